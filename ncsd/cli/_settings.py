@@ -1,0 +1,98 @@
+"""Lets every flag come from an ``NCSD_*`` variable or a TOML file too; a flag beats both."""
+
+import difflib
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperGroup, TyperOption
+
+from ncsd import InputError
+
+_MAX_CONFIG_BYTES = 1 << 20
+
+
+def add_settings_sources(group: TyperGroup) -> None:
+    """Give each command ``--config``, and each flag its variable."""
+    holder = typer.Typer(add_completion=False)
+    holder.command()(_config_holder)
+    config = typer.main.get_command(holder).params[0]
+    config.expose_value = False
+    for command in group.commands.values():
+        command.params.append(config)
+        for flag, option in _flags(command).items():
+            option.envvar = "NCSD_" + flag.upper().replace("-", "_")
+
+
+def _flags(command: Any) -> dict[str, TyperOption]:
+    return {
+        max(option.opts, key=len).removeprefix("--"): option
+        for option in command.params
+        if isinstance(option, TyperOption)
+    }
+
+
+def _load(context: typer.Context, path: Path | None) -> None:
+    """Top-level keys serve each command that has the flag; a ``[command]`` table serves one."""
+    if path is None:
+        return
+    commands = getattr(context.find_root().command, "commands", {})
+    document = _parse(path)
+    tables = {key: value for key, value in document.items() if isinstance(value, dict)}
+    shared = {key: value for key, value in document.items() if key not in tables}
+    _refuse_unknown(path, "command", list(tables), set(commands))
+    _refuse_unknown(
+        path, "setting", list(shared), {f for c in commands.values() for f in _flags(c)}
+    )
+    for name, table in tables.items():
+        _refuse_unknown(path, f"[{name}] setting", list(table), set(_flags(commands[name])))
+
+    flags = _flags(context.command)
+    defaults: dict[str, Any] = {}
+    for key, value in (shared | tables.get(context.info_name or "", {})).items():
+        if option := flags.get(key.replace("_", "-")):
+            defaults[option.name or key] = _as_typed(path, key, value, option)
+    context.default_map = defaults
+
+
+def _as_typed(path: Path, key: str, value: Any, option: TyperOption) -> str | list[str]:
+    """The value as it would be typed after the flag, so that it meets the flag's own checks."""
+    if option.multiple:
+        return [str(item) for item in (value if isinstance(value, list) else [value])]
+    if isinstance(value, list | dict):
+        raise InputError(f"{path}: '{key}' takes one value")
+    return str(value)
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_CONFIG_BYTES + 1)
+        if len(data) > _MAX_CONFIG_BYTES:
+            raise InputError(f"{path}: a settings file may have at most 1 MiB")
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return tomllib.loads("\n".join(text.splitlines()))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text (byte {error.start}): save it so") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from error
+
+
+def _refuse_unknown(path: Path, what: str, keys: list[str], known: set[str]) -> None:
+    for key in keys:
+        if key.replace("_", "-") not in known:
+            close = difflib.get_close_matches(key.lower(), known, n=1)
+            hint = f"; did you mean '{close[0]}'?" if close else ""
+            raise InputError(f"{path}: unknown {what} '{key}'{hint}")
+
+
+def _config_holder(
+    config: Annotated[
+        Path | None,
+        typer.Option(callback=_load, is_eager=True, help="TOML file of defaults for the flags."),
+    ] = None,
+) -> None:
+    """Exists so that typer builds the ``--config`` option."""

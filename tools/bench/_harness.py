@@ -1,0 +1,47 @@
+"""What benchmarks share: registration, the measured data, and a line for each figure."""
+
+import os
+import shutil
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+DATA = Path(os.environ.get("MEASURED_DATA", ROOT.parent / "shared" / "data"))
+
+registered = {}
+missed = []
+
+
+class Lacking(Exception):
+    """This machine lacks the data, the program or the privilege that a benchmark needs."""
+
+
+def benchmark(function):
+    """Register a function as ``topic.name``."""
+    registered[f"{function.__module__.rpartition('.')[2]}.{function.__name__}"] = function
+    return function
+
+
+def measured(name):
+    """The path of a measured data file, such as ``rtt/planetlab169.npz``."""
+    if not (DATA / name).exists():
+        raise Lacking(f"{name} is not in {DATA} (set MEASURED_DATA)")
+    return DATA / name
+
+
+def program(name):
+    """The path of a system program."""
+    if not (path := shutil.which(name)):
+        raise Lacking(f"{name} is not installed")
+    return path
+
+
+def report(label, value, unit="", *, at_most=None, at_least=None):
+    """Print one figure and, where it has a goal, whether it meets it."""
+    shown = f"{value:.4g}" if isinstance(value, float) else str(value)
+    goals = [f"<= {at_most:g}"] if at_most is not None else []
+    goals += [f">= {at_least:g}"] if at_least is not None else []
+    met = (at_most is None or value <= at_most) and (at_least is None or value >= at_least)
+    verdict = f"{'ok' if met else 'MISSED'} ({', '.join(goals)})" if goals else ""
+    if not met:
+        missed.append(label)
+    print(f"  {label:<64} {shown:>10} {unit:<6} {verdict}".rstrip(), flush=True)
