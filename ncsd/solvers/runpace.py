@@ -1,0 +1,83 @@
+"""RUN-PACE: robust principal components with a non-negative low-rank part."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ncsd.errors import InputError
+from ncsd.solvers.arrays import Floats
+
+# The paper's constants: the first penalty is this over the spectral norm, and grows by the second.
+FIRST_PENALTY = 1.25
+PENALTY_GROWTH = 1.5
+
+
+@dataclass(frozen=True)
+class RunPaceResult:
+    """``low_rank + sparse`` is the matrix wherever it was known."""
+
+    low_rank: Floats
+    sparse: Floats
+    iterations: int
+    converged: bool
+
+
+def run_pace(
+    matrix: ArrayLike,
+    rank: int,
+    *,
+    sparsity: float | None = None,
+    tolerance: float = 1e-4,
+    max_iterations: int = 100,
+) -> RunPaceResult:
+    """Minimise ``|A|_* + sparsity |E|_1`` subject to ``Q = A + E`` and ``A >= 0``.
+
+    Q is ``matrix``, m x n, with NaN for unknown entries, where E costs nothing. At most ``rank``
+    singular values of A are kept. ``sparsity`` defaults to ``1 / sqrt(max(m, n))``. B is the
+    non-negative copy of A; W and Z are the multipliers of the two equalities over the penalty mu.
+
+    This is Algorithm 3 of the RNC paper.
+    """
+    q = np.array(matrix, dtype=float)
+    if q.ndim != 2 or q.size == 0 or np.isinf(q).any():
+        raise InputError("the matrix must have rows and columns, and no infinite entry")
+    if rank < 1 or max_iterations < 1 or not (sparsity is None or sparsity > 0):
+        raise InputError("rank, sparsity and max_iterations must be positive")
+    known = ~np.isnan(q)
+    q[~known] = 0
+    unit = np.abs(q).max()
+    if unit == 0:
+        return RunPaceResult(q, q.copy(), 0, True)
+    q /= unit
+    sparsity = sparsity or max(q.shape) ** -0.5
+    spectral = np.sqrt(np.linalg.eigvalsh(q.T @ q)[-1])
+    mu = FIRST_PENALTY / spectral
+    w = q / (max(spectral, 1 / sparsity) * mu)
+    a = b = z = np.zeros_like(q)
+    cost = sparsity * known
+    goal = tolerance**2 * np.vdot(q, q)
+    iterations, converged = 0, False
+    while not converged and iterations < max_iterations:
+        limit = cost / mu
+        unshrunk = np.minimum(np.maximum(q - a + w, -limit), limit)
+        cleaned = a + unshrunk - w  # Q - E
+        a = _shrink_singular_values((cleaned + w + b - z) / 2, rank, 0.5 / mu)
+        b = np.maximum(a + z, 0)
+        misfit, negative = cleaned - a, a - b
+        w, z = (w + misfit) / PENALTY_GROWTH, (z + negative) / PENALTY_GROWTH
+        mu *= PENALTY_GROWTH
+        iterations += 1
+        converged = bool(
+            np.vdot(misfit, misfit) < goal
+            and np.vdot(negative, negative) <= tolerance**2 * np.vdot(a, a)
+        )
+    return RunPaceResult(b * unit, (q - cleaned) * known * unit, iterations, converged)
+
+
+def _shrink_singular_values(matrix: Floats, rank: int, threshold: float) -> Floats:
+    squares, right = np.linalg.eigh(matrix.T @ matrix)
+    right = right[:, -rank:]
+    kept = 1 - threshold / np.sqrt(np.maximum(squares[-rank:], threshold**2))
+    shrunk: Floats = (matrix @ right * kept) @ right.T
+    return shrunk
