@@ -27,7 +27,7 @@ def solve_landmarks(
     kept = {i: p for i, p in enumerate(previous) if p and p.epoch == epoch}
     places = np.abs(rng.normal(0, 0.2 * scale, (count, DIMENSIONS + 1)))
     free = np.ones(count, bool)
-    if epoch and len(kept) >= 0.5 * count and len(kept) > 2 * RANK:
+    if epoch and (len(kept) == count or len(kept) > 2 * RANK):
         outgoing, incoming = np.zeros((2, count, RANK))
         for i, p in kept.items():
             outgoing[i], incoming[i], free[i] = p.outgoing, p.incoming, False

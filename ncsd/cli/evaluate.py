@@ -1,0 +1,140 @@
+"""``ncsd evaluate``: score models on a file of measured RTTs."""
+
+import math
+import os
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ncsd.cli._terminal import JsonFlag, print_json, print_table, progress, warn
+from ncsd.errors import InputError
+
+if TYPE_CHECKING:
+    from ncsd.simulation.evaluator import Run
+
+_COLUMNS = {
+    "median error": ("median_error", ".3f"),
+    "90th percentile": ("p90_error", ".3f"),
+    "stretch": ("stretch", ".2f"),
+    "in interval": ("coverage", ".1%"),
+    "pairs": ("pairs", ","),
+    "unanswered": ("unanswered", ","),
+    "seconds": ("elapsed_s", ".1f"),
+}
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A latency matrix, or a series of them.")],
+    model: Annotated[
+        str, typer.Option(help="auto, refined or rnc; several joined by commas; or all.")
+    ] = "auto",
+    references: Annotated[int, typer.Option(help="How many hosts each host may probe.")] = 32,
+    seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
+    seeds: Annotated[int, typer.Option(min=1, max=1000, help="Average this many seeds.")] = 1,
+    unit: Annotated[str, typer.Option(help="The unit of the file's numbers: s, ms or us.")] = "ms",
+    corrupt: Annotated[
+        float, typer.Option(help="The share of measurements to multiply by --corrupt-factor.")
+    ] = 0.0,
+    corrupt_factor: Annotated[float, typer.Option(help="What corrupts a measurement.")] = 10.0,
+    fail: Annotated[
+        float, typer.Option(help="The share of each host's references that never answer it.")
+    ] = 0.0,
+    save: Annotated[
+        Path | None,
+        typer.Option(help="Write the first seed's predicted, probed, low and high to this .npz."),
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Position the hosts of a latency file, and score the pairs that neither end probed."""
+    from threadpoolctl import threadpool_limits
+
+    from ncsd.files import read_latency
+    from ncsd.simulation.evaluator import Faults, evaluate, model_names
+
+    names, faults = model_names(model), Faults(corrupt, corrupt_factor, fail)
+    if save:
+        _check_save(save, len(names))
+    latency = read_latency(file, unit=unit)
+    series = latency.rtt_ms[None] if latency.series is None else latency.series
+    results = []
+    with progress("evaluating") as show, threadpool_limits(1):
+        total = len(names) * seeds * len(series)
+        done = iter(range(1, total + 1))
+        for name in names:
+            started, scores = time.perf_counter(), []
+            for each in range(seed, seed + seeds):
+                run = evaluate(
+                    series,
+                    name,
+                    references=references,
+                    seed=each,
+                    faults=faults,
+                    on_slice=lambda: show(next(done), total),
+                )
+                scores.append(run.scores)
+                if save and each == seed:
+                    _save(save, run)
+            results.append(_summary(name, scores, (time.perf_counter() - started) / seeds))
+    setting = {"hosts": series.shape[1], "references": references, "seed": seed, "seeds": seeds}
+    _report(setting | {"slices": len(series)}, results, as_json)
+
+
+def _check_save(path: Path, models: int) -> None:
+    if models > 1:
+        raise InputError("--save holds one model's predictions; name one with --model")
+    if path.suffix.lower() != ".npz":
+        raise InputError(f"--save needs a name that ends in .npz, not {path.name!r}")
+    writable = os.access(path if path.exists() else path.parent, os.W_OK)
+    if path.is_dir() or not path.parent.is_dir() or not writable:
+        raise InputError(f"cannot write {path}")
+
+
+def _save(path: Path, run: "Run") -> None:
+    import numpy as np
+
+    predicted, low, high = run.estimate()
+    arrays: dict[str, Any] = {"predicted": predicted, "probed": run.probed}
+    if low is not None:
+        arrays |= {"low": low, "high": high}
+    try:
+        with path.open("wb") as out:
+            np.savez(out, **arrays)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def _summary(model: str, scores: list[list[Any]], elapsed_s: float) -> dict[str, Any]:
+    """One model's figures, from its scores as [seed][slice]."""
+    from ncsd.simulation.evaluator import mean_score
+
+    slices = [mean_score(moment) for moment in zip(*scores, strict=True)]
+    summary = {"model": model, **asdict(mean_score(slices)), "elapsed_s": elapsed_s}
+    if len(slices) > 1:
+        summary["by_slice"] = [asdict(one) for one in slices]
+    return summary
+
+
+def _report(setting: dict[str, int], results: list[dict[str, Any]], as_json: bool) -> None:
+    if not any(result["pairs"] or result["unanswered"] for result in results):
+        warn("every measured pair was probed, so none is left to score; lower --references")
+    if as_json:
+        print_json(setting | (results[0] if len(results) == 1 else {}) | {"models": results})
+        return
+    print(
+        "{hosts:,} hosts, {references} references each, {slices} time slice(s), "
+        "{seeds} seed(s) from {seed}".format(**setting)
+    )
+    print_table(
+        ["model", *_COLUMNS],
+        [
+            [row["model"]]
+            + [
+                "-" if math.isnan(row[key]) else format(row[key], as_)
+                for key, as_ in _COLUMNS.values()
+            ]
+            for row in results
+        ],
+    )
