@@ -1,0 +1,167 @@
+"""What one cell means: a number, a missing value or a name."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+MS_PER_UNIT = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
+
+_UNIT_WORDS = {
+    spelling: unit
+    for unit, prefixes in {
+        "s": ("", ""),
+        "ms": ("m", "milli"),
+        "us": ("u", "micro", "µ", "μ"),
+        "ns": ("n", "nano"),
+    }.items()
+    for prefix in prefixes
+    for spelling in (prefix + stem for stem in ("s", "sec", "secs", "second", "seconds"))
+}
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "\\n"}
+    | {"-", "--", "–", "—", "?", "*", ".", "missing", "lost", "timeout", "unreachable"}  # noqa: RUF001
+)
+_SPACES = "\xa0\u202f\u2009"
+_GROUPING = rf"[ '\u2019{_SPACES}]"
+_NUMBER = re.compile(
+    rf"(?P<sign>[-+\u2212]?)"
+    rf"(?P<digits>[0-9]{{1,3}}(?:{_GROUPING}[0-9]{{3}})+(?:[.,][0-9]+)?"
+    r"|[1-9][0-9]{0,2}(?:,[0-9]{3})+\.[0-9]+|[1-9][0-9]{0,2}(?:,[0-9]{3}){2,}"
+    r"|[1-9][0-9]{0,2}(?:\.[0-9]{3})+,[0-9]+"
+    r"|[0-9]+(?:\.[0-9]*|,[0-9]+)?|[.,][0-9]+)"
+    r"(?P<exponent>e[-+]?[0-9]+)?"
+    rf"\s?(?P<unit>{'|'.join(_UNIT_WORDS)})?",
+    re.IGNORECASE,
+)
+_MAY_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_INFINITE = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity", "∞"})
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+class BadCell(ValueError):
+    """A cell is not a number. The caller, who knows the place, turns this into an InputError."""
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None or cell.lower() in _INFINITE
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_text(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def unit_named(word: str) -> str | None:
+    return _UNIT_WORDS.get(word.strip().lower())
+
+
+def unit_in(label: str) -> str | None:
+    """The unit that a header or a title states, as in ``rtt_us``, ``RTT (s)`` or ``in seconds``."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label).lower()
+    stated = re.findall(
+        r"[(\[]\s*(\w+)\s*[)\]]|\b(?:in|units?[:=]?)\s+(\w+)\s*(?:$|[.,;:)])"
+        r"|(?:rtt|latency|delay|ping|time|avg|mean|median|min)[ _/,-]+([^\W_]+)$",
+        words,
+    )
+    units = {unit for groups in stated if (unit := unit_named("".join(groups)))}
+    return units.pop() if len(units) == 1 else None
+
+
+def guard(name: str, *, among_numbers: bool = False) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run, or we would take for data."""
+    risky = name.lstrip("' ").startswith(_FORMULA_STARTS) or _is_guarded(name)
+    return "'" + name if risky or (among_numbers and name and not is_text(name)) else name
+
+
+def as_name(cell: str) -> str:
+    """Undo `guard`, and give an accented letter one spelling."""
+    name = cell[1:] if _is_guarded(cell) else cell
+    return name if name.isascii() else unicodedata.normalize("NFC", name)
+
+
+def _is_guarded(cell: str) -> bool:
+    if not cell.startswith("'"):
+        return False
+    rest = cell.lstrip("' ")
+    return rest.startswith(_FORMULA_STARTS) or (rest != "" and not is_text(rest))
+
+
+def quoted(cell: str) -> str:
+    """A cell as an error message shows it: short, with control characters escaped."""
+    return repr(cell if len(cell) <= 40 else cell[:37] + "...")
+
+
+class Numbers:
+    """Reads the numbers of one file, holding them to one decimal mark.
+
+    Times are returned in the first unit that a cell states. Only with ``times`` may the units
+    differ, and does infinity stand for a lost probe.
+    """
+
+    def __init__(self, sample: Iterable[str] = (), *, delimiter: str = ",", times: bool = False):
+        self.units: list[str] = []
+        self.has_bare = False
+        self._times = times
+        self._likely_comma = delimiter == ";"
+        stated = (m["digits"] for cell in sample if (m := _NUMBER.fullmatch(cell)))
+        self.mark = next(filter(None, map(_evident_mark, stated)), None)
+
+    def read(self, cell: str) -> float:
+        match = _NUMBER.fullmatch(cell)
+        if match is None:
+            if is_missing(cell) or (self._times and cell.lower() in _INFINITE):
+                return math.nan
+            kind = "finite " if cell.lower() in _INFINITE else ""
+            raise BadCell(f"{quoted(cell)} is not a {kind}number")
+        sign, digits, exponent, unit = match.groups()
+        if not digits.isdigit():
+            digits = self._with_point(digits)
+        value = float(digits + (exponent or ""))
+        if math.isinf(value):
+            raise BadCell(f"{quoted(cell)} is not a finite number")
+        if sign not in ("", "+"):
+            value = -value
+        if unit:
+            return value * self._scale(cell, _UNIT_WORDS.get(unit.lower(), "us"))
+        self.has_bare |= value > 0
+        return value
+
+    def _with_point(self, digits: str) -> str:
+        if self.mark != "," and digits.replace(".", "", 1).isdigit():
+            self.mark = "."
+            return digits
+        mark = _evident_mark(digits)
+        if _MAY_BE_THOUSANDS.fullmatch(digits):
+            mark = self.mark or ("," if self._likely_comma else None)
+            if mark is None or "." in digits:
+                whole, part = digits[:-4], digits[-3:]
+                raise BadCell(
+                    f"'{digits}' may be {whole}{part} or {whole} and a fraction: "
+                    "save the numbers with a decimal point and no thousands separator"
+                )
+        if mark and self.mark and mark != self.mark:
+            raise BadCell(
+                f"{quoted(digits)} has the decimal mark '{mark}', "
+                f"but earlier numbers have '{self.mark}': use one of them"
+            )
+        self.mark = self.mark or mark
+        return re.sub(f"[^0-9{mark or ''}]", "", digits).replace(",", ".")
+
+    def _scale(self, cell: str, unit: str) -> float:
+        if unit not in self.units:
+            if self.units and not self._times:
+                raise BadCell(f"{quoted(cell)} is not in {self.units[0]}, as earlier cells are")
+            self.units.append(unit)
+        return MS_PER_UNIT[unit] / MS_PER_UNIT[self.units[0]]
+
+
+def _evident_mark(digits: str) -> str | None:
+    """The decimal mark, if these digits leave no doubt about it."""
+    marks = [character for character in digits if character in ".,"]
+    if not marks or _MAY_BE_THOUSANDS.fullmatch(digits):
+        return None
+    return "." if marks.count(marks[-1]) > 1 else marks[-1]

@@ -1,0 +1,178 @@
+"""Finds the parts of a numeric text table: title, header, column of names and body."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from ncsd import InputError
+from ncsd.files._cells import as_name, is_missing, is_number, is_text
+from ncsd.files._sheet import Sheet, counts_up
+
+# A first column under one of these headers holds labels, even where they are numbers.
+_LABEL_HEADER = re.compile(
+    r"(name|id|index|row|time|timestamp|date|datetime|epoch|interval|step|from|source|src|host"
+    r"|node|link|region|sample|unnamed: 0)([ _]?(id|name|s|utc))?|(from|source|src)\W+\w+",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``start`` is the first row of the body in the sample; ``width`` counts its cells."""
+
+    start: int
+    width: int
+    has_row_names: bool
+    column_names: tuple[str, ...] | None
+    captions: tuple[str, ...]  # the titles and the corner cell, which may state a unit
+
+
+def find_layout(sheet: Sheet, *, square: bool = False) -> Layout:
+    """For a ``square`` table, the caller tells a header of numbers from data by the shape."""
+    rows = [(index, cells) for index, cells in enumerate(sheet.sample_cells) if any(cells)]
+    if not rows:
+        if len(sheet.sample_cells[0]) > 1 and not square:
+            return Layout(0, len(sheet.sample_cells[0]), False, None, ())
+        raise InputError(f"{sheet.label} is empty")
+    width = _usual_width([cells for _, cells in rows])
+    captions = [row.text for row in sheet.comments]
+    start = 0
+    while len(rows) > 1 and _is_title(rows[0][1], rows[1][1], width):
+        index, title = rows.pop(0)
+        captions.append(" ".join(filter(None, title)))
+        start = rows[0][0]
+        _refuse_lone_decimals(sheet, index, title, [cells for _, cells in rows])
+
+    (index, first), body = rows[0], [cells for _, cells in rows[1:]]
+    header: list[str] | None = None
+    if _is_header(first, body, width) or (not square and _is_range_header(sheet, index, body)):
+        if not body:
+            raise InputError(
+                f"{sheet.label} has no row of numbers under line {sheet.sample[index].line}"
+            )
+        header, start = first, rows[1][0] if square else index + 1
+    else:
+        body.insert(0, first)
+        header = _commented_header(sheet, width)
+    named = width > 1 and _are_names([cells[0] for cells in body])
+    if header is None:
+        return Layout(start, width, named, None, tuple(captions))
+
+    header = _fit_header(sheet, index, header, body, width)
+    named |= len(header) > 1 and (not header[0] or bool(_LABEL_HEADER.fullmatch(header[0])))
+    names = tuple(map(as_name, header[named:]))
+    return Layout(start, len(header), named, names, (*captions, *header[:named]))
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    with_numbers = [cells for cells in rows if sum(map(is_text, cells[:9])) < 2]
+    with_numbers = [cells for cells in with_numbers if any(map(is_number, cells))] or rows
+    return Counter(map(len, with_numbers)).most_common(1)[0][0]
+
+
+def _is_title(cells: list[str], following: list[str], width: int) -> bool:
+    filled = [cell for cell in cells if cell]
+    if not is_text(filled[0]):
+        return False
+    if width == 1:
+        return len(cells) > 1 or is_text(following[0])
+    if _is_all_text(following) and len(following) >= width - 1:
+        return len(filled) < max(3, sum(map(bool, following))) or len(cells) != len(following)
+    if len(filled) == 1:
+        is_header = not cells[0] or (width == 2 and is_text(following[0]) and len(cells) == 1)
+        return not is_header or len(cells) > 2
+    return (
+        abs(len(cells) - width) > 1
+        and len(filled) < 20
+        and is_text(filled[1])
+        and (len(filled) < width - 1 or not is_text(following[0]))
+    )
+
+
+def _is_all_text(cells: list[str]) -> bool:
+    return any(map(is_text, cells[1:])) and not any(map(is_number, cells))
+
+
+def _refuse_lone_decimals(
+    sheet: Sheet, index: int, title: list[str], body: list[list[str]]
+) -> None:
+    pairs = all(len(cells) == 2 and all(c.lstrip("-").isdigit() for c in cells) for cells in body)
+    if sheet.delimiter == "," and len(title) == 1 and pairs:
+        raise InputError(
+            f"{sheet.where(sheet.sample[index + 1].line)}: this may be two columns, or one with "
+            "decimal commas: name both columns in the header, or use decimal points"
+        )
+
+
+def _are_names(column: list[str]) -> bool:
+    return sum(map(is_text, column)) > sum(map(is_number, column))
+
+
+def _is_header(cells: list[str], body: list[list[str]], width: int) -> bool:
+    corner, labels = cells[0], [cell for cell in cells[1:] if cell]
+    if width == 1:
+        return is_text(corner)
+    texts, numbers = sum(map(is_text, labels)), sum(map(is_number, labels))
+    column = [row[0] for row in body]
+    if not body:
+        return texts > numbers
+    if is_text(corner) and not numbers and not _are_names(column):
+        return True
+    if texts >= max(numbers, 1) and not is_number(corner):
+        return True
+    if labels and set(labels) == set(column) and len(labels) > 1 and not is_number(corner):
+        return len(set(labels)) == len(labels)
+    if _LABEL_HEADER.fullmatch(corner) and corner.isalpha():
+        return True
+    if len(cells) == width - 1 and _are_names(column) and not any(map(is_number, cells)):
+        return True
+    if is_text(corner):
+        return not _are_names(column) and counts_up(labels)
+    if corner or len(labels) < len(cells) - 1:
+        return False
+    indexed = all(cell.isdigit() for cell in column) and len(set(column)) == len(column)
+    return _are_names(column) or (counts_up(labels) and indexed)
+
+
+def _is_range_header(sheet: Sheet, index: int, body: list[list[str]]) -> bool:
+    """Whether the first row is the ``0,1,2`` that pandas writes for unnamed columns."""
+    cells = sheet.sample_cells[index]
+    if len(cells) < 2 or cells[0] != "0" or not counts_up(cells) or not body:
+        return False
+    whole = [cell.lstrip("-").isdigit() for row in body for cell in row if not is_missing(cell)]
+    if not any(whole):
+        return True
+    if len(cells) < 3 or body[0][0] == str(len(cells)):
+        return False
+    if len(cells) > 8:
+        return True
+    raise InputError(
+        f"{sheet.where(sheet.sample[index].line)}: '0, 1, 2' may be a header or data: "
+        "name the columns with words or, if it is data, write its first number as 0.0"
+    )
+
+
+def _commented_header(sheet: Sheet, width: int) -> list[str] | None:
+    """The header that numpy.savetxt writes behind a '#'. With spaces, any remark might fit."""
+    if not sheet.comments or sheet.delimiter == " " or width == 1:
+        return None
+    cells = sheet.cells(sheet.comments[-1])
+    return cells if len(cells) == width and _is_all_text(cells) else None
+
+
+def _fit_header(
+    sheet: Sheet, index: int, header: list[str], body: list[list[str]], width: int
+) -> list[str]:
+    """Give the header a corner cell where it lacks one, and drop its trailing separators."""
+    is_short = len(header) == width - 1 and any(row[-1] for row in body)
+    while not header[-1] and not any(any(row[len(header) - 1 :]) for row in body):
+        header = header[:-1]
+    column = [row[0] for row in body]
+    if is_short and (_are_names(column) or counts_up(column) or set(column) == set(header)):
+        return ["", *header]
+    if len(header) > width or (len(header) < width and any(any(r[len(header) :]) for r in body)):
+        raise InputError(
+            f"{sheet.where(sheet.sample[index].line)}: the header has {len(header)} cells, "
+            f"but the rows below have {width}"
+        )
+    return header

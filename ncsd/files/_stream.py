@@ -1,0 +1,52 @@
+"""Reads a numeric table one row at a time."""
+
+from collections.abc import Generator, Iterator, Sequence
+
+from ncsd.files._body import Body
+from ncsd.files._layout import find_layout
+from ncsd.files._lines import read_lines
+from ncsd.files._sheet import Sheet
+from ncsd.files._source import PathLike, opened
+from ncsd.files._table import table_of_arrays
+from ncsd.solvers.arrays import Floats
+
+
+class RowStream:
+    """Yields each row once, as a 1-d array. ``row_name`` is that of the row last yielded."""
+
+    def __init__(self, path: PathLike, key: str | Sequence[str] | None = None) -> None:
+        self.column_names: tuple[str, ...] | None = None
+        self.row_name: str | None = None
+        self._rows = self._read(path, key)
+        # Reading one row now finds the header, and reports a bad file before any work starts.
+        self._first = next(self._rows, None)
+
+    def __iter__(self) -> Iterator[Floats]:
+        return self
+
+    def __next__(self) -> Floats:
+        first, self._first = self._first, None
+        return next(self._rows) if first is None else first
+
+    def close(self) -> None:
+        """Close the file before its end."""
+        self._rows.close()
+
+    def _read(self, path: PathLike, key: str | Sequence[str] | None) -> Generator[Floats]:
+        with opened(path) as source:
+            if source.format != "text":
+                yield from table_of_arrays(source, key).values
+                return
+            sheet = Sheet(source.label, read_lines(source, endless=True), live=source.live)
+            layout = find_layout(sheet)
+            self.column_names = layout.column_names
+            body = Body(sheet, layout)
+            for row in body.rows(live=source.live):
+                names, values = body.read([row])
+                self.row_name = names[0] if names else None
+                yield values[0]
+
+
+def stream_rows(path: PathLike, *, key: str | Sequence[str] | None = None) -> RowStream:
+    """Read what `read_table` reads, lazily. From a pipe ("-"), a row comes as its line does."""
+    return RowStream(path, key)
