@@ -1,1 +1,22 @@
-"""The HTTP client."""
+"""A typed client for the REST API, with its answers and its errors. It loads no solver."""
+
+from ncsd.client.asynchronous import Client
+from ncsd.client.blocking import BlockingClient
+from ncsd.wire.answers import Distance, Host, HostDetail, Matrix
+from ncsd.wire.problems import ApiError, NotPositioned, Unauthorized, Unavailable, UnknownHost
+from ncsd.wire.status import Status
+
+__all__ = [
+    "ApiError",
+    "BlockingClient",
+    "Client",
+    "Distance",
+    "Host",
+    "HostDetail",
+    "Matrix",
+    "NotPositioned",
+    "Status",
+    "Unauthorized",
+    "Unavailable",
+    "UnknownHost",
+]

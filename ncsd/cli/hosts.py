@@ -1,0 +1,33 @@
+"""``ncsd hosts``."""
+
+from typing import Annotated
+
+import typer
+
+from ncsd.cli import _remote
+from ncsd.cli._terminal import JsonFlag, print_json, print_table
+
+
+def command(
+    tag: _remote.TagsOption = None,
+    search: Annotated[str, typer.Option(help="Only hosts with this in a name or tag.")] = "",
+    url: _remote.UrlOption = None,
+    token_file: _remote.TokenFileOption = None,
+    tls_ca: _remote.TlsCaOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """List the positioned hosts."""
+    with _remote.connect(url, token_file, tls_ca) as client:
+        found = client.hosts(tags=tag or (), search=search)
+    if as_json:
+        print_json({"hosts": [host.model_dump() for host in found]})
+    elif not found:
+        print("No positioned host matches." if tag or search else "No host is positioned yet.")
+    else:
+        print_table(
+            ("HOST", "ADDRESS", "LANDMARK", "AGE_S", "TAGS"),
+            [
+                (h.name, h.address, "yes" if h.landmark else "", f"{h.age_s:.0f}", " ".join(h.tags))
+                for h in found
+            ],
+        )

@@ -1,0 +1,123 @@
+"""The client for asyncio programs."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import ValidationError
+
+from ncsd.client.transport import Call, Transport, segment, trust
+from ncsd.errors import InputError
+from ncsd.wire.addresses import base_url
+from ncsd.wire.answers import (
+    MAX_PAGE,
+    Distance,
+    DistanceQuery,
+    Host,
+    HostDetail,
+    HostPage,
+    HostsQuery,
+    Matrix,
+    MatrixRequest,
+    Nearest,
+    NearestQuery,
+)
+from ncsd.wire.base import ModelName
+from ncsd.wire.codec import M, explain
+from ncsd.wire.status import Status
+from ncsd.wire.tokens import check_token
+
+DEFAULT_URL = "http://127.0.0.1:7400"
+
+
+class Client:
+    """Asks a server or a node. Use it with ``async with``, or call ``close``.
+
+    Given several URLs, it moves to the next when one is down. ``tls_ca`` is a PEM file of the
+    authority that signed the daemons' certificates. A refusal raises a subclass of ``ApiError``.
+    """
+
+    def __init__(
+        self,
+        url: str | Sequence[str] = DEFAULT_URL,
+        *,
+        token: str | None = None,
+        tls_ca: str | Path | None = None,
+        timeout_s: float = 30.0,
+    ) -> None:
+        if not (urls := [base_url(each) for each in _several(url)]):
+            raise InputError("a client needs at least one URL")
+        if token is not None:
+            check_token(token, "token")
+        tls = trust(None if tls_ca is None else Path(tls_ca))
+        self._transport = Transport(urls, token=lambda: token, tls=tls, timeout_s=timeout_s)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    async def distance(
+        self, from_: str | None, to: str, *, model: ModelName | None = None
+    ) -> Distance:
+        """The round-trip time between two hosts. To a node, ``None`` means the node itself."""
+        query = checked(DistanceQuery, {"from": from_, "to": to, "model": model})
+        return await self._transport.ask(Call("GET", "/v1/distance", query), Distance)
+
+    async def nearest(
+        self,
+        from_: str | None,
+        *,
+        k: int = 5,
+        among: Iterable[str] | None = None,
+        tags: Iterable[str] = (),
+        model: ModelName | None = None,
+    ) -> list[Distance]:
+        """The ``k`` nearest of the hosts that are in ``among`` and have all the ``tags``."""
+        names = () if among is None else _several(among)
+        if among is not None and not names:
+            return []
+        fields = {"from": from_, "k": k, "among": names, "tag": _several(tags), "model": model}
+        call = Call("GET", "/v1/nearest", checked(NearestQuery, fields))
+        return (await self._transport.ask(call, Nearest)).hosts
+
+    async def matrix(self, hosts: Iterable[str], *, model: ModelName | None = None) -> Matrix:
+        """Every distance among up to 1,000 hosts."""
+        body = checked(MatrixRequest, {"hosts": _several(hosts), "model": model})
+        return await self._transport.ask(Call("POST", "/v1/matrix", body=body), Matrix)
+
+    async def hosts(self, *, tags: Iterable[str] = (), search: str = "") -> list[Host]:
+        """All positioned hosts that have all the ``tags``, and ``search`` in a name or tag."""
+        query = checked(HostsQuery, {"limit": MAX_PAGE, "tag": _several(tags), "search": search})
+        found: list[Host] = []
+        while True:
+            page = await self._transport.ask(Call("GET", "/v1/hosts", query), HostPage)
+            found += page.hosts
+            if page.next is None:
+                return found
+            query = query.model_copy(update={"cursor": page.next})
+
+    async def host(self, name: str) -> HostDetail:
+        """One host, with its references and its whole position."""
+        return await self._transport.ask(Call("GET", f"/v1/hosts/{segment(name)}"), HostDetail)
+
+    async def status(self) -> Status:
+        """The health of the daemon and its fleet."""
+        return await self._transport.ask(Call("GET", "/v1/status"), Status)
+
+
+def checked(kind: type[M], fields: dict[str, Any]) -> M:
+    """The message, or an InputError that names the bad argument."""
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def _several(texts: Iterable[str]) -> tuple[str, ...]:
+    """A lone string counts as one text, not as its letters."""
+    return (texts,) if isinstance(texts, str) else tuple(texts)

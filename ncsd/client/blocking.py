@@ -1,0 +1,77 @@
+"""The client for programs that do not use asyncio."""
+
+import asyncio
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Coroutine, Sequence
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from ncsd.client.asynchronous import DEFAULT_URL, Client
+from ncsd.errors import NcsdError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _blocking(
+    method: Callable[Concatenate[Client, P], Coroutine[Any, Any, T]],
+) -> Callable[Concatenate["BlockingClient", P], T]:
+    def call(self: "BlockingClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        if not self._closer.alive:
+            raise NcsdError("this client is closed")
+        coroutine = method(self._client, *args, **kwargs)
+        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+
+    functools.update_wrapper(call, method)
+    return call
+
+
+class BlockingClient:
+    """``Client`` with methods that wait for their answer. Use it with ``with``, or call ``close``.
+
+    It has a thread of its own, so it serves many threads, and works inside a notebook's loop.
+    """
+
+    def __init__(
+        self,
+        url: str | Sequence[str] = DEFAULT_URL,
+        *,
+        token: str | None = None,
+        tls_ca: str | Path | None = None,
+        timeout_s: float = 30.0,
+    ) -> None:
+        self._client = Client(url, token=token, tls_ca=tls_ca, timeout_s=timeout_s)
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(target=_serve, args=(self._loop, self._client), daemon=True)
+        self._thread.start()
+        self._closer = weakref.finalize(self, _stop, self._loop, self._thread)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._closer()
+
+    distance = _blocking(Client.distance)
+    nearest = _blocking(Client.nearest)
+    matrix = _blocking(Client.matrix)
+    hosts = _blocking(Client.hosts)
+    host = _blocking(Client.host)
+    status = _blocking(Client.status)
+
+
+def _serve(loop: asyncio.AbstractEventLoop, client: Client) -> None:
+    loop.run_forever()
+    loop.run_until_complete(client.close())
+    loop.close()
+
+
+def _stop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> None:
+    loop.call_soon_threadsafe(loop.stop)
+    if thread is not threading.current_thread():
+        thread.join()

@@ -1,0 +1,171 @@
+"""One HTTP exchange with a daemon: bounded in time and size, with fail-over between URLs."""
+
+import os
+import ssl
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+from urllib.parse import quote, urlencode
+
+import aiohttp
+from pydantic import BaseModel
+from yarl import URL
+
+from ncsd.errors import InputError
+from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
+from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
+
+MAX_REPLY_BYTES = 64 << 20
+# Shorter than a daemon's own idle limit, so that it never closes a connection as we reuse it.
+_KEEP_ALIVE_S = 7.0
+
+
+@dataclass(frozen=True, slots=True)
+class Call:
+    """A request, apart from whom it goes to."""
+
+    method: Literal["GET", "POST", "PUT", "DELETE"]
+    path: str
+    query: BaseModel | None = None
+    body: BaseModel | None = None
+    timeout_s: float | None = None
+    max_reply_bytes: int = MAX_REPLY_BYTES
+
+
+def trust(ca_file: Path | None) -> ssl.SSLContext | bool:
+    """What to check a daemon's certificate against: this file, or else the system's store."""
+    if ca_file is None:
+        return True
+    try:
+        return ssl.create_default_context(cafile=ca_file)
+    except ssl.SSLError as error:
+        raise InputError(f"{ca_file} holds no certificate in PEM form") from error
+    except OSError as error:
+        raise InputError(f"cannot read {ca_file}: {error.strerror}") from error
+
+
+def segment(name: str) -> str:
+    """A name as one segment of a path."""
+    return quote(name, safe="").replace(".", "%2E")
+
+
+class Transport:
+    """Sends calls to one of several equivalent daemons, staying with the last that answered."""
+
+    def __init__(
+        self,
+        urls: Sequence[str] = (),
+        *,
+        token: Callable[[], str | None],
+        tls: ssl.SSLContext | bool,
+        timeout_s: float,
+        keep_alive: bool = True,
+    ) -> None:
+        self.urls = list(urls)
+        self._token = token
+        self._tls = tls
+        self._timeout_s = timeout_s
+        self._keep_alive = keep_alive
+        self._session: aiohttp.ClientSession | None = None
+
+    @property
+    def session(self) -> aiohttp.ClientSession:
+        if self._session is None:
+            connector = (
+                aiohttp.TCPConnector(ssl=self._tls, keepalive_timeout=_KEEP_ALIVE_S)
+                if self._keep_alive
+                else aiohttp.TCPConnector(ssl=self._tls, force_close=True)
+            )
+            self._session = aiohttp.ClientSession(
+                connector=connector,
+                auto_decompress=False,
+                cookie_jar=aiohttp.DummyCookieJar(),
+                skip_auto_headers=("Accept-Encoding", "User-Agent"),
+            )
+        return self._session
+
+    def authorization(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {token}"} if (token := self._token()) else {}
+
+    async def close(self) -> None:
+        if self._session is not None:
+            session, self._session = self._session, None
+            await session.close()
+
+    async def ask(self, call: Call, reply: type[M]) -> M:
+        failures = []
+        for url in tuple(self.urls):
+            try:
+                return await self.ask_at(url, call, reply)
+            except Unavailable as failure:
+                failures.append(str(failure))
+                self.urls.remove(url)
+                self.urls.append(url)
+        raise Unavailable("; ".join(failures))
+
+    async def ask_at(
+        self, url: str, call: Call, reply: type[M], *, certified_name: str | None = None
+    ) -> M:
+        """``certified_name`` is the name to expect in the certificate, if not the URL's host."""
+        headers = {"Accept": MSGPACK} | self.authorization()
+        if call.body is not None:
+            headers["Content-Type"] = MSGPACK
+        timeout_s = call.timeout_s or self._timeout_s
+        try:
+            async with self.session.request(
+                call.method,
+                URL(url + call.path + _query_string(call.query), encoded=True),
+                data=None if call.body is None else encode(call.body),
+                headers=headers,
+                allow_redirects=False,
+                server_hostname=certified_name,
+                timeout=aiohttp.ClientTimeout(total=timeout_s),
+            ) as response:
+                data = await _read(response, url, call.max_reply_bytes)
+        except TimeoutError as error:
+            raise Unavailable(f"{url} did not answer within {timeout_s:g} s") from error
+        except (aiohttp.ClientError, OSError) as error:
+            raise Unavailable(f"cannot reach {url}: {_reason(error)}") from error
+        return _interpret(response, data, url, reply)
+
+
+def _query_string(query: BaseModel | None) -> str:
+    fields = {} if query is None else query.model_dump(exclude_defaults=True)
+    return "?" + urlencode(fields, doseq=True, quote_via=quote) if fields else ""
+
+
+async def _read(response: aiohttp.ClientResponse, url: str, limit: int) -> bytes:
+    data = bytearray()
+    async for chunk in response.content.iter_any():
+        data += chunk
+        if len(data) > limit:
+            raise Unavailable(f"{url} sent a reply of more than {limit} bytes")
+    return bytes(data)
+
+
+def _interpret(response: aiohttp.ClientResponse, data: bytes, url: str, reply: type[M]) -> M:
+    failure: ApiError
+    try:
+        if 200 <= response.status < 300:
+            return decode(data, reply, media_type(response.content_type))
+        failure = from_problem(decode(data, Problem, JSON))
+    except InputError:
+        failure = Unavailable(
+            f"{url} does not answer as ncsd does (HTTP {response.status}); check the URL"
+        )
+    raise failure
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, aiohttp.ClientConnectorCertificateError):
+        why = getattr(error.certificate_error, "verify_message", "not trusted")
+        return f"its certificate is refused ({why}); give its authority with --tls-ca"
+    if isinstance(error, aiohttp.ClientSSLError):
+        return "the TLS handshake failed; if it serves plain HTTP, use http://"
+    if isinstance(error, aiohttp.ClientConnectorDNSError):
+        return "its name does not resolve"
+    if isinstance(error, aiohttp.ClientConnectorError):
+        why = os.strerror(error.errno).lower() if error.errno else "no connection"
+        return f"{why}; is ncsd running there?"
+    return "the connection was lost; if it serves TLS, use https://"

@@ -1,0 +1,109 @@
+"""What users ask about distances and hosts, and what they get back."""
+
+from typing import Literal, TypeAlias
+
+from pydantic import Field
+
+from ncsd.wire.base import Message, ModelName, Name, Query, Tags
+
+MAX_NEAREST = 1000
+MAX_MATRIX_HOSTS = 1000
+MAX_PAGE = 1000
+
+Source: TypeAlias = Literal["measured", "predicted", "unreachable"]
+
+
+class _FromHost(Query):
+    from_: Name | None = Field(None, alias="from", description="On a node, itself by default.")
+    model: ModelName | None = Field(None, description="By default, the daemon's own setting.")
+
+
+class DistanceQuery(_FromHost):
+    to: Name
+
+
+class NearestQuery(_FromHost):
+    k: int = Field(5, ge=1, le=MAX_NEAREST, description="How many hosts to return at most.")
+    among: tuple[str, ...] = Field(
+        (), max_length=MAX_NEAREST, description="The candidates: repeated, or joined by commas."
+    )
+    tag: Tags = Field((), description="Only hosts that have every one of these tags.")
+
+
+class Distance(Message):
+    """The round-trip time from one host to another, and how far to trust it."""
+
+    from_: str = Field(alias="from")
+    to: str
+    rtt_ms: float | None = Field(description="Null when the source is `unreachable`.")
+    low_ms: float | None = Field(
+        description="With `high_ms`: a prediction's 90% interval, or a measurement's spread."
+    )
+    high_ms: float | None
+    source: Source
+    model: str | None = Field(description="The model that predicted it; else null.")
+    age_s: float = Field(description="How long ago the hosts last vouched for this answer.")
+
+
+class Nearest(Message):
+    hosts: list[Distance] = Field(description="Nearest first; unreachable hosts last.")
+    skipped: list[str] = Field([], description="Names in `among` that are gone or not positioned.")
+
+
+class MatrixRequest(Message):
+    hosts: list[Name] = Field(max_length=MAX_MATRIX_HOSTS)
+    model: ModelName | None = None
+
+
+class Matrix(Message):
+    """Every distance among some hosts, as ``[from][to]``."""
+
+    hosts: list[str]
+    rtt_ms: list[list[float | None]]
+    source: list[list[Source]]
+
+
+class HostsQuery(Query):
+    limit: int = Field(100, ge=1, le=MAX_PAGE)
+    cursor: str | None = Field(None, max_length=2048, description="The last page's `next`.")
+    tag: Tags = Field((), description="Only hosts that have every one of these tags.")
+    search: str = Field("", max_length=253, description="Only hosts with this in a name or tag.")
+
+
+class Coordinates(Message):
+    """The readable part of a position."""
+
+    epoch: int = Field(description="Only coordinates of one epoch can be compared.")
+    outgoing: list[float]
+    incoming: list[float]
+    point_ms: list[float]
+    height_ms: float
+
+
+class Host(Message):
+    """A member of the fleet."""
+
+    name: str
+    address: str
+    tags: list[str]
+    landmark: bool
+    age_s: float = Field(description="How long ago it last renewed its lease.")
+    coordinates: Coordinates
+
+
+class Reference(Message):
+    """A host that another probes, and what the probes found."""
+
+    name: str
+    rtt_ms: float | None = Field(description="Null when the last several probes were lost.")
+    loss: float = Field(description="The share of recent probes that were lost.")
+
+
+class HostDetail(Host):
+    references: list[Reference]
+    position: bytes = Field(description="All that a prediction needs of this host.")
+
+
+class HostPage(Message):
+    hosts: list[Host] = Field(description="Positioned hosts, in order of name.")
+    next: str | None = Field(description="The cursor of the next page; null on the last.")

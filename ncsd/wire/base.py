@@ -1,0 +1,41 @@
+"""The base class of every message, and the bounded types that messages are made of."""
+
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+
+MAX_NAME_CHARACTERS = 253
+MAX_TAGS = 32
+MAX_RTT_MS = 600_000.0
+NAME_RULE = "1 to 253 characters, with no control character and no space at either end"
+
+_CONTROL = r"\x00-\x1f\x7f-\x9f"
+_TEXT = rf"^[^{_CONTROL} ]([^{_CONTROL}]*[^{_CONTROL} ])?$"
+
+Name: TypeAlias = Annotated[str, StringConstraints(max_length=MAX_NAME_CHARACTERS, pattern=_TEXT)]
+Tags: TypeAlias = Annotated[tuple[Name, ...], Field(max_length=MAX_TAGS)]
+Milliseconds: TypeAlias = Annotated[float, Field(ge=0, le=MAX_RTT_MS)]
+Seconds: TypeAlias = Annotated[float, Field(ge=0, le=1e10)]
+Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
+Count: TypeAlias = Annotated[int, Field(ge=0, le=2**53)]
+ModelName: TypeAlias = Literal["auto", "refined", "rnc"]
+
+
+class Message(BaseModel):
+    """Immutable and checked when made. Unknown fields are ignored: a newer peer may add some."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        allow_inf_nan=False,
+        validate_by_name=True,
+        serialize_by_alias=True,
+        ser_json_bytes="base64",
+        val_json_bytes="base64",
+        defer_build=True,
+    )
+
+
+class Query(Message):
+    """A route's query string. An unknown parameter is refused, as it is most often a typo."""
+
+    model_config = ConfigDict(extra="forbid")

@@ -1,0 +1,55 @@
+"""Messages to and from bytes, as JSON or msgpack."""
+
+from typing import TypeVar
+
+import msgpack
+from pydantic import BaseModel, ValidationError
+
+from ncsd.errors import InputError
+from ncsd.wire.base import NAME_RULE
+
+JSON = "application/json"
+MSGPACK = "application/msgpack"
+
+M = TypeVar("M", bound=BaseModel)
+
+
+def media_type(header: str) -> str:
+    """The encoding that an ``Accept`` or ``Content-Type`` header asks for."""
+    return MSGPACK if "msgpack" in header else JSON
+
+
+def encode(message: BaseModel, media: str = MSGPACK) -> bytes:
+    if media == MSGPACK:
+        return msgpack.packb(message.model_dump())
+    return message.__pydantic_serializer__.to_json(message)
+
+
+def decode(data: bytes, kind: type[M], media: str = MSGPACK) -> M:
+    """Raises InputError, and nothing else, for bytes that are not such a message."""
+    try:
+        if media == MSGPACK:
+            return kind.model_validate(msgpack.unpackb(data))
+        return kind.model_validate_json(data)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"not valid msgpack ({type(error).__name__})") from None
+
+
+def explain(error: ValidationError) -> str:
+    """The first few faults, each with the field that it is in."""
+    faults = []
+    for fault in error.errors(include_url=False, include_input=False)[:3]:
+        place = ".".join(str(part)[:64] for part in fault["loc"])
+        match fault["type"]:
+            case "string_pattern_mismatch" if r"\x7f-\x9f" in fault["msg"]:
+                reason = f"must have {NAME_RULE}"
+            case "extra_forbidden":
+                reason = "there is no such parameter"
+            case "missing":
+                reason = "is required"
+            case _:
+                reason = fault["msg"].removeprefix("Value error, ")
+        faults.append(f"'{place}': {reason}" if place else reason)
+    return "; ".join(faults)

@@ -1,0 +1,117 @@
+"""What daemons say to each other under ``/v1/fleet``. Within v1, fields are only ever added."""
+
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import AfterValidator, Field
+
+from ncsd.wire.addresses import Address
+from ncsd.wire.answers import MAX_MATRIX_HOSTS
+from ncsd.wire.base import Count, Message, Milliseconds, Name, Seconds, Share, Tags
+from ncsd.wire.status import Accuracy, Finding
+
+MAX_LANDMARKS = 32
+MAX_LINKS = 128
+MAX_DRAW = 64
+KEY_BYTES = 32
+
+
+def _checked_address(text: str) -> str:
+    return str(Address.parse(text))
+
+
+_Position = Annotated[bytes, Field(max_length=8192)]
+_Names = Annotated[tuple[Name, ...], Field(max_length=2 * MAX_LINKS)]
+
+
+class Link(NamedTuple):
+    """One host's measurement of another. It travels as an array, to keep records small."""
+
+    name: Name
+    rtt_ms: Milliseconds | None
+    low_ms: Milliseconds
+    high_ms: Milliseconds
+    loss: Share
+
+
+class Contact(Message):
+    """Where a host takes HTTP requests and probes."""
+
+    name: Name
+    address: Annotated[str, Field(max_length=300), AfterValidator(_checked_address)]
+    tls: bool = False
+
+
+class HostRecord(Contact):
+    """All that a host publishes."""
+
+    tags: Tags = ()
+    position: _Position | None = None
+    links: tuple[Link, ...] = Field((), max_length=MAX_LINKS)
+    landmark: bool = False
+    revision: Count = Field(0, description="Differs whenever the rest does.")
+    age_s: Seconds = 0.0
+
+
+class Credentials(Message):
+    """A host's name and the key that proves it."""
+
+    name: Name
+    key: bytes = Field(min_length=KEY_BYTES, max_length=KEY_BYTES)
+
+
+class Report(Message):
+    """How a host is doing."""
+
+    accuracy: Accuracy = Field(default_factory=Accuracy)
+    problems: tuple[Finding, ...] = Field((), max_length=8)
+
+
+class Heartbeat(Credentials):
+    """Registers a host or publishes its record if it has one; else only renews its lease."""
+
+    record: HostRecord | None = None
+    revision: Count = Field(0, description="Of the record that the server should hold.")
+    solution: Count = Field(0, description="The last landmark solution that the host received.")
+    doubts: _Names = Field((), description="References that have stopped answering.")
+    report: Report = Field(default_factory=Report)
+
+
+class Lease(Message):
+    """The server's reply to a heartbeat."""
+
+    heartbeat_s: float = Field(gt=0, le=86400, description="When to send the next one.")
+    lease_s: float = Field(gt=0, le=1e6)
+    resend: bool = Field(False, description="The server lacks the host's current record.")
+    hosts: Count = 0
+    epoch: Count | None = None
+    landmark: bool = False
+    landmarks: tuple[Contact, ...] = Field((), max_length=MAX_LANDMARKS, description="To probe.")
+    solution: Count = 0
+    assigned: _Position | None = None
+    gone: _Names = Field((), description="The doubts that have left the fleet.")
+    present: tuple[Contact, ...] = Field((), max_length=2 * MAX_LINKS, description="The others.")
+
+
+class Draw(Credentials):
+    """Asks for hosts that could serve as references."""
+
+    kind: Literal["random", "near"]
+    count: int = Field(ge=1, le=MAX_DRAW)
+    exclude: _Names = ()
+    position: _Position | None = Field(None, description="What `near` is near to.")
+
+
+class RecordsRequest(Message):
+    names: tuple[Name, ...] = Field(max_length=MAX_MATRIX_HOSTS)
+
+
+class Records(Message):
+    records: tuple[HostRecord, ...] = Field((), max_length=MAX_MATRIX_HOSTS)
+    provisional: bool = Field(False, description="The fleet is still filling: ask again soon.")
+
+
+class Reachability(Message):
+    """Whether the server reached a host at the address that it advertises."""
+
+    http: bool
+    udp: bool

@@ -1,0 +1,65 @@
+"""What a daemon says about its own health and its fleet's."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from ncsd.wire.answers import Reference
+from ncsd.wire.base import Count, Message, Name, Share
+
+_Error = Annotated[float, Field(ge=0, le=1e12)]
+
+
+class Accuracy(Message):
+    """Relative error on audit probes: each was predicted before it was measured."""
+
+    samples: Count = 0
+    median_error: _Error | None = None
+    p90_error: _Error | None = None
+    coverage: Share | None = Field(None, description="The share inside their 90% intervals.")
+
+
+class Finding(Message):
+    """Something that is wrong, and what to do about it."""
+
+    code: Name = Field(description="Stable, for programs.")
+    message: str = Field(max_length=2000)
+    host: Name | None = Field(None, description="The host that it is about, if another one.")
+
+
+class FleetStatus(Message):
+    registered: Count
+    positioned: Count
+    landmarks: Count
+    sick: Count = Field(description="Hosts that report a problem.")
+    epoch: Count | None
+    accuracy: Accuracy
+
+
+class NodeStatus(Message):
+    name: str
+    address: str = Field(description="Where other hosts are told to reach it.")
+    tags: list[str]
+    registered: bool
+    positioned: bool
+    landmark: bool
+    epoch: int | None
+    probe: str
+    probes_sent: int
+    probes_lost: int
+    accuracy: Accuracy
+    references: list[Reference]
+
+
+class Status(Message):
+    role: Literal["server", "node"]
+    version: str
+    uptime_s: float
+    model: str
+    problems: list[Finding] = Field(description="Empty when all is well.")
+    fleet: FleetStatus | None = Field(description="Null on a node that cannot reach a server.")
+    node: NodeStatus | None = Field(None, description="Null on a server.")
+
+
+class Health(Message):
+    status: Literal["ok"] = "ok"
