@@ -21,7 +21,7 @@ class Network:
         self._rtt_ms = rtt_ms
 
     def measure(self, sources: Ints | int, targets: Ints | int) -> Floats:
-        """Probe from sources to targets, which broadcast. NaN is a lost probe, or the host itself."""
+        """Probe from sources to targets, which broadcast. NaN is a lost probe, or oneself."""
         apart = np.not_equal(sources, targets)
         self.probed[sources, targets] = apart
         rtt_ms = self._rtt_ms[sources, targets]
@@ -29,7 +29,7 @@ class Network:
 
 
 class Estimate(NamedTuple):
-    """Predictions as [from, to], NaN where there is none, and their intervals if the model has any."""
+    """Predictions as [from, to], NaN where there is none, and intervals if the model has any."""
 
     rtt_ms: Floats
     low_ms: Floats | None = None
