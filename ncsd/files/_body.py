@@ -25,11 +25,11 @@ class Body:
         self._layout = layout
         self._skip = int(layout.has_row_names)
 
-    def rows(self, *, live: bool = False) -> Iterator[Row]:
+    def rows(self, *, keep_blank_end: bool = False) -> Iterator[Row]:
         """Leave out the empty rows that hold no place in the table.
 
         Where rows have no names, a row of separators alone is a row of missing values, unless
-        nothing follows it. A ``live`` input cannot wait to see.
+        nothing follows it. A pipe cannot wait to see that, and needs ``keep_blank_end``.
         """
         sheet, layout = self._sheet, self._layout
         filler = sheet.delimiter + ' \t"\xa0'
@@ -51,7 +51,9 @@ class Body:
                 continue
             elif not row.text.strip(" \xa0" if sheet.delimiter == "\t" else None):
                 gap = row if started else None
-            elif live or layout.width == 1:
+            elif row.text.count(sheet.delimiter) < layout.width - 1:
+                continue
+            elif keep_blank_end or layout.width == 1:
                 yield row
             else:
                 held.append(row)
@@ -71,7 +73,7 @@ class Body:
 
     def _read_cells(self, row: Row, cells: list[str], known: dict[str, float]) -> list[float]:
         read = self._sheet.numbers.read
-        values = []
+        values: list[float] = []
         for cell in cells[self._skip :]:
             if (value := known.get(cell)) is None:
                 try:

@@ -64,7 +64,8 @@ def unit_in(label: str) -> str | None:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", label).lower()
     stated = re.findall(
         r"[(\[]\s*(\w+)\s*[)\]]|\b(?:in|units?[:=]?)\s+(\w+)\s*(?:$|[.,;:)])"
-        r"|(?:rtt|latency|delay|ping|time|avg|mean|median|min)[ _/,-]+([^\W_]+)$",
+        r"|(?:rtt|latency|delay|ping|time|avg|mean|median|min|p50|value|duration|elapsed|^)"
+        r"(?:[ _/,-]+|^)([^\W_]+)$",
         words,
     )
     units = {unit for groups in stated if (unit := unit_named("".join(groups)))}

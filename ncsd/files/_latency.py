@@ -13,7 +13,7 @@ from ncsd.files._arrays import as_floats, choose_array, load_arrays
 from ncsd.files._cells import MS_PER_UNIT, as_name, quoted, unit_in, unit_named
 from ncsd.files._latency_json import latency_of_json
 from ncsd.files._latency_text import latency_of_text
-from ncsd.files._lines import read_lines
+from ncsd.files._lines import JSON_START, read_lines
 from ncsd.files._pairs import Hosts, Measured, check_host_count, mark_lost
 from ncsd.files._sheet import Sheet
 from ncsd.files._source import PathLike, Source, opened
@@ -64,7 +64,7 @@ def _read_text(source: Source, unit: str | None) -> Measured:
         start.append(line)
         if line.strip():
             break
-    if start and start[-1].lstrip().startswith(("{", "[")):
+    if start and JSON_START.match(start[-1]):
         return latency_of_json(source.label, chain(start, lines), unit)
     return latency_of_text(Sheet(source.label, chain(start, lines), times=True), unit)
 

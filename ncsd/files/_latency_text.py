@@ -6,34 +6,27 @@ from dataclasses import replace
 import numpy as np
 
 from ncsd import InputError
-from ncsd.files._cells import Numbers, is_number, is_text, quoted, unit_in
+from ncsd.files._cells import is_number, is_text, quoted, unit_in
 from ncsd.files._layout import find_layout
-from ncsd.files._pairs import Hosts, Measured, check_host_count, mark_lost, median_matrix
-from ncsd.files._records import Header, find_header, records_of
+from ncsd.files._pairs import (
+    PAIR_COLUMNS,
+    Hosts,
+    Measured,
+    check_host_count,
+    mark_lost,
+    median_matrix,
+    settle_unit,
+)
+from ncsd.files._records import Header, find_header, plain_header, records_of
 from ncsd.files._sheet import Sheet
 from ncsd.files._table import Table, table_of_text
+from ncsd.solvers.arrays import Bools, Floats
 
-_ENDS = ("", " host", " name", " node", " region", " id", " ip", " addr")
-_TIMES = ("rtt", "latency", "ping", "delay")
-PAIR_COLUMNS = {
-    "from": [a + b for a in ("from", "source", "src", "origin", "sender") for b in _ENDS],
-    "to": [a + b for a in ("to", "destination", "dst", "dest", "target", "peer") for b in _ENDS],
-    "rtt": [
-        *_TIMES,
-        "round trip time",
-        *(
-            spelling
-            for statistic in ("median", "p50", "avg", "average", "mean", "min")
-            for time in _TIMES
-            for spelling in (statistic + time, time + statistic, statistic)
-        ),
-        *("ms", "value", "time"),
-    ],
-}
+_TIME_HEADERS = frozenset(map(plain_header, PAIR_COLUMNS["rtt"]))
 
 
 def latency_of_text(sheet: Sheet, unit: str | None) -> Measured:
-    header = find_header(sheet, PAIR_COLUMNS) or _unheaded_pairs(sheet)
+    header = find_header(sheet, PAIR_COLUMNS) or _pairs_by_unit(sheet) or _unheaded_pairs(sheet)
     if header is None:
         return _read_square(sheet, unit)
     records = records_of(sheet, header, ("from", "to"))
@@ -47,20 +40,28 @@ def latency_of_text(sheet: Sheet, unit: str | None) -> Measured:
     return Measured(hosts.names, matrix, settle_unit(sheet.label, sheet.numbers, unit or stated))
 
 
-def settle_unit(label: str, numbers: Numbers, declared: str | None) -> str | None:
-    """The unit of what ``numbers`` has read. A unit inside a cell beats a declared one."""
-    if not numbers.units:
-        return declared
-    if numbers.has_bare and len({*numbers.units, declared or numbers.units[0]}) > 1:
-        raise InputError(
-            f"{label}: some cells state a unit ({', '.join(numbers.units)}) and others do not, "
-            "so theirs is unclear: give a unit in every cell or in none"
-        )
-    return numbers.units[0]
-
-
 def _stated_unit(captions: Iterable[str]) -> str | None:
     return next(filter(None, map(unit_in, captions)), None)
+
+
+def _pairs_by_unit(sheet: Sheet) -> Header | None:
+    """Rows with from and to, whose times are under a header that we do not know."""
+    header = find_header(sheet, {end: PAIR_COLUMNS[end] for end in ("from", "to")})
+    if header is None or "" in header.cells[:1]:
+        return None
+    others = {at: c for at, c in enumerate(header.cells) if c and at not in header.columns.values()}
+    vague = ("value", "time", "duration", "elapsed")
+    found = [
+        at
+        for at, cell in others.items()
+        if plain_header(cell) in vague and (len(others) == 1 or unit_in(cell))
+    ]
+    if len(found) != 1:
+        raise InputError(
+            f"{sheet.label}: none of the columns {', '.join(map(quoted, header.cells[:8]))} "
+            "is known to hold round-trip times: name that one 'rtt'"
+        )
+    return replace(header, columns={**header.columns, "rtt": found[0]})
 
 
 def _unheaded_pairs(sheet: Sheet) -> Header | None:
@@ -72,6 +73,8 @@ def _unheaded_pairs(sheet: Sheet) -> Header | None:
     named = all(is_text(cells[0]) and is_text(cells[1]) for _, cells in rows)
     numbered = len(rows) > 4 and all(cells[0].isdigit() and cells[1].isdigit() for _, cells in rows)
     if (named or numbered) and any(is_number(cells[2]) for _, cells in rows):
+        if all(header) and not unit_in(header[2]) and plain_header(header[2]) not in _TIME_HEADERS:
+            return None
         return Header(rows[0][0], header, {"from": 0, "to": 1, "rtt": 2})
     return None
 
@@ -79,26 +82,49 @@ def _unheaded_pairs(sheet: Sheet) -> Header | None:
 def _read_square(sheet: Sheet, unit: str | None) -> Measured:
     layout = find_layout(sheet, square=True)
     check_host_count(sheet.label, layout.width - 1)
-    table = table_of_text(sheet, layout)
+    table = table_of_text(sheet, layout, keep_blank_end=True)
     unit = settle_unit(sheet.label, sheet.numbers, unit or _stated_unit(layout.captions))
+    names = table.row_names or table.column_names
+    if not names and _has_numbered_columns(table.values):
+        names = tuple(f"{label:.0f}" for label in table.values[0])
+        table.values[0] = np.nan
+    blank = np.isnan(table.values)
     mark_lost(table.values, table.where)
     if table.row_names and table.column_names:
         return replace(_match_by_name(sheet.label, table), unit=unit)
 
-    values = table.values
-    if len(values) > values.shape[1]:
-        values = values[~np.isnan(values).all(axis=1)]
-    if len(values) != values.shape[1]:
-        raise InputError(
-            f"{sheet.label} has {len(table.values)} rows and {values.shape[1]} columns of numbers: "
-            "latency is a square table, one with names on both sides, or from,to,rtt rows"
-        )
+    values = _trim_to_square(sheet, table, blank)
     hosts = Hosts(sheet.label)
     if table.row_names:
         hosts.number_distinct(table.row_names, lambda row: table.where(row, -1))
-    elif table.column_names:
-        hosts.number_distinct(table.column_names, lambda at: f"{sheet.label}, column {at + 1}")
+    elif names:
+        hosts.number_distinct(names, lambda at: f"{sheet.label}, header, column {at + 1}")
     return Measured(hosts.names or None, values, unit)
+
+
+def _has_numbered_columns(values: Floats) -> bool:
+    """Whether there is one row too many, and the first is 0, 1, 2, ... or 1, 2, 3, ..."""
+    count = values.shape[1]
+    numbered = any((values[0] == np.arange(start, start + count)).all() for start in (0, 1))
+    return numbered and len(values) == count + 1 and not np.isnan(values).all(axis=1).any()
+
+
+def _trim_to_square(sheet: Sheet, table: Table, blank: Bools) -> Floats:
+    """Drop the empty rows and trailing columns that keep the table from being square."""
+    values = table.values
+    height, width = values.shape
+    if height == width:
+        return values
+    rows = np.arange(height) if table.row_names else np.flatnonzero(~blank.all(axis=1))
+    used = width if table.column_names else np.flatnonzero(~blank.all(axis=0)).max(initial=0) + 1
+    if used <= len(rows) <= width:
+        return values[rows, : len(rows)]
+    if used <= height < width:
+        return values[:, :height]
+    raise InputError(
+        f"{sheet.label} has {height} rows and {width} columns of numbers: "
+        "latency is a square table, one with names on both sides, or from,to,rtt rows"
+    )
 
 
 def _match_by_name(label: str, table: Table) -> Measured:

@@ -112,26 +112,35 @@ def _is_header(cells: list[str], body: list[list[str]], width: int) -> bool:
     corner, labels = cells[0], [cell for cell in cells[1:] if cell]
     if width == 1:
         return is_text(corner)
-    texts, numbers = sum(map(is_text, labels)), sum(map(is_number, labels))
-    column = [row[0] for row in body]
-    if not body:
-        return texts > numbers
-    if is_text(corner) and not numbers and not _are_names(column):
-        return True
-    if texts >= max(numbers, 1) and not is_number(corner):
-        return True
-    if labels and set(labels) == set(column) and len(labels) > 1 and not is_number(corner):
-        return len(set(labels)) == len(labels)
-    if _LABEL_HEADER.fullmatch(corner) and corner.isalpha():
-        return True
-    if len(cells) == width - 1 and _are_names(column) and not any(map(is_number, cells)):
-        return True
-    if is_text(corner):
-        return not _are_names(column) and counts_up(labels)
-    if corner or len(labels) < len(cells) - 1:
+    if is_number(corner) or not labels:
         return False
-    indexed = all(cell.isdigit() for cell in column) and len(set(column)) == len(column)
-    return _are_names(column) or (counts_up(labels) and indexed)
+    texts, numbers = sum(map(is_text, labels)), sum(map(is_number, labels))
+    if texts >= max(numbers, 1):
+        return True
+    column = [row[0] for row in body]
+    if not body or len(set(labels)) < len(labels) or (corner and is_missing(corner)):
+        return False
+    if not corner and _are_names(column):
+        return True
+    if not all(label.isdigit() or is_text(label) for label in labels):
+        return False
+    if corner:
+        return bool(_LABEL_HEADER.fullmatch(corner)) or not _are_names(column)
+    return _is_numbered_frame(cells[1:], column, body)
+
+
+def _is_numbered_frame(labels: list[str], column: list[str], body: list[list[str]]) -> bool:
+    """Whether whole numbers after a blank corner are labels, rather than a row with a gap."""
+    if not all(labels) or not all(column) or len(set(column)) < len(column):
+        return False
+    if labels[0] == "0" and counts_up(labels):
+        return len(labels) > 1 or counts_up(column)
+    if len(labels) < 2 or not (counts_up(column) or set(column) <= set(labels)):
+        return False
+    # A symmetric table with a blank diagonal also repeats its first row in its first column.
+    has_diagonal = any(any(row[at : at + 1]) for at, row in enumerate(body, 1))
+    has_fractions = any(is_number(c) and not c.isdigit() for row in body for c in row[1:])
+    return has_diagonal or has_fractions or (len(labels) > 3 and counts_up(labels))
 
 
 def _is_range_header(sheet: Sheet, index: int, body: list[list[str]]) -> bool:

@@ -11,8 +11,10 @@ from ncsd.files._source import Source
 
 # What other code pages look like when read as Western European: a word of accented letters
 # alone, or a symbol inside a word.
-_SYMBOL = r"[£¥¦§¨ª¬¯±³¶¸¹¼½¾¿¡¤¢†‡ˆ‰‹›ƒ˜Ÿ]"
+_SYMBOL = r"[£¥¦§¨ª¬¯±³¶¸¹¼½¾¿¡¤¢†‡ˆ‰‹›ƒ˜Ÿ]"  # noqa: RUF001
 _NOT_WESTERN = re.compile(rf"[^\x00-\x7f\xa0]{{4}}|{_SYMBOL}[^\W\d]|[^\W\d]{_SYMBOL}")
+# Not a title such as "[ms]", nor a name such as "[::1]".
+JSON_START = re.compile(r'[\s\ufeff]*(\{\s*("|\}|$)|\[\s*([\[{\]]|$|[-0-9.]+\s*,))')
 
 
 def read_lines(source: Source, *, endless: bool = False) -> Iterator[str]:
@@ -25,11 +27,8 @@ def read_lines(source: Source, *, endless: bool = False) -> Iterator[str]:
         while line := text.readline(limits.MAX_LINE_CHARACTERS + 1):
             number += 1
             size += len(line)
-            if len(line) > limits.MAX_LINE_CHARACTERS and not _is_json_start(line, number):
-                where = f"{source.label}, line {number},"
-                raise limits.too_large(where, limits.MAX_LINE_CHARACTERS, "characters")
-            if len(line) > limits.MAX_LINE_CHARACTERS and not line.endswith("\n"):
-                line += text.readline(limits.MAX_JSON_BYTES)
+            if len(line) > limits.MAX_LINE_CHARACTERS:
+                line = _finish_long_line(text, line, f"{source.label}, line {number},")
             if number > limits.MAX_LINES and not endless:
                 raise limits.too_large(source.label, limits.MAX_LINES, "lines")
             if size > limits.MAX_BYTES and not endless:
@@ -46,8 +45,14 @@ def read_lines(source: Source, *, endless: bool = False) -> Iterator[str]:
             text.detach()
 
 
-def _is_json_start(line: str, number: int) -> bool:
-    return number == 1 and line.lstrip("\ufeff ").startswith(("[", "{"))
+def _finish_long_line(text: io.TextIOWrapper, start: str, where: str) -> str:
+    """Only JSON, which often comes as one line, may pass the limit for a line."""
+    if not JSON_START.match(start):
+        raise limits.too_large(where, limits.MAX_LINE_CHARACTERS, "characters")
+    line = start if start.endswith("\n") else start + text.readline(limits.MAX_JSON_BYTES)
+    if len(line) > limits.MAX_JSON_BYTES:
+        raise limits.too_large(where, limits.MAX_JSON_BYTES, "bytes")
+    return line
 
 
 def _encoding(start: bytes) -> str:

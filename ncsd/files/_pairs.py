@@ -8,10 +8,27 @@ import numpy as np
 
 from ncsd import InputError
 from ncsd.files import _limits as limits
-from ncsd.files._cells import quoted
+from ncsd.files._cells import Numbers, quoted
 from ncsd.solvers.arrays import Floats, Ints
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029]")
+_ENDS = ("", " host", " name", " node", " region", " id", " ip", " addr")
+_TIMES = ("rtt", "latency", "ping", "delay")
+PAIR_COLUMNS = {
+    "from": [a + b for a in ("from", "source", "src", "origin", "sender") for b in _ENDS],
+    "to": [a + b for a in ("to", "destination", "dst", "dest", "target", "peer") for b in _ENDS],
+    "rtt": [
+        *_TIMES,
+        "round trip time",
+        *(
+            spelling
+            for statistic in ("median", "p50", "avg", "average", "mean", "min")
+            for time in _TIMES
+            for spelling in (statistic + time, time + statistic, statistic)
+        ),
+        "ms",
+    ],
+}
 
 
 @dataclass(frozen=True)
@@ -58,6 +75,18 @@ class Hosts:
 def check_host_count(label: str, count: int) -> None:
     if count > limits.MAX_HOSTS:
         raise limits.too_large(label, limits.MAX_HOSTS, "hosts")
+
+
+def settle_unit(label: str, numbers: Numbers, declared: str | None) -> str | None:
+    """The unit of what ``numbers`` has read. A unit inside a cell beats a declared one."""
+    if not numbers.units:
+        return declared
+    if numbers.has_bare and len({*numbers.units, declared or numbers.units[0]}) > 1:
+        raise InputError(
+            f"{label}: some cells state a unit ({', '.join(numbers.units)}) and others do not, "
+            "so theirs is unclear: give a unit in every cell or in none"
+        )
+    return numbers.units[0]
 
 
 def mark_lost(rtt: Floats, where: Callable[..., str]) -> Floats:

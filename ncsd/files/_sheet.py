@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ncsd import InputError
 from ncsd.files._cells import Numbers, is_missing, is_number, is_text
+from ncsd.files._lines import JSON_START
 
 _DELIMITERS = "\t;|,"  # on a tie the first wins: "a;1,5" has a decimal comma
 _SAMPLE_ROWS = 100
@@ -15,7 +16,9 @@ _SAMPLE_CHARACTERS = 200_000
 _FEWEST_SAMPLE_ROWS = 8
 _MOST_LINES_IN_A_CELL = 100
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
+# Not a spreadsheet's #N/A or #DIV/0!, nor a name such as #12.
 _COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z/0]+[!?]|[0-9]+[,;\t])|%|//)")
+_COMMENT_OR_ROW = re.compile(r"\s*(#|%|//)[^\s#].*[,;\t]\s*[0-9]")
 _OPENS_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 _CUT_DECIMALS = re.compile(r"[0-9]+[a-z]* +-?[0-9]+")
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|([^ \t]+)')
@@ -44,7 +47,7 @@ class Sheet:
         texts = [row.text for row in self.sample if row.text.strip()]
         if not texts:
             raise InputError(f"{label} is empty")
-        if texts[0].lstrip().startswith(("{", "[[", "[{", "<?xml", "<!DOCTYPE", "<html")):
+        if JSON_START.match(texts[0]) or texts[0].startswith(("<?xml", "<!DOCTYPE", "<html")):
             raise InputError(f"{label} holds JSON or markup: a table (CSV, .npy, .npz) is needed")
         self.delimiter = self._hint or _find_delimiter(texts)
         self.sample_cells = [self.cells(row) for row in self.sample]
@@ -71,6 +74,11 @@ class Sheet:
             if not started and (hint := _SEPARATOR_HINT.fullmatch(text)):
                 self._hint = hint[1]
             elif _COMMENT.match(text):
+                if started and _COMMENT_OR_ROW.match(text):
+                    raise InputError(
+                        f"{self.where(number)}: this may be a comment or a row: put a space "
+                        "after the mark of a comment, or quotation marks around a name"
+                    )
                 if not started:
                     self.comments.append(Row(number, text.lstrip("#%/ ")))
             else:

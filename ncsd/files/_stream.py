@@ -3,11 +3,10 @@
 from collections.abc import Generator, Iterator, Sequence
 
 from ncsd.files._body import Body
-from ncsd.files._layout import find_layout
 from ncsd.files._lines import read_lines
 from ncsd.files._sheet import Sheet
 from ncsd.files._source import PathLike, opened
-from ncsd.files._table import table_of_arrays
+from ncsd.files._table import table_of_arrays, true_layout
 from ncsd.solvers.arrays import Floats
 
 
@@ -38,10 +37,10 @@ class RowStream:
                 yield from table_of_arrays(source, key).values
                 return
             sheet = Sheet(source.label, read_lines(source, endless=True), live=source.live)
-            layout = find_layout(sheet)
+            layout = true_layout(path, source, sheet)
             self.column_names = layout.column_names
             body = Body(sheet, layout)
-            for row in body.rows(live=source.live):
+            for row in body.rows(keep_blank_end=source.live):
                 names, values = body.read([row])
                 self.row_name = names[0] if names else None
                 yield values[0]

@@ -1,8 +1,9 @@
 """Reads a whole numeric table from text, .npy or .npz."""
 
+import os
 from array import array
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def read_table(path: PathLike, *, key: str | Sequence[str] | None = None) -> Tab
         if source.format != "text":
             return table_of_arrays(source, key)
         sheet = Sheet(source.label, read_lines(source))
-        return without_trailing_separators(table_of_text(sheet, find_layout(sheet)))
+        return table_of_text(sheet, true_layout(path, source, sheet))
 
 
 def table_of_arrays(source: Source, key: str | Sequence[str] | None) -> Table:
@@ -61,12 +62,12 @@ def table_of_arrays(source: Source, key: str | Sequence[str] | None) -> Table:
     return table
 
 
-def table_of_text(sheet: Sheet, layout: Layout) -> Table:
+def table_of_text(sheet: Sheet, layout: Layout, *, keep_blank_end: bool = False) -> Table:
     body = Body(sheet, layout)
     # These grow in place, so a table is never held twice.
     numbers, lines = array("d"), array("q")
     names: list[str] = []
-    for rows in _blocks(body.rows()):
+    for rows in _blocks(body.rows(keep_blank_end=keep_blank_end)):
         if (len(lines) + len(rows)) * layout.width > limits.MAX_VALUES:
             raise limits.too_large(sheet.label, limits.MAX_VALUES, "values")
         block_names, block = body.read(rows)
@@ -80,8 +81,24 @@ def table_of_text(sheet: Sheet, layout: Layout) -> Table:
     return Table(values, row_names, layout.column_names, sheet.label, lines)
 
 
-def without_trailing_separators(table: Table) -> Table:
-    return table
+def true_layout(path: PathLike, source: Source, sheet: Sheet) -> Layout:
+    """The layout, less the last columns if they have no header and are blank to the file's end."""
+    layout = find_layout(sheet)
+    sample = sheet.sample_cells[layout.start :]
+    used = max(map(_filled_width, sample), default=0)
+    if layout.column_names or used >= layout.width or source.live or os.fspath(path) == "-":
+        return layout
+    with opened(path) as again:
+        whole = Sheet(again.label, read_lines(again))
+        for row in whole.rows_from(layout.start):
+            used = max(used, _filled_width(whole.cells(row)))
+            if used >= layout.width:
+                return layout
+    return replace(layout, width=used) if used > layout.has_row_names else layout
+
+
+def _filled_width(cells: list[str]) -> int:
+    return next((width for width in range(len(cells), 0, -1) if cells[width - 1]), 0)
 
 
 def _blocks(rows: Iterator[Row]) -> Iterator[list[Row]]:
