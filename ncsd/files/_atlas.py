@@ -24,7 +24,7 @@ def atlas_probes(
         raise InputError(f"{label} mixes IPv4 and IPv6, whose routes differ: keep one of them")
     names = _probe_names(results, targets)
     for index, result in enumerate(results):
-        kind = result.get("type", "ping")
+        kind = result.get("type") or "ping"
         if kind != "ping" or not _probe(result):
             problem = "it names no probe" if kind == "ping" else f"its type is {kind!r:.40}"
             raise InputError(f"{label}, item {index + 1}: not a RIPE Atlas ping result: {problem}")

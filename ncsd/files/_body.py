@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ncsd import InputError
-from ncsd.files._cells import BadCell, as_name
+from ncsd.files._cells import BadCell, as_name, is_missing
 from ncsd.files._layout import Layout
 from ncsd.files._sheet import Row, Sheet
 from ncsd.solvers.arrays import Floats
@@ -37,6 +37,8 @@ class Body:
         gap: Row | None = None
         started = False
         for row in sheet.rows_from(layout.start):
+            if layout.has_row_names and not started and self._is_placeholder(row):
+                continue
             if row.text.strip(filler):
                 if gap and layout.width == 1:
                     raise InputError(
@@ -70,6 +72,11 @@ class Body:
             names += map(as_name, cells[: self._skip])
             values[index] = self._read_cells(row, cells, known)
         return names, values
+
+    def _is_placeholder(self, row: Row) -> bool:
+        """A row under the header with neither a name nor a number, such as ``,-,-``."""
+        cells = self._sheet.cells(row)
+        return not any(cells[:1]) and all(map(is_missing, cells))
 
     def _read_cells(self, row: Row, cells: list[str], known: dict[str, float]) -> list[float]:
         read = self._sheet.numbers.read

@@ -5,6 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from ncsd import InputError
+
 MS_PER_UNIT = {"s": 1e3, "ms": 1.0, "us": 1e-3, "ns": 1e-6}
 
 _UNIT_WORDS = {
@@ -22,7 +24,14 @@ MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "null", "none", "nil", "\\n"}
     | {"-", "--", "–", "—", "?", "*", ".", "missing", "lost", "timeout", "unreachable"}  # noqa: RUF001
 )
+# A first column under one of these headers holds labels, even where they are numbers.
+LABEL_HEADER = re.compile(
+    r"(name|id|index|row|time|timestamp|date|datetime|epoch|interval|step|from|source|src|host"
+    r"|node|link|region|sample|unnamed: 0)([ _]?(id|name|s|utc))?|(from|source|src)\W+\w+",
+    re.IGNORECASE,
+)
 _SPACES = "\xa0\u202f\u2009"
+_UNSEEN = str.maketrans(_SPACES, " " * len(_SPACES), "\u200b\xad")
 _GROUPING = rf"[ '\u2019{_SPACES}]"
 _NUMBER = re.compile(
     rf"(?P<sign>[-+\u2212]?)"
@@ -37,6 +46,8 @@ _NUMBER = re.compile(
 _MAY_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _INFINITE = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity", "∞"})
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+# A spreadsheet that expects semicolons starts a new cell at one, even inside our quotation marks.
+_INNER_FORMULA = r"(?=['\" ]*[-=+@])"
 
 
 class BadCell(ValueError):
@@ -73,22 +84,35 @@ def unit_in(label: str) -> str | None:
 
 
 def guard(name: str, *, among_numbers: bool = False) -> str:
-    """Put an apostrophe before a name that a spreadsheet would run, or we would take for data."""
+    """Put an apostrophe before a name that a spreadsheet would run, or we would misread."""
+    name = re.sub(f";{_INNER_FORMULA}", ";'", name)
     risky = name.lstrip("' ").startswith(_FORMULA_STARTS) or _is_guarded(name)
-    return "'" + name if risky or (among_numbers and name and not is_text(name)) else name
+    return "'" + name if risky or (among_numbers and _misleads(name)) else name
 
 
 def as_name(cell: str) -> str:
-    """Undo `guard`, and give an accented letter one spelling."""
+    """Undo `guard`, and spell names that look alike in one way."""
     name = cell[1:] if _is_guarded(cell) else cell
-    return name if name.isascii() else unicodedata.normalize("NFC", name)
+    if ";'" in name:
+        name = re.sub(f";'{_INNER_FORMULA}", ";", name)
+    return name if name.isascii() else unicodedata.normalize("NFC", name.translate(_UNSEEN)).strip()
 
 
 def _is_guarded(cell: str) -> bool:
     if not cell.startswith("'"):
         return False
     rest = cell.lstrip("' ")
-    return rest.startswith(_FORMULA_STARTS) or (rest != "" and not is_text(rest))
+    return rest.startswith(_FORMULA_STARTS) or _misleads(rest)
+
+
+def _misleads(name: str) -> bool:
+    return name != "" and (not is_text(name) or LABEL_HEADER.fullmatch(name) is not None)
+
+
+def refuse_summary(name: str, where: str) -> None:
+    """Check the name of a last row or column, where spreadsheets put their totals."""
+    if name.casefold().rstrip(":") in ("total", "totals", "grand total", "sum", "average"):
+        raise InputError(f"{where}: {quoted(name)} looks like a summary: remove or rename it")
 
 
 def quoted(cell: str) -> str:

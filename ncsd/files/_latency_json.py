@@ -63,7 +63,9 @@ class _Reader:
             raise InputError(f"{self._label} mixes the units {' and '.join(sorted(self._units))}")
         names = self._hosts.names
         sources, targets = np.array(self._sources, np.intp), np.array(self._targets, np.intp)
-        rtt = mark_lost(np.array(self._rtt), lambda at: self._at(sources[at], targets[at]))
+        rtt = mark_lost(
+            np.array(self._rtt), lambda at: self._at(self._sources[at], self._targets[at])
+        )
         unit = settle_unit(self._label, self._numbers, unit or next(iter(self._units), None))
         return Measured(names, median_matrix(len(names), sources, targets, rtt), unit)
 
@@ -114,8 +116,8 @@ class _Reader:
         else:
             probes = [(*self._pair(item, where, index), index) for index, item in enumerate(items)]
         sources, targets = (
-            self._hosts.number([p[end] for p in probes], lambda at: where(probes[at][3])).tolist()
-            for end in (0, 1)
+            self._hosts.number(names, lambda at: where(probes[at][3])).tolist()
+            for names in ([probe[0] for probe in probes], [probe[1] for probe in probes])
         )
         for source, target, probe in zip(sources, targets, probes, strict=True):
             self._add(source, target, probe[2])

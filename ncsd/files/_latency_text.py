@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from ncsd import InputError
-from ncsd.files._cells import is_number, is_text, quoted, unit_in
+from ncsd.files._cells import as_name, is_number, is_text, quoted, refuse_summary, unit_in
 from ncsd.files._layout import find_layout
 from ncsd.files._pairs import (
     PAIR_COLUMNS,
@@ -26,6 +27,8 @@ _TIME_HEADERS = frozenset(map(plain_header, PAIR_COLUMNS["rtt"]))
 
 
 def latency_of_text(sheet: Sheet, unit: str | None) -> Measured:
+    if _is_framed(sheet):
+        return _read_square(sheet, unit)
     header = find_header(sheet, PAIR_COLUMNS) or _pairs_by_unit(sheet) or _unheaded_pairs(sheet)
     if header is None:
         return _read_square(sheet, unit)
@@ -38,6 +41,15 @@ def latency_of_text(sheet: Sheet, unit: str | None) -> Measured:
     stated = unit_in(header.cells[header.columns["rtt"]]) or _stated_unit(titles)
     matrix = median_matrix(len(hosts.names), sources, targets, rtt)
     return Measured(hosts.names, matrix, settle_unit(sheet.label, sheet.numbers, unit or stated))
+
+
+def _is_framed(sheet: Sheet) -> bool:
+    """Whether the rows bear the names of the first row, as they do even for a host called "to"."""
+    rows = [cells for cells in sheet.sample_cells if any(cells)]
+    if len(rows) < 2 or not any(map(is_text, rows[0][1:])):
+        return False
+    labels = set(map(as_name, rows[0][1:]))
+    return all(as_name(row[0]) in labels and not any(map(is_text, row[1:3])) for row in rows[1:])
 
 
 def _stated_unit(captions: Iterable[str]) -> str | None:
@@ -129,6 +141,13 @@ def _trim_to_square(sheet: Sheet, table: Table, blank: Bools) -> Floats:
 
 def _match_by_name(label: str, table: Table) -> Measured:
     row_names, column_names = table.row_names or (), table.column_names or ()
+    values = table.values
+    if row_names[-1] != column_names[-1] or values[-1, -1] > 0:
+        refuse_summary(row_names[-1], table.where(-1, -1))
+        refuse_summary(column_names[-1], f"{label}, last column")
+    if "" in column_names:
+        used = np.array(list(map(bool, column_names))) | ~np.isnan(values).all(axis=0)
+        values, column_names = values[:, used], tuple(compress(column_names, used))
     # A header may differ from the names below it in letter case alone.
     folded = {name.casefold(): name for name in row_names}
     if len(folded) == len(row_names):
@@ -136,13 +155,14 @@ def _match_by_name(label: str, table: Table) -> Measured:
     if not set(row_names) & set(column_names):
         raise InputError(
             f"{label}: no row has the name of a column (the first are {quoted(row_names[0])} and "
-            f"{quoted(column_names[0])}): rows and columns are matched by name"
+            f"{quoted(''.join(column_names[:1]))}): latency is a table "
+            "with the same hosts on both sides, or from,to,rtt rows"
         )
     hosts = Hosts(label)
     rows = hosts.number_distinct(row_names, lambda row: table.where(row, -1))
     columns = hosts.number_distinct(column_names, lambda at: f"{label}, header, column {at + 2}")
     if row_names == column_names:
-        return Measured(hosts.names, table.values)
+        return Measured(hosts.names, values)
     matrix = np.full((len(hosts.names),) * 2, np.nan)
-    matrix[np.ix_(rows, columns)] = table.values
+    matrix[np.ix_(rows, columns)] = values
     return Measured(hosts.names, matrix)

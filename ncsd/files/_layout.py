@@ -5,15 +5,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from ncsd import InputError
-from ncsd.files._cells import as_name, is_missing, is_number, is_text
+from ncsd.files._cells import LABEL_HEADER, as_name, is_missing, is_number, is_text
 from ncsd.files._sheet import Sheet, counts_up
-
-# A first column under one of these headers holds labels, even where they are numbers.
-_LABEL_HEADER = re.compile(
-    r"(name|id|index|row|time|timestamp|date|datetime|epoch|interval|step|from|source|src|host"
-    r"|node|link|region|sample|unnamed: 0)([ _]?(id|name|s|utc))?|(from|source|src)\W+\w+",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -56,15 +49,19 @@ def find_layout(sheet: Sheet, *, square: bool = False) -> Layout:
         header = _commented_header(sheet, width)
     named = width > 1 and _are_names([cells[0] for cells in body])
     if header is None:
+        if named and not square and index and len(sheet.sample_cells[index - 1]) == width:
+            _refuse_named_blank(sheet, index - 1)
         return Layout(start, width, named, None, tuple(captions))
 
     header = _fit_header(sheet, index, header, body, width)
-    named |= len(header) > 1 and (not header[0] or bool(_LABEL_HEADER.fullmatch(header[0])))
+    named |= len(header) > 1 and (not header[0] or bool(LABEL_HEADER.fullmatch(header[0])))
     names = tuple(map(as_name, header[named:]))
     return Layout(start, len(header), named, names, (*captions, *header[:named]))
 
 
 def _usual_width(rows: list[list[str]]) -> int:
+    if len(rows) > 1 and is_text(rows[0][0]) and not any(any(cells[1:]) for cells in rows):
+        return 1
     with_numbers = [cells for cells in rows if sum(map(is_text, cells[:9])) < 2]
     with_numbers = [cells for cells in with_numbers if any(map(is_number, cells))] or rows
     return Counter(map(len, with_numbers)).most_common(1)[0][0]
@@ -75,18 +72,24 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
     if not is_text(filled[0]):
         return False
     if width == 1:
-        return len(cells) > 1 or is_text(following[0])
+        return len(filled) > 1 or _is_word(following[0])
     if _is_all_text(following) and len(following) >= width - 1:
         return len(filled) < max(3, sum(map(bool, following))) or len(cells) != len(following)
     if len(filled) == 1:
         is_header = not cells[0] or (width == 2 and is_text(following[0]) and len(cells) == 1)
         return not is_header or len(cells) > 2
-    return (
-        abs(len(cells) - width) > 1
-        and len(filled) < 20
-        and is_text(filled[1])
-        and (len(filled) < width - 1 or not is_text(following[0]))
+    if not is_text(filled[1]) or (len(cells) == width - 1 and is_text(following[0])):
+        return False
+    # A remark of a few cells or words, such as "Exported,2024-05-01", maybe padded to the width.
+    is_padded = (
+        len(filled) == 2 < width <= len(cells) and cells[:2] == filled and any(following[2:])
     )
+    return is_padded or (abs(len(cells) - width) > 1 and len(filled) < 20)
+
+
+def _is_word(cell: str) -> bool:
+    """Text that can hardly be a mistyped number or a spreadsheet's error."""
+    return is_text(cell) and not re.search(r"^[#\d]|\d[.,]\d", cell)
 
 
 def _is_all_text(cells: list[str]) -> bool:
@@ -104,6 +107,14 @@ def _refuse_lone_decimals(
         )
 
 
+def _refuse_named_blank(sheet: Sheet, index: int) -> None:
+    if sheet.sample_cells[index][0] and sheet.delimiter != " ":
+        raise InputError(
+            f"{sheet.where(sheet.sample[index].line)}: this may be a title or a row of missing "
+            "values: add a header, or write NA in the row"
+        )
+
+
 def _are_names(column: list[str]) -> bool:
     return sum(map(is_text, column)) > sum(map(is_number, column))
 
@@ -111,7 +122,7 @@ def _are_names(column: list[str]) -> bool:
 def _is_header(cells: list[str], body: list[list[str]], width: int) -> bool:
     corner, labels = cells[0], [cell for cell in cells[1:] if cell]
     if width == 1:
-        return is_text(corner)
+        return _is_word(corner)
     if is_number(corner) or not labels:
         return False
     texts, numbers = sum(map(is_text, labels)), sum(map(is_number, labels))
@@ -125,7 +136,8 @@ def _is_header(cells: list[str], body: list[list[str]], width: int) -> bool:
     if not all(label.isdigit() or is_text(label) for label in labels):
         return False
     if corner:
-        return bool(_LABEL_HEADER.fullmatch(corner)) or not _are_names(column)
+        mistyped = not _is_word(corner) or (len(labels) == 1 and not counts_up(labels))
+        return bool(LABEL_HEADER.fullmatch(corner)) or not (mistyped or _are_names(column))
     return _is_numbered_frame(cells[1:], column, body)
 
 

@@ -9,7 +9,7 @@ from types import MappingProxyType
 import numpy as np
 
 from ncsd import InputError
-from ncsd.files._cells import BadCell, as_name, quoted
+from ncsd.files._cells import BadCell, as_name, is_missing, quoted, refuse_summary
 from ncsd.files._lines import read_lines
 from ncsd.files._sheet import Row, Sheet, place
 from ncsd.files._source import PathLike, opened
@@ -108,6 +108,9 @@ def records_of(sheet: Sheet, header: Header, text: Sequence[str]) -> Records:
                 raise InputError(f"{where}: {error}") from None
     if not lines:
         raise InputError(f"{sheet.label} has no row under its header")
+    for values in list(texts.values())[:1]:
+        if values.count(values[-1]) == 1:
+            refuse_summary(values[-1], sheet.where(lines[-1]))
     arrays = {name: np.frombuffer(values) for name, values in numbers.items()}
     return Records(texts, arrays, sheet.label, lines, header.columns)
 
@@ -121,7 +124,8 @@ def _record_rows(sheet: Sheet, header: Header) -> Iterator[tuple[int, list[str]]
     width, needed = len(header.cells), max(header.columns.values()) + 1
     for row in sheet.rows_from(header.start):
         cells = sheet.cells(row)
-        if not any(cells) or cells == header.cells:  # files joined end to end repeat the header
+        # Files joined end to end repeat the header.
+        if cells == header.cells or not cells or (not cells[0] and all(map(is_missing, cells))):
             continue
         # Between spaces, a blank cell leaves no trace and shifts those after it.
         fewest = width if sheet.delimiter == " " else needed

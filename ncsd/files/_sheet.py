@@ -20,6 +20,7 @@ _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _COMMENT = re.compile(r"\s*(#(?!N/?A\b|[A-Z/0]+[!?]|[0-9]+[,;\t])|%|//)")
 _COMMENT_OR_ROW = re.compile(r"\s*(#|%|//)[^\s#].*[,;\t]\s*[0-9]")
 _OPENS_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
+_QUOTED = re.compile(r'(?<![^,;|\t ])"(?:[^"]|"")*+(?:"|$)')
 _CUT_DECIMALS = re.compile(r"[0-9]+[a-z]* +-?[0-9]+")
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|([^ \t]+)')
 
@@ -48,7 +49,8 @@ class Sheet:
         if not texts:
             raise InputError(f"{label} is empty")
         if JSON_START.match(texts[0]) or texts[0].startswith(("<?xml", "<!DOCTYPE", "<html")):
-            raise InputError(f"{label} holds JSON or markup: a table (CSV, .npy, .npz) is needed")
+            kind = "JSON under a comment" if self.comments else "JSON or markup"
+            raise InputError(f"{label} holds {kind}: a table (CSV, .npy, .npz) is needed")
         self.delimiter = self._hint or _find_delimiter(texts)
         self.sample_cells = [self.cells(row) for row in self.sample]
         self.numbers = Numbers(
@@ -84,7 +86,7 @@ class Sheet:
             else:
                 if '"' in text and text.count('"') % 2 and _OPENS_QUOTE.search(text):
                     text = self._close_quote(number, text, numbered)
-                started = started or bool(text.strip())
+                started = started or bool(text.strip(" "))
                 if started:
                     yield Row(number, text)
 
@@ -135,7 +137,7 @@ def _split(text: str, delimiter: str) -> list[str]:
 
 def _find_delimiter(texts: list[str]) -> str:
     """The separator that sets most numbers apart. Names have spaces, so those come last."""
-    texts = [text[:2000] for text in texts]
+    texts = [_QUOTED.sub(_without_separators, text[:2000]) for text in texts]
     splits = {d: [_split(t, d) for t in texts if d in t] for d in _DELIMITERS}
     splits = {d: rows for d, rows in splits.items() if any(len(cells) > 1 for cells in rows)}
     scores = {d: sum(not is_text(c) for r in rows for c in r) for d, rows in splits.items()}
@@ -151,6 +153,10 @@ def _find_delimiter(texts: list[str]) -> str:
     if is_spaced and best == "," and not any('"' in text for text in texts) and any(cut):
         return " "
     return best
+
+
+def _without_separators(quoted: re.Match[str]) -> str:
+    return re.sub(r"[;|\t]", "_", quoted[0])
 
 
 def _is_surely_data(text: str) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator, Sequence
 
 from ncsd.files._body import Body
+from ncsd.files._cells import refuse_summary
 from ncsd.files._lines import read_lines
 from ncsd.files._sheet import Sheet
 from ncsd.files._source import PathLike, opened
@@ -44,6 +45,7 @@ class RowStream:
                 names, values = body.read([row])
                 self.row_name = names[0] if names else None
                 yield values[0]
+            refuse_summary(self.row_name or "", f"{source.label}, last row")
 
 
 def stream_rows(path: PathLike, *, key: str | Sequence[str] | None = None) -> RowStream:

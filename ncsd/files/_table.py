@@ -11,6 +11,7 @@ from ncsd import InputError
 from ncsd.files import _limits as limits
 from ncsd.files._arrays import as_floats, choose_array, load_arrays
 from ncsd.files._body import Body
+from ncsd.files._cells import refuse_summary
 from ncsd.files._layout import Layout, find_layout
 from ncsd.files._lines import read_lines
 from ncsd.files._sheet import Row, Sheet, place
@@ -31,10 +32,13 @@ class Table:
     _lines: Sequence[int] | None = field(default=None, repr=False)
 
     def where(self, row: int, column: int) -> str:
-        """The place of ``values[row, column]`` in the file, for an error message."""
+        """The place of ``values[row, column]`` in the file, for an error message.
+
+        Column -1 is that of the row names.
+        """
         if self._lines is None:
             return f"{self._label}, row {row + 1}, column {column + 1}"
-        name = self.column_names[column] if self.column_names else None
+        name = self.column_names[column] if self.column_names and column >= 0 else None
         return place(self._label, self._lines[row], column + (self.row_names is not None), name)
 
 
@@ -48,7 +52,10 @@ def read_table(path: PathLike, *, key: str | Sequence[str] | None = None) -> Tab
         if source.format != "text":
             return table_of_arrays(source, key)
         sheet = Sheet(source.label, read_lines(source))
-        return table_of_text(sheet, true_layout(path, source, sheet))
+        table = table_of_text(sheet, true_layout(path, source, sheet))
+    if table.row_names:
+        refuse_summary(table.row_names[-1], table.where(-1, -1))
+    return table
 
 
 def table_of_arrays(source: Source, key: str | Sequence[str] | None) -> Table:

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 from numpy.typing import ArrayLike, NDArray
 
 from ncsd import InputError
-from ncsd.files._cells import guard
+from ncsd.files._cells import guard, is_text
 from ncsd.files._output import check_output, replacing
 from ncsd.files._source import PathLike
 
@@ -89,7 +89,10 @@ class RowWriter:
         if not self._piped and (self._accented or not (name or "").isascii()):
             self._file.write(codecs.BOM_UTF8)  # without it, Excel assumes a code page
         if self._column_names is not None:
-            cells = [_text_cell(c, among_numbers=name is None) for c in self._column_names]
+            cells = [
+                _text_cell(c, among_numbers=_could_mislead(c, at, framed=name is not None))
+                for at, c in enumerate(self._column_names)
+            ]
             corner = [] if name is None else [self._corner]
             self._file.write((",".join(corner + cells) + "\n").encode())
 
@@ -98,8 +101,9 @@ class RowWriter:
         headed = self._column_names is not None
         # Outside a frame of names, blanks could pass for an empty row or a trailing separator.
         numbers = numbers.replace("nan", "" if headed and name is not None else "NaN")
-        label = "" if name is None else _text_cell(name, among_numbers=not headed) + ","
-        return f"{label}{numbers}\n"
+        if name is None:
+            return f"{numbers}\n"
+        return f"{_text_cell(name, among_numbers=not headed or ',' in name)},{numbers}\n"
 
     def _npy_header(self) -> bytes:
         """numpy pads a header so that its row count can grow in place."""
@@ -149,6 +153,13 @@ def _write_rows(writer: RowWriter, values: ArrayLike, names: Sequence[str] | Non
     with writer:
         for index, row in enumerate(table):
             writer.write(row, None if names is None else names[index])
+
+
+def _could_mislead(label: str, column: int, *, framed: bool) -> bool:
+    """Whether the reader could take this header for data, or for that of the row names."""
+    if is_text(label):
+        return column == 0 and not framed
+    return not (framed and label.isdigit())
 
 
 def _is_npy(path: PathLike) -> bool:
