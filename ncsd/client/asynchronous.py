@@ -59,7 +59,7 @@ class Client:
         await self.close()
 
     async def close(self) -> None:
-        await self._transport.close()
+        await self._transport.aclose()
 
     async def distance(
         self, from_: str | None, to: str, *, model: ModelName | None = None

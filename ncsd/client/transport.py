@@ -88,7 +88,7 @@ class Transport:
     def authorization(self) -> dict[str, str]:
         return {"Authorization": f"Bearer {token}"} if (token := self._token()) else {}
 
-    async def close(self) -> None:
+    async def aclose(self) -> None:
         if self._session is not None:
             session, self._session = self._session, None
             await session.close()

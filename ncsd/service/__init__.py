@@ -1,1 +1,3 @@
-"""What the server and the nodes have in common."""
+"""What the server and the nodes have in common: HTTP, access, the directory and its queries."""
+
+__all__: list[str] = []

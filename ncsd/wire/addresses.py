@@ -42,6 +42,11 @@ class Address(NamedTuple):
             raise InputError(f"{text!r} needs a port from 0 to 65535, as in HOST:PORT")
         return cls(host, int(port))
 
+    @classmethod
+    def parse_listen(cls, text: str, default_port: int) -> "Address":
+        """As ``parse``, and ``:port`` alone means every IPv4 address."""
+        return cls.parse(f"0.0.0.0{text}" if text.rfind(":") == 0 else text, default_port)
+
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 

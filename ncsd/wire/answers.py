@@ -14,8 +14,12 @@ Source: TypeAlias = Literal["measured", "predicted", "unreachable"]
 
 
 class _FromHost(Query):
-    from_: Name | None = Field(None, alias="from", description="On a node, itself by default.")
-    model: ModelName | None = Field(None, description="By default, the daemon's own setting.")
+    from_: Name | None = Field(
+        default=None, alias="from", description="On a node, itself by default."
+    )
+    model: ModelName | None = Field(
+        default=None, description="By default, the daemon's own setting."
+    )
 
 
 class DistanceQuery(_FromHost):
@@ -23,11 +27,13 @@ class DistanceQuery(_FromHost):
 
 
 class NearestQuery(_FromHost):
-    k: int = Field(5, ge=1, le=MAX_NEAREST, description="How many hosts to return at most.")
+    k: int = Field(default=5, ge=1, le=MAX_NEAREST, description="How many hosts to return at most.")
     among: tuple[str, ...] = Field(
-        (), max_length=MAX_NEAREST, description="The candidates: repeated, or joined by commas."
+        default=(),
+        max_length=MAX_NEAREST,
+        description="The candidates: repeated, or joined by commas.",
     )
-    tag: Tags = Field((), description="Only hosts that have every one of these tags.")
+    tag: Tags = Field(default=(), description="Only hosts that have every one of these tags.")
 
 
 class Distance(Message):
@@ -47,7 +53,9 @@ class Distance(Message):
 
 class Nearest(Message):
     hosts: list[Distance] = Field(description="Nearest first; unreachable hosts last.")
-    skipped: list[str] = Field([], description="Names in `among` that are gone or not positioned.")
+    skipped: list[str] = Field(
+        default=[], description="Names in `among` that are gone or not positioned."
+    )
 
 
 class MatrixRequest(Message):
@@ -64,10 +72,12 @@ class Matrix(Message):
 
 
 class HostsQuery(Query):
-    limit: int = Field(100, ge=1, le=MAX_PAGE)
-    cursor: str | None = Field(None, max_length=2048, description="The last page's `next`.")
-    tag: Tags = Field((), description="Only hosts that have every one of these tags.")
-    search: str = Field("", max_length=253, description="Only hosts with this in a name or tag.")
+    limit: int = Field(default=100, ge=1, le=MAX_PAGE)
+    cursor: str | None = Field(default=None, max_length=2048, description="The last page's `next`.")
+    tag: Tags = Field(default=(), description="Only hosts that have every one of these tags.")
+    search: str = Field(
+        default="", max_length=253, description="Only hosts with this in a name or tag."
+    )
 
 
 class Coordinates(Message):

@@ -1,12 +1,13 @@
 """The base class of every message, and the bounded types that messages are made of."""
 
+import re
 from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
 MAX_NAME_CHARACTERS = 253
 MAX_TAGS = 32
-MAX_RTT_MS = 600_000.0
+MAX_RTT_MS = 1e6
 NAME_RULE = "1 to 253 characters, with no control character and no space at either end"
 
 _CONTROL = r"\x00-\x1f\x7f-\x9f"
@@ -19,6 +20,12 @@ Seconds: TypeAlias = Annotated[float, Field(ge=0, le=1e10)]
 Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 Count: TypeAlias = Annotated[int, Field(ge=0, le=2**53)]
 ModelName: TypeAlias = Literal["auto", "refined", "rnc"]
+
+
+def is_name(text: str) -> bool:
+    """Whether the text is a ``Name``. Bytes that were not UTF-8 leave surrogates, which are not."""
+    whole = len(text) <= MAX_NAME_CHARACTERS and not re.search("[\ud800-\udfff]", text)
+    return whole and re.fullmatch(_TEXT, text) is not None
 
 
 class Message(BaseModel):

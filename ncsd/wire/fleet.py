@@ -7,11 +7,12 @@ from pydantic import AfterValidator, Field
 from ncsd.wire.addresses import Address
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
 from ncsd.wire.base import Count, Message, Milliseconds, Name, Seconds, Share, Tags
-from ncsd.wire.status import Accuracy, Finding
+from ncsd.wire.status import Finding, RelativeError
 
 MAX_LANDMARKS = 32
 MAX_LINKS = 128
 MAX_DRAW = 64
+MAX_AUDITS = 8
 KEY_BYTES = 32
 
 
@@ -46,9 +47,9 @@ class HostRecord(Contact):
 
     tags: Tags = ()
     position: _Position | None = None
-    links: tuple[Link, ...] = Field((), max_length=MAX_LINKS)
+    links: tuple[Link, ...] = Field(default=(), max_length=MAX_LINKS)
     landmark: bool = False
-    revision: Count = Field(0, description="Differs whenever the rest does.")
+    revision: Count = Field(default=0, description="Differs whenever the rest does.")
     age_s: Seconds = 0.0
 
 
@@ -62,17 +63,21 @@ class Credentials(Message):
 class Report(Message):
     """How a host is doing."""
 
-    accuracy: Accuracy = Field(default_factory=Accuracy)
-    problems: tuple[Finding, ...] = Field((), max_length=8)
+    audits: tuple[tuple[RelativeError, bool], ...] = Field(
+        default=(), max_length=MAX_AUDITS, description="Each: the error, and if in its interval."
+    )
+    problems: tuple[Finding, ...] = Field(default=(), max_length=8)
 
 
 class Heartbeat(Credentials):
     """Registers a host or publishes its record if it has one; else only renews its lease."""
 
     record: HostRecord | None = None
-    revision: Count = Field(0, description="Of the record that the server should hold.")
-    solution: Count = Field(0, description="The last landmark solution that the host received.")
-    doubts: _Names = Field((), description="References that have stopped answering.")
+    revision: Count = Field(default=0, description="Of the record that the server should hold.")
+    solution: Count = Field(
+        default=0, description="The last landmark solution that the host received."
+    )
+    doubts: _Names = Field(default=(), description="References that have stopped answering.")
     report: Report = Field(default_factory=Report)
 
 
@@ -81,15 +86,19 @@ class Lease(Message):
 
     heartbeat_s: float = Field(gt=0, le=86400, description="When to send the next one.")
     lease_s: float = Field(gt=0, le=1e6)
-    resend: bool = Field(False, description="The server lacks the host's current record.")
+    resend: bool = Field(default=False, description="The server lacks the host's current record.")
     hosts: Count = 0
     epoch: Count | None = None
     landmark: bool = False
-    landmarks: tuple[Contact, ...] = Field((), max_length=MAX_LANDMARKS, description="To probe.")
+    landmarks: tuple[Contact, ...] = Field(
+        default=(), max_length=MAX_LANDMARKS, description="To probe."
+    )
     solution: Count = 0
     assigned: _Position | None = None
-    gone: _Names = Field((), description="The doubts that have left the fleet.")
-    present: tuple[Contact, ...] = Field((), max_length=2 * MAX_LINKS, description="The others.")
+    gone: _Names = Field(default=(), description="The doubts that have left the fleet.")
+    present: tuple[Contact, ...] = Field(
+        default=(), max_length=2 * MAX_LINKS, description="The others."
+    )
 
 
 class Draw(Credentials):
@@ -98,16 +107,23 @@ class Draw(Credentials):
     kind: Literal["random", "near"]
     count: int = Field(ge=1, le=MAX_DRAW)
     exclude: _Names = ()
-    position: _Position | None = Field(None, description="What `near` is near to.")
+    position: _Position | None = Field(default=None, description="What `near` is near to.")
 
 
 class RecordsRequest(Message):
-    names: tuple[Name, ...] = Field(max_length=MAX_MATRIX_HOSTS)
+    held: dict[Name, Count | None] = Field(
+        max_length=MAX_MATRIX_HOSTS, description="The hosts wanted, and the revisions held already."
+    )
 
 
 class Records(Message):
-    records: tuple[HostRecord, ...] = Field((), max_length=MAX_MATRIX_HOSTS)
-    provisional: bool = Field(False, description="The fleet is still filling: ask again soon.")
+    records: tuple[HostRecord, ...] = Field(default=(), max_length=MAX_MATRIX_HOSTS)
+    unchanged: dict[Name, Seconds] = Field(
+        default={}, max_length=MAX_MATRIX_HOSTS, description="The age of each record that is held."
+    )
+    provisional: bool = Field(
+        default=False, description="The fleet is still filling: ask again soon."
+    )
 
 
 class Reachability(Message):

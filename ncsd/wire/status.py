@@ -7,24 +7,34 @@ from pydantic import Field
 from ncsd.wire.answers import Reference
 from ncsd.wire.base import Count, Message, Name, Share
 
-_Error = Annotated[float, Field(ge=0, le=1e12)]
+RelativeError = Annotated[float, Field(ge=0, le=1e12)]
+_MAX_MESSAGE = 1000
 
 
 class Accuracy(Message):
     """Relative error on audit probes: each was predicted before it was measured."""
 
     samples: Count = 0
-    median_error: _Error | None = None
-    p90_error: _Error | None = None
-    coverage: Share | None = Field(None, description="The share inside their 90% intervals.")
+    median_error: RelativeError | None = None
+    p90_error: RelativeError | None = None
+    coverage: Share | None = Field(
+        default=None, description="The share inside their 90% intervals."
+    )
 
 
 class Finding(Message):
     """Something that is wrong, and what to do about it."""
 
     code: Name = Field(description="Stable, for programs.")
-    message: str = Field(max_length=2000)
-    host: Name | None = Field(None, description="The host that it is about, if another one.")
+    message: str = Field(max_length=_MAX_MESSAGE)
+    host: Name | None = Field(
+        default=None, description="The host that it is about, if another one."
+    )
+
+    @classmethod
+    def of(cls, code: str, message: str) -> "Finding":
+        """The message may quote a peer, so it is cut to fit."""
+        return cls(code=code, message=message[:_MAX_MESSAGE])
 
 
 class FleetStatus(Message):
@@ -58,7 +68,7 @@ class Status(Message):
     model: str
     problems: list[Finding] = Field(description="Empty when all is well.")
     fleet: FleetStatus | None = Field(description="Null on a node that cannot reach a server.")
-    node: NodeStatus | None = Field(None, description="Null on a server.")
+    node: NodeStatus | None = Field(default=None, description="Null on a server.")
 
 
 class Health(Message):

@@ -1,0 +1,45 @@
+"""The records that a daemon knows, by name, by tag and by place."""
+
+import bisect
+from collections.abc import Collection, Iterator
+
+from ncsd.positioning import ModelName, Position
+from ncsd.service.index import PositionIndex
+from ncsd.service.records import Record
+
+
+class Directory:
+    """``positioned`` is the sorted names of hosts with a position; ``changes`` counts edits."""
+
+    def __init__(self) -> None:
+        self.records: dict[str, Record] = {}
+        self.positioned: list[str] = []
+        self.changes = 0
+        self._index = PositionIndex()
+
+    def put(self, record: Record) -> None:
+        self.remove(record.name)
+        self.changes += 1
+        self.records[record.name] = record
+        if record.position is not None:
+            bisect.insort(self.positioned, record.name)
+            self._index.add(record.name, record.position, record.tags)
+
+    def remove(self, name: str) -> None:
+        if (record := self.records.pop(name, None)) is None:
+            return
+        self.changes += 1
+        if record.position is not None:
+            del self.positioned[bisect.bisect_left(self.positioned, name)]
+            self._index.remove(name, record.tags)
+
+    def near(
+        self, origin: Position, count: int, model: ModelName, tags: Collection[str] = ()
+    ) -> list[Record]:
+        """Roughly the nearest hosts, nearest first."""
+        return [self.records[name] for name in self._index.shortlist(origin, count, model, tags)]
+
+    def after(self, name: str) -> Iterator[Record]:
+        """The positioned hosts whose names come after this one."""
+        for place in range(bisect.bisect_right(self.positioned, name), len(self.positioned)):
+            yield self.records[self.positioned[place]]

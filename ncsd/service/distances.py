@@ -1,0 +1,113 @@
+"""The answer for a pair of records: a measurement if either end has one, else a prediction."""
+
+import math
+import time
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ncsd.positioning import ModelName, Position, predict, predict_matrix
+from ncsd.service.records import Record
+from ncsd.wire.answers import Distance, Matrix, Source
+from ncsd.wire.problems import NotPositioned
+
+# Answers are given to a tenth of a microsecond, and are never zero between two hosts.
+_DECIMALS = 4
+_LEAST_MS = 10.0**-_DECIMALS
+_SOURCES: tuple[Source, ...] = ("predicted", "measured", "unreachable")
+
+# rtt_ms (infinite if unreachable), low_ms, high_ms, source, model
+_Estimate = tuple[float, float, float, Source, str | None]
+
+
+def distance(a: Record, b: Record, model: ModelName) -> Distance:
+    if (estimate := _estimate(a, b, model)) is None:
+        raise _incomparable(a, b)
+    return _answer(a, b, estimate)
+
+
+def nearest(a: Record, candidates: Iterable[Record], k: int, model: ModelName) -> list[Distance]:
+    """The ``k`` nearest of the candidates that there is an answer for."""
+    found = [(e, b) for b in candidates if b.name != a.name and (e := _estimate(a, b, model))]
+    found.sort(key=lambda pair: (pair[0][0], pair[1].name))
+    return [_answer(a, b, estimate) for estimate, b in found[:k]]
+
+
+def matrix(records: Sequence[Record], model: ModelName) -> Matrix:
+    """``distance`` for every pair. It only reads the records, so it may run on a thread."""
+    unique = list({record.name: record for record in records}.values())
+    places = {record.name: place for place, record in enumerate(unique)}
+    positions = [position_of(record) for record in unique]
+    rtt_ms = predict_matrix(positions, positions, model).rtt_ms
+
+    linked_ms = np.full(rtt_ms.shape, np.nan)
+    for row, record in enumerate(unique):
+        for link in record.links():
+            if link.name in places:
+                linked_ms[row, places[link.name]] = np.inf if link.rtt_ms is None else link.rtt_ms
+    linked_ms = np.where(np.isnan(linked_ms), linked_ms.T, linked_ms)
+    source = (~np.isnan(linked_ms)).astype(int) + np.isinf(linked_ms)
+    rtt_ms = np.where(source > 0, linked_ms, rtt_ms).round(_DECIMALS).clip(_LEAST_MS)
+    np.fill_diagonal(rtt_ms, 0)
+    np.fill_diagonal(source, _SOURCES.index("measured"))
+    for row, column in np.argwhere(np.isnan(rtt_ms))[:1]:
+        raise _incomparable(unique[row], unique[column])
+
+    order = [places[record.name] for record in records]
+    rows = [(rtt_ms[row, order].tolist(), source[row, order].tolist()) for row in order]
+    return Matrix.model_construct(
+        hosts=[record.name for record in records],
+        rtt_ms=[[None if value == math.inf else value for value in values] for values, _ in rows],
+        source=[[_SOURCES[kind] for kind in kinds] for _, kinds in rows],
+    )
+
+
+def position_of(record: Record) -> Position:
+    if record.position is None:
+        raise NotPositioned(
+            f"host {record.name!r} is registered but not positioned yet; try again in a few "
+            "seconds, and if it stays so, run 'ncsd status' against it"
+        )
+    return record.position
+
+
+def _estimate(a: Record, b: Record, model: ModelName) -> _Estimate | None:
+    if a.name == b.name:
+        return 0.0, 0.0, 0.0, "measured", None
+    if link := a.link_to(b.name) or b.link_to(a.name):
+        if link.rtt_ms is None:
+            return math.inf, 0.0, 0.0, "unreachable", None
+        low_ms, high_ms = min(link.low_ms, link.rtt_ms), max(link.high_ms, link.rtt_ms)
+        return link.rtt_ms, low_ms, high_ms, "measured", None
+    if a.position is None or b.position is None:
+        return None
+    if (guess := predict(a.position, b.position, model)) is None:
+        return None
+    return guess.rtt_ms, guess.low_ms, guess.high_ms, "predicted", guess.model
+
+
+def _answer(a: Record, b: Record, estimate: _Estimate) -> Distance:
+    rtt_ms, low_ms, high_ms, source, model = estimate
+    least_ms = 0.0 if a.name == b.name else _LEAST_MS
+    reachable = source != "unreachable"
+    return Distance.model_validate(
+        {
+            "from": a.name,
+            "to": b.name,
+            "rtt_ms": round(rtt_ms, _DECIMALS) or least_ms if reachable else None,
+            "low_ms": round(low_ms, _DECIMALS) or least_ms if reachable else None,
+            "high_ms": round(high_ms, _DECIMALS) or least_ms if reachable else None,
+            "source": source,
+            "model": model,
+            "age_s": round(time.monotonic() - min(a.confirmed_at, b.confirmed_at), 3),
+        }
+    )
+
+
+def _incomparable(a: Record, b: Record) -> NotPositioned:
+    position_of(a)
+    position_of(b)
+    return NotPositioned(
+        f"hosts {a.name!r} and {b.name!r} were positioned against different landmarks, and one "
+        "of them is still catching up; try again in a few seconds"
+    )

@@ -1,0 +1,75 @@
+"""Finding the few hosts that could be nearest, among very many, in one pass over flat arrays."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from ncsd.positioning import ModelName, Position
+
+
+class PositionIndex:
+    """Each host has a slot: a column of its point, its height and its incoming vector."""
+
+    def __init__(self) -> None:
+        self._slots: dict[str, int] = {}
+        self._names: list[str] = []
+        self._free: list[int] = []
+        self._tagged: defaultdict[str, set[int]] = defaultdict(set)
+        self._columns = np.empty((0, 0), np.float32)
+        self._epochs = np.empty(0, np.int64)  # zero in a free slot
+
+    def add(self, name: str, position: Position, tags: Sequence[str]) -> None:
+        column = np.concatenate([position.point_ms, [position.height_ms], position.incoming])
+        if self._free:
+            slot = self._free.pop()
+            self._names[slot] = name
+        else:
+            slot = len(self._names)
+            self._names.append(name)
+        if slot == len(self._epochs):
+            self._grow(len(column), max(64, 2 * slot))
+        self._slots[name] = slot
+        self._columns[:, slot] = column
+        self._epochs[slot] = position.epoch
+        for tag in tags:
+            self._tagged[tag].add(slot)
+
+    def remove(self, name: str, tags: Sequence[str]) -> None:
+        slot = self._slots.pop(name)
+        self._free.append(slot)
+        self._epochs[slot] = 0
+        for tag in tags:
+            self._tagged[tag].remove(slot)
+            if not self._tagged[tag]:
+                del self._tagged[tag]
+
+    def shortlist(
+        self, origin: Position, count: int, model: ModelName, tags: Collection[str] = ()
+    ) -> list[str]:
+        """Up to ``count`` hosts of the origin's epoch, nearest first, before any correction."""
+        used = len(self._names)
+        eligible = self._epochs[:used] == origin.epoch
+        for tag in tags:
+            tagged = np.zeros(used, bool)
+            tagged[np.fromiter(self._tagged.get(tag, ()), np.intp)] = True
+            eligible &= tagged
+        if not (count := min(count, int(np.count_nonzero(eligible)))):
+            return []
+        dimensions = len(origin.point_ms)
+        if model == "rnc":
+            rough_ms = origin.outgoing.astype(np.float32) @ self._columns[dimensions + 1 :, :used]
+        else:
+            rough_ms = np.zeros(used, np.float32)
+            for axis, value in zip(self._columns, origin.point_ms.tolist(), strict=False):
+                rough_ms += np.square(axis[:used] - value)
+            rough_ms = np.sqrt(rough_ms) + self._columns[dimensions, :used]
+        rough_ms[~eligible] = np.inf
+        slots = np.argpartition(rough_ms, count - 1)[:count]
+        return [self._names[slot] for slot in slots[rough_ms[slots].argsort()].tolist()]
+
+    def _grow(self, rows: int, capacity: int) -> None:
+        columns, epochs = np.zeros((rows, capacity), np.float32), np.zeros(capacity, np.int64)
+        if used := len(self._epochs):
+            columns[:, :used], epochs[:used] = self._columns, self._epochs
+        self._columns, self._epochs = columns, epochs

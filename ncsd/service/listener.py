@@ -1,0 +1,129 @@
+"""Binding a port and serving routes on it."""
+
+import errno
+import ipaddress
+import logging
+import socket
+import ssl
+from collections.abc import AsyncIterator, Iterable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from aiohttp import web
+
+from ncsd.errors import InputError, NcsdError
+from ncsd.service.access import Guard
+from ncsd.service.dispatch import build_application
+from ncsd.service.operations import OperationRoutes
+from ncsd.service.routes import routes_of
+from ncsd.service.settings import DaemonSettings
+from ncsd.service.tasks import background
+from ncsd.wire.addresses import Address, is_loopback, is_wildcard
+
+MAX_REQUEST_LINE_BYTES = 1 << 16
+IDLE_CONNECTION_S = 60.0
+_BACKLOG = 1024
+_SHUTDOWN_S = 1.0
+
+# aiohttp logs a traceback for each malformed request; a stranger must not be able to fill the log.
+_protocol_log = logging.getLogger("ncsd.http")
+_protocol_log.addFilter(lambda _: logging.getLogger("ncsd").isEnabledFor(logging.DEBUG))
+
+
+@dataclass(frozen=True)
+class Daemon:
+    """A running server or node. ``url`` is where a program on the same machine reaches it."""
+
+    url: str
+
+
+def listen_address(settings: DaemonSettings, default_port: int) -> Address:
+    """``--listen`` with its host resolved, if the settings allow binding it."""
+    host, port = Address.parse_listen(settings.listen, default_port)
+    try:
+        found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except socket.gaierror as error:
+        raise InputError(f"cannot listen on {host}: the name does not resolve") from error
+    address = Address(str(min(found, key=lambda entry: entry[0])[4][0]), port)
+    if not (is_loopback(address.host) or settings.token_file or settings.insecure):
+        raise InputError(
+            f"{address} is open to other machines: give --token-file, "
+            "or --insecure if everyone on this network may write to the fleet"
+        )
+    return address
+
+
+def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
+    """A bound socket. On ``[::]`` it takes IPv4 as well."""
+    family = socket.AF_INET6 if ipaddress.ip_address(address.host).version == 6 else socket.AF_INET
+    bound = None
+    try:
+        bound = socket.socket(family, kind)
+        if family == socket.AF_INET6:
+            bound.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        if kind == socket.SOCK_STREAM:
+            bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        bound.bind(address)
+        if kind == socket.SOCK_STREAM:
+            bound.listen(_BACKLOG)
+    except OSError as error:
+        if bound:
+            bound.close()
+        protocol = "TCP" if kind == socket.SOCK_STREAM else "UDP"
+        advice = "; stop what uses it, or choose another --listen" * (
+            error.errno == errno.EADDRINUSE
+        )
+        raise NcsdError(
+            f"cannot listen on {address} ({protocol}): {error.strerror}{advice}"
+        ) from error
+    bound.setblocking(False)
+    return bound
+
+
+@asynccontextmanager
+async def serving(
+    bound: socket.socket,
+    settings: DaemonSettings,
+    guard: Guard,
+    operations: OperationRoutes,
+    owners: Iterable[object],
+) -> AsyncIterator[Daemon]:
+    """Serve the routes of the ``owners``, and of ``operations``, while the block runs."""
+    tls = _tls_context(settings)
+    routes = [pair for owner in (*owners, operations) for pair in routes_of(owner)]
+    operations.routes = [declared for declared, _ in routes]
+    runner = web.AppRunner(
+        build_application(routes, guard, operations.traffic),
+        access_log=None,
+        logger=_protocol_log,
+        auto_decompress=False,
+        keepalive_timeout=IDLE_CONNECTION_S,
+        max_line_size=MAX_REQUEST_LINE_BYTES,
+        shutdown_timeout=_SHUTDOWN_S,
+    )
+    await runner.setup()
+    try:
+        await web.SockSite(runner, bound, ssl_context=tls, backlog=_BACKLOG).start()
+        async with background(operations.watch_loop_lag()):
+            host, port = bound.getsockname()[:2]
+            local = Address("127.0.0.1" if is_wildcard(host) else host, port)
+            yield Daemon(url=local.url(tls=tls is not None))
+    finally:
+        await runner.cleanup()
+
+
+def _tls_context(settings: DaemonSettings) -> ssl.SSLContext | None:
+    if settings.tls_cert is None:
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    files = " and ".join(str(path) for path in (settings.tls_cert, settings.tls_key) if path)
+    try:
+        # With no password given, OpenSSL would wait for one on the terminal.
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except ssl.SSLError as error:
+        raise InputError(
+            f"cannot use {files}: TLS needs a PEM certificate and its own unencrypted key"
+        ) from error
+    except OSError as error:
+        raise InputError(f"cannot read {files}: {error.strerror}") from error
+    return context

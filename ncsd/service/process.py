@@ -1,0 +1,48 @@
+"""Setting up a process that runs daemons: its loop, signals, BLAS and open-file limit."""
+
+import asyncio
+import resource
+import signal
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+_MOST_OPEN_FILES = 1 << 18
+
+
+def run_until_signalled(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
+    """Run ``main``, which should end cleanly once SIGTERM or SIGINT has set its event."""
+
+    async def with_signals() -> None:
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        await main(stop)
+
+    raise_open_file_limit()
+    with threadpool_limits(1), asyncio.Runner(loop_factory=_loop_factory()) as runner:
+        runner.run(with_signals())
+
+
+def raise_open_file_limit() -> int:
+    """Raise the limit as far as is allowed, and return it."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = _MOST_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _MOST_OPEN_FILES)
+    # macOS has a lower ceiling than the hard limit that it reports.
+    while wanted > soft >= 0:
+        try:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        except (ValueError, OSError):
+            wanted //= 2
+        else:
+            return wanted
+    return soft if soft >= 0 else _MOST_OPEN_FILES
+
+
+def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
+    try:
+        import uvloop
+    except ImportError:
+        return asyncio.new_event_loop
+    return uvloop.new_event_loop

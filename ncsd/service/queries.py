@@ -1,0 +1,136 @@
+"""The routes that answer users' questions from a directory."""
+
+import asyncio
+import base64
+import binascii
+from itertools import islice
+
+from ncsd.errors import InputError
+from ncsd.positioning import ModelName
+from ncsd.service import distances
+from ncsd.service.access import Access
+from ncsd.service.directory import Directory
+from ncsd.service.records import Record
+from ncsd.service.routes import route
+from ncsd.wire.answers import (
+    MAX_NEAREST,
+    Distance,
+    DistanceQuery,
+    HostDetail,
+    HostPage,
+    HostsQuery,
+    Matrix,
+    MatrixRequest,
+    Nearest,
+    NearestQuery,
+)
+from ncsd.wire.problems import TooMany, UnknownHost
+
+MAX_WAITING_MATRICES = 16
+# Corrections can reorder hosts, so `nearest` works out this many in full, or twice `k` if more.
+_SHORTLIST = 96
+_INLINE_MATRIX_HOSTS = 16
+
+
+class QueryRoutes:
+    def __init__(self, directory: Directory, model: ModelName) -> None:
+        self._directory = directory
+        self._model = model
+        self._matrix_turn = asyncio.Lock()
+        self._waiting_matrices = 0
+
+    @route("GET", "/v1/distance", Access.READ)
+    async def distance(self, query: DistanceQuery) -> Distance:
+        """The round-trip time between two hosts."""
+        origin, target = self._origin(query.from_), self._find(query.to)
+        return distances.distance(origin, target, query.model or self._model)
+
+    @route("GET", "/v1/nearest", Access.READ)
+    async def nearest(self, query: NearestQuery) -> Nearest:
+        """The hosts nearest to one."""
+        origin, model = self._origin(query.from_), query.model or self._model
+        position = distances.position_of(origin)
+        known, tags = self._directory.records, set(query.tag)
+        names = self._among(query.among)
+        if names:
+            if not any(name in known for name in names):
+                self._find(names[0])
+            skipped = [name for name in names if name not in known or not known[name].position]
+            candidates = {known[name] for name in names if name in known}
+        else:
+            skipped = []
+            count = max(_SHORTLIST, 2 * query.k)
+            candidates = set(self._directory.near(position, count, model, tags))
+            candidates.update(known[name] for name in origin.linked if name in known)
+        fitting = (each for each in candidates if each.position and tags.issubset(each.tags))
+        return Nearest(hosts=distances.nearest(origin, fitting, query.k, model), skipped=skipped)
+
+    @route("POST", "/v1/matrix", Access.READ)
+    async def matrix(self, body: MatrixRequest) -> Matrix:
+        """Every distance among up to 1,000 hosts."""
+        records, model = [self._find(name) for name in body.hosts], body.model or self._model
+        if len(records) <= _INLINE_MATRIX_HOSTS:
+            return distances.matrix(records, model)
+        if self._waiting_matrices >= MAX_WAITING_MATRICES:
+            raise TooMany(f"{MAX_WAITING_MATRICES} matrices are being worked out; try again soon")
+        self._waiting_matrices += 1
+        try:
+            async with self._matrix_turn:
+                return await asyncio.to_thread(distances.matrix, records, model)
+        finally:
+            self._waiting_matrices -= 1
+
+    @route("GET", "/v1/hosts", Access.READ)
+    async def hosts(self, query: HostsQuery) -> HostPage:
+        """The positioned hosts, a page at a time."""
+        tags, search = set(query.tag), query.search.casefold()
+        matching = (
+            record
+            for record in self._directory.after(_from_cursor(query.cursor or ""))
+            if tags.issubset(record.tags)
+            and search in "\n".join((record.name, *record.tags)).casefold()
+        )
+        page = list(islice(matching, query.limit))
+        return HostPage(
+            hosts=[record.summary(distances.position_of(record)) for record in page],
+            next=_to_cursor(page[-1].name) if next(matching, None) else None,
+        )
+
+    @route("GET", "/v1/hosts/{name}", Access.READ)
+    async def host(self, name: str) -> HostDetail:
+        """One host, with its references and its whole position."""
+        record = self._find(name)
+        return record.detail(distances.position_of(record))
+
+    def _find(self, name: str) -> Record:
+        if (record := self._directory.records.get(name)) is None:
+            raise UnknownHost(
+                f"there is no host {name[:253]!r} in the fleet; "
+                "'ncsd hosts' or /v1/hosts lists the names"
+            )
+        return record
+
+    def _origin(self, name: str | None) -> Record:
+        if name is None:
+            raise InputError("'from' is required: only a node can take itself for it")
+        return self._find(name)
+
+    def _among(self, values: tuple[str, ...]) -> list[str]:
+        """A value is split at its commas unless it is a host's name as it stands."""
+        known = self._directory.records
+        split = ([value] if value in known else value.split(",") for value in values)
+        names = list(dict.fromkeys(name.strip() for part in split for name in part if name.strip()))
+        if len(names) > MAX_NEAREST or (values and not names):
+            raise InputError(f"'among' takes 1 to {MAX_NEAREST:,} names")
+        return names
+
+
+def _to_cursor(name: str) -> str:
+    return base64.urlsafe_b64encode(name.encode()).decode().rstrip("=")
+
+
+def _from_cursor(cursor: str) -> str:
+    try:
+        return base64.b64decode(cursor + "=" * (-len(cursor) % 4), b"-_", validate=True).decode()
+    except (binascii.Error, ValueError):
+        raise InputError("'cursor' must be the 'next' of an earlier page") from None

@@ -1,0 +1,88 @@
+"""Declaring routes. A handler's annotations say what it takes and gives, for checks and OpenAPI.
+
+A handler is an async method. Its parameters are taken by name: ``query`` and ``body`` are messages,
+``request`` is aiohttp's, and any other is a part of the path. It returns a message or a response.
+"""
+
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar, get_type_hints
+
+from pydantic import BaseModel
+
+from ncsd.service.access import Access
+
+MAX_BODY_BYTES = 1 << 20
+
+Handler = Callable[..., Awaitable[Any]]
+H = TypeVar("H", bound=Handler)
+
+
+@dataclass(frozen=True)
+class Route:
+    method: str
+    path: str
+    access: Access
+    status: int
+    max_body_bytes: int
+    documented: bool
+    media: str | None
+    name: str
+    description: str
+    query: type[BaseModel] | None
+    body: type[BaseModel] | None
+    reply: type[BaseModel] | None
+    parameters: tuple[str, ...]
+
+
+def route(
+    method: Literal["GET", "POST", "PUT", "DELETE"],
+    path: str,
+    access: Access,
+    *,
+    status: int = 200,
+    max_body_bytes: int = MAX_BODY_BYTES,
+    documented: bool = True,
+    reply: type[BaseModel] | None = None,
+    media: str | None = None,
+) -> Callable[[H], H]:
+    """Mark a handler. One that builds its own response says what is in it: ``reply``, ``media``."""
+
+    def mark(handler: H) -> H:
+        hints = get_type_hints(handler)
+        returned = hints.pop("return")
+        is_message = inspect.isclass(returned) and issubclass(returned, BaseModel)
+        handler.__dict__["route"] = Route(
+            method=method,
+            path=path,
+            access=access,
+            status=status,
+            max_body_bytes=max_body_bytes,
+            documented=documented,
+            media=media,
+            name=handler.__name__,
+            description=inspect.getdoc(handler) or "",
+            query=hints.get("query"),
+            body=hints.get("body"),
+            reply=returned if is_message else reply,
+            parameters=tuple(hints),
+        )
+        return handler
+
+    return mark
+
+
+def routes_of(owner: object) -> Iterator[tuple[Route, Handler]]:
+    """The object's routes. A subclass overrides a handler without marking it again."""
+    for declared in _declared(type(owner)):  # type: ignore[arg-type]
+        yield declared, getattr(owner, declared.name)
+
+
+@functools.cache
+def _declared(kind: type) -> tuple[Route, ...]:
+    members = (member for base in reversed(kind.__mro__) for member in vars(base).values())
+    return tuple(
+        m.__dict__["route"] for m in members if inspect.isfunction(m) and "route" in vars(m)
+    )

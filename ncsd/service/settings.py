@@ -1,0 +1,48 @@
+"""The settings that both daemons take."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+from ncsd.errors import InputError
+from ncsd.wire.base import NAME_RULE, ModelName, is_name
+
+
+@dataclass(frozen=True, kw_only=True)
+class DaemonSettings:
+    """Each field means what the flag of that name does. Without ``state_dir``, nothing is kept."""
+
+    listen: str
+    state_dir: Path | None = None
+    token_file: Path | None = None
+    read_token_file: Path | None = None
+    open_reads: bool = False
+    insecure: bool = False
+    tls_cert: Path | None = None
+    tls_key: Path | None = None
+    tls_ca: Path | None = None
+    model: ModelName = "auto"
+    rate_limit: int = 50_000
+
+    def __post_init__(self) -> None:
+        if self.token_file and self.insecure:
+            raise InputError("give --token-file or --insecure, not both")
+        if self.read_token_file and not self.token_file:
+            raise InputError("--read-token-file needs --token-file, or writes would stay open")
+        if self.read_token_file and self.open_reads:
+            raise InputError("give --read-token-file or --open-reads, not both")
+        if self.tls_key and not self.tls_cert:
+            raise InputError("--tls-key needs --tls-cert")
+        if self.model not in get_args(ModelName):
+            raise InputError(f"--model is one of {', '.join(get_args(ModelName))}")
+        check_range("--rate-limit", self.rate_limit, 1, 10_000_000)
+
+
+def check_range(flag: str, value: float, lowest: float, highest: float) -> None:
+    if not lowest <= value <= highest:
+        raise InputError(f"{flag} must be from {lowest:,} to {highest:,}, not {value}")
+
+
+def check_name(flag: str, name: str) -> None:
+    if not is_name(name):
+        raise InputError(f"{flag} {name[:300]!r} must have {NAME_RULE}")
