@@ -1,0 +1,115 @@
+"""Fetching what the positioner wants: new references from the server, positions from peers."""
+
+import asyncio
+from contextlib import suppress
+from typing import Literal
+
+from ncsd.client.transport import Call, Transport
+from ncsd.errors import NcsdError
+from ncsd.node.known import KnownHosts, sound
+from ncsd.node.peers import AddressBook, fetch_record
+from ncsd.node.uplink import Uplink
+from ncsd.positioning.positioner import Positioner
+from ncsd.service.tasks import jittered
+from ncsd.wire.fleet import Credentials, Draw, Records
+from ncsd.wire.problems import ApiError
+
+_FIRST_RETRY_S = 0.5
+_LAST_RETRY_S = 4.0
+_FIRST_REFRESH_S = 1.0
+_LAST_REFRESH_S = 60.0
+
+
+class References:
+    def __init__(
+        self,
+        credentials: Credentials,
+        positioner: Positioner,
+        uplink: Uplink,
+        to_peers: Transport,
+        addresses: AddressBook,
+        known: KnownHosts,
+    ) -> None:
+        self._credentials = credentials
+        self._positioner = positioner
+        self._uplink = uplink
+        self._to_peers = to_peers
+        self._addresses = addresses
+        self._known = known
+        self._drawing = False
+
+    def attend(self, tasks: asyncio.TaskGroup) -> None:
+        """Start the fetches that the positioner now asks for."""
+        if (
+            not self._drawing
+            and not self._uplink.trouble
+            and any(needs := self._positioner.needs())
+        ):
+            self._drawing = True
+            tasks.create_task(self._recruit(needs.random, needs.near))
+        for name in self._positioner.outdated():
+            tasks.create_task(self.fetch(name))
+
+    async def fetch(self, name: str) -> bool:
+        """Get a reference's record from the host itself, and tell whether it answered."""
+        if (contact := self._addresses.contact(name)) is None:
+            return False
+        try:
+            record = await fetch_record(self._to_peers, contact)
+        except NcsdError:
+            return False
+        self._known.directory.put(record)
+        if record.position is not None:
+            self._positioner.learn(name, record.position)
+        return True
+
+    async def keep_records(self) -> None:
+        """Hold the references' current records, to answer from if the server goes down."""
+        waited_s, wait_s, last = 0.0, _FIRST_REFRESH_S, None
+        while True:
+            await asyncio.sleep(step_s := jittered(min(wait_s, 2.0)))
+            waited_s += step_s
+            position = self._positioner.position
+            now = position and position.epoch, len(self._positioner.links()) // 2
+            if self._uplink.trouble or position is None or (waited_s < wait_s and now == last):
+                continue
+            wait_s = min(2 * wait_s, _LAST_REFRESH_S) if now == last else 2 * _FIRST_REFRESH_S
+            waited_s, last = 0.0, now
+            with suppress(ApiError):
+                await self._known.refresh(list(self._positioner.targets))
+
+    async def _recruit(self, random: int, near: int) -> None:
+        if random:
+            await self._draw("random", random)
+        if near:
+            await self._draw("near", near)
+        self._drawing = False
+
+    async def _draw(self, kind: Literal["random", "near"], count: int) -> None:
+        wait_s = _FIRST_RETRY_S
+        while (reply := await self._ask(kind, count)).provisional:
+            await asyncio.sleep(jittered(wait_s))
+            wait_s = min(2 * wait_s, _LAST_RETRY_S)
+        records = sound(reply.records)
+        self._positioner.offer(kind, [(r.name, r.position) for r in records if r.position])
+        targets = set(self._positioner.targets)
+        for record in records:
+            if record.name in targets:
+                self._addresses.add(record.to_contact())
+                self._known.directory.put(record)
+
+    async def _ask(self, kind: Literal["random", "near"], count: int) -> Records:
+        position = self._positioner.position if kind == "near" else None
+        if kind == "near" and position is None:
+            return Records()
+        body = Draw(
+            **dict(self._credentials),
+            kind=kind,
+            count=count,
+            exclude=tuple(self._positioner.targets),
+            position=position.to_bytes() if position else None,
+        )
+        try:
+            return await self._uplink.ask(Call("POST", "/v1/fleet/draw", body=body), Records)
+        except ApiError:
+            return Records(provisional=True)

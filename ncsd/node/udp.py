@@ -1,0 +1,107 @@
+"""A UDP socket that tells when the kernel received each packet."""
+
+import asyncio
+import socket
+import struct
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ncsd.wire.stamp import MAX_PACKET_BYTES
+
+# Linux's numbers; Python 3.11 has no names for them.
+_SO_TIMESTAMPNS = 35
+_IP_PKTINFO = 8
+_IP_RECVTTL = 12
+_LINUX = sys.platform == "linux"
+
+_TIMESPEC = struct.Struct("@ll")
+_INT = struct.Struct("@i")
+_ANCILLARY_BYTES = 256
+# So that a flood cannot keep the loop from its other work.
+_PACKETS_PER_TURN = 64
+
+_Ancillary = tuple[int, int, bytes]
+
+
+class Datagram(NamedTuple):
+    data: bytes
+    source: Any
+    received_ns: int  # since 1970
+    ttl: int
+    arrived_at: tuple[_Ancillary, ...]  # makes a reply leave from the address that was probed
+
+
+class TimedSocket:
+    """Owns a bound socket and gives each packet to ``deliver``.
+
+    The socket stays unconnected: under uvloop, the error that a connected one gets from a closed
+    port would silently stop its reader.
+    """
+
+    def __init__(self, bound: socket.socket, deliver: Callable[[Datagram], None]) -> None:
+        self.family = bound.family
+        self.host: str = bound.getsockname()[0]
+        self._socket = bound
+        self._deliver = deliver
+        self._loop = asyncio.get_running_loop()
+        for level, option in self._options():
+            with suppress(OSError):
+                bound.setsockopt(level, option, 1)
+        bound.setblocking(False)
+        self._loop.add_reader(bound.fileno(), self.drain)
+
+    def close(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._loop.remove_reader(self._socket.fileno())
+            self._socket.close()
+
+    def send(self, data: bytes, target: Any, ancillary: tuple[_Ancillary, ...] = ()) -> bool:
+        try:
+            self._socket.sendmsg([data], ancillary, 0, target)
+        except OSError:
+            return False
+        return True
+
+    def drain(self) -> None:
+        for _ in range(_PACKETS_PER_TURN):
+            try:
+                data, notes, flags, source = self._socket.recvmsg(
+                    MAX_PACKET_BYTES, _ANCILLARY_BYTES
+                )
+            except OSError:
+                return
+            if not flags & int(socket.MSG_TRUNC):
+                self._deliver(_datagram(data, source, notes))
+
+    def _options(self) -> list[tuple[int, int]]:
+        if not _LINUX:
+            return []
+        options = [(socket.SOL_SOCKET, _SO_TIMESTAMPNS), (socket.IPPROTO_IP, _IP_RECVTTL)]
+        if self.family == socket.AF_INET6:
+            options.append((socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT))
+        if self.host in ("0.0.0.0", "::"):
+            options.append((socket.IPPROTO_IP, _IP_PKTINFO))
+        if self.host == "::":
+            options.append((socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO))
+        return options
+
+
+def _datagram(data: bytes, source: Any, notes: list[_Ancillary]) -> Datagram:
+    received_ns, ttl = 0, 255
+    arrived_at: tuple[_Ancillary, ...] = ()
+    for level, kind, value in notes:
+        match level, kind:
+            case socket.SOL_SOCKET, _ if kind == _SO_TIMESTAMPNS:
+                seconds, nanoseconds = _TIMESPEC.unpack(value)
+                received_ns = seconds * 10**9 + nanoseconds
+            case (socket.IPPROTO_IP, socket.IP_TTL) | (socket.IPPROTO_IPV6, socket.IPV6_HOPLIMIT):
+                (ttl,) = _INT.unpack(value)
+            # In both, interface zero leaves the way out to the routing table.
+            case socket.IPPROTO_IP, _ if kind == _IP_PKTINFO:
+                arrived_at = ((level, kind, bytes(4) + value[4:]),)
+            case socket.IPPROTO_IPV6, socket.IPV6_PKTINFO if not arrived_at:
+                arrived_at = ((level, kind, value[:16] + bytes(4)),)
+    return Datagram(data, source, received_ns or time.time_ns(), ttl, arrived_at)

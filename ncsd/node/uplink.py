@@ -1,0 +1,74 @@
+"""A node's line to its servers."""
+
+import asyncio
+import logging
+import socket
+
+from yarl import URL
+
+from ncsd.client.transport import Call, Transport
+from ncsd.wire.addresses import as_ip
+from ncsd.wire.codec import M
+from ncsd.wire.problems import ApiError, Forbidden, Unauthorized, Unavailable
+from ncsd.wire.status import Finding
+
+_log = logging.getLogger(__name__)
+
+
+class Uplink:
+    """``trouble`` is why the last heartbeat failed. While there is any, no query waits on it."""
+
+    def __init__(self, transport: Transport) -> None:
+        self.trouble: Finding | None = Finding.of("joining", "it has not reached a server yet")
+        self.due = asyncio.Event()  # set to have the next heartbeat sent early
+        self._transport = transport
+
+    async def call(self, call: Call, reply: type[M]) -> M:
+        """Ask, whatever the last heartbeat found."""
+        return await self._transport.ask(call, reply)
+
+    async def ask(self, call: Call, reply: type[M]) -> M:
+        """Ask unless the servers are known to be down. Any fault of the line is Unavailable."""
+        if self.trouble:
+            raise Unavailable(self.trouble.message)
+        try:
+            return await self._transport.ask(call, reply)
+        except (Unavailable, Unauthorized, Forbidden) as error:
+            self.due.set()
+            raise Unavailable(explain(error).message) from error
+
+    def note(self, failure: ApiError | None) -> None:
+        """Record a heartbeat's outcome, and log it if it is news."""
+        trouble = explain(failure) if failure else None
+        if trouble and (not self.trouble or self.trouble.code != trouble.code):
+            _log.warning("%s", trouble.message)
+        elif self.trouble and not trouble:
+            _log.info("registered with %s", self._transport.urls[0])
+        self.trouble = trouble
+
+    async def local_host(self, family: socket.AddressFamily) -> str:
+        """This machine's address on the route to a server. Finding it sends nothing."""
+        for url in map(URL, self._transport.urls):
+            try:
+                found = await asyncio.get_running_loop().getaddrinfo(
+                    url.raw_host, url.port, family=family, type=socket.SOCK_DGRAM
+                )
+                route_family, *_, target = min(found, key=lambda entry: entry[0])
+                with socket.socket(route_family, socket.SOCK_DGRAM) as unsent:
+                    unsent.connect(target)
+                    return str(as_ip(unsent.getsockname()[0]))
+            except OSError:
+                continue
+        raise Unavailable(f"no route to {', '.join(self._transport.urls)}, or no such name")
+
+
+def explain(error: ApiError) -> Finding:
+    if isinstance(error, Unauthorized | Forbidden):
+        return Finding.of(
+            "wrong-token",
+            "the server refuses this node's token: give the node the same --token-file as the "
+            "server, not the read token",
+        )
+    if isinstance(error, Unavailable):
+        return Finding.of("server-down", f"the information server is down: {error}")
+    return Finding.of(error.code, f"the server refuses this node: {error}")
