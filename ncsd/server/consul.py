@@ -1,0 +1,139 @@
+"""Consul's two coordinate read routes, so that its clients can move over.
+
+Its clients add up a distance and two heights themselves, so they get only a position's geometry.
+"""
+
+import asyncio
+import re
+import time
+from collections.abc import Callable, Sequence
+
+from aiohttp import web
+from pydantic import ConfigDict, Field, RootModel
+from pydantic.alias_generators import to_pascal
+
+from ncsd.positioning import Position
+from ncsd.server.registry import Registry
+from ncsd.service.access import Access
+from ncsd.service.routes import route
+from ncsd.wire.base import Count, Message
+from ncsd.wire.codec import JSON, encode
+from ncsd.wire.problems import TooMany, UnknownHost
+
+MAX_WATCHERS = 1000
+MAX_WAIT_S = 600.0
+_DEFAULT_WAIT_S = 300.0
+_POLL_S = 0.5
+_DIMENSIONS = 8
+_HOSTS_PER_TURN = 500
+_UNIT_S = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
+_SPAN = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)(ms|s|m|h)"
+
+
+class ConsulQuery(Message):
+    """Consul's other parameters, such as ``dc`` and ``stale``, are ignored."""
+
+    index: Count = Field(default=0, description="Wait until X-Consul-Index is not this.")
+    wait: str | None = Field(default=None, pattern=f"^({_SPAN}){{1,4}}$", description="Like 30s.")
+
+
+class _Pascal(Message):
+    model_config = ConfigDict(alias_generator=to_pascal)
+
+
+class ConsulCoordinate(_Pascal):
+    """In seconds. ``Error`` is the median relative error of the host's recent audits."""
+
+    vec: list[float]
+    error: float
+    adjustment: float
+    height: float
+
+
+class ConsulNode(_Pascal):
+    node: str
+    segment: str
+    coord: ConsulCoordinate
+
+
+class ConsulNodes(RootModel[list[ConsulNode]]):
+    """Hosts of the fleet's current epoch."""
+
+
+class ConsulRoutes:
+    def __init__(self, registry: Registry) -> None:
+        self._registry = registry
+        self._watchers = 0
+        # Consul's index only grows; starting from the clock keeps that true across a restart.
+        self._first_index = time.time_ns() // 10**6
+
+    @route("GET", "/v1/coordinate/nodes", Access.READ, reply=ConsulNodes, media=JSON)
+    async def consul_nodes(self, query: ConsulQuery) -> web.Response:
+        """Every host's coordinates, in Consul's form."""
+        await self._watch(query, self._fleet_index)
+        index, names = self._fleet_index(), list(self._registry.directory.positioned)
+        parts = []
+        for start in range(0, len(names), _HOSTS_PER_TURN):
+            nodes = self._nodes(names[start : start + _HOSTS_PER_TURN])
+            parts.append(encode(nodes, JSON)[1:-1])
+            await asyncio.sleep(0)
+        return _response(b"[" + b",".join(filter(None, parts)) + b"]", index)
+
+    @route("GET", "/v1/coordinate/node/{name}", Access.READ, reply=ConsulNodes, media=JSON)
+    async def consul_node(self, name: str, query: ConsulQuery) -> web.Response:
+        """One host's coordinates, in Consul's form."""
+
+        def index() -> int:
+            record = self._registry.directory.records.get(name)
+            return max(1, record.revision if record else 0)
+
+        await self._watch(query, index)
+        if not (nodes := self._nodes([name])).root:
+            raise UnknownHost(f"there is no positioned host {name[:253]!r} in the fleet")
+        return _response(encode(nodes, JSON), index())
+
+    def _fleet_index(self) -> int:
+        return self._first_index + self._registry.directory.changes
+
+    async def _watch(self, query: ConsulQuery, index: Callable[[], int]) -> None:
+        if query.index != index():
+            return
+        if self._watchers >= MAX_WATCHERS:
+            raise TooMany(f"{MAX_WATCHERS} blocking queries are waiting already")
+        spans = [float(n) * _UNIT_S[unit] for n, unit in re.findall(_SPAN, query.wait or "")]
+        deadline = time.monotonic() + min(sum(spans) or _DEFAULT_WAIT_S, MAX_WAIT_S)
+        self._watchers += 1
+        try:
+            while query.index == index() and (left_s := deadline - time.monotonic()) > 0:  # noqa: ASYNC110
+                await asyncio.sleep(min(_POLL_S, left_s))
+        finally:
+            self._watchers -= 1
+
+    def _nodes(self, names: Sequence[str]) -> ConsulNodes:
+        records, epoch = self._registry.directory.records, self._registry.plan.epoch
+        positions = {name: records[name].position for name in names if name in records}
+        return ConsulNodes(
+            [
+                ConsulNode(node=name, segment="", coord=self._coordinate(name, position))
+                for name, position in positions.items()
+                if position and epoch in (position.epoch, None)
+            ]
+        )
+
+    def _coordinate(self, name: str, position: Position) -> ConsulCoordinate:
+        vector = (position.point_ms / 1000).tolist()
+        errors = sorted(self._registry.members[name].audits[::2])
+        return ConsulCoordinate(
+            vec=vector + [0.0] * (_DIMENSIONS - len(vector)),
+            error=errors[len(errors) // 2] if errors else 0.0,
+            adjustment=0.0,
+            height=position.height_ms / 1000,
+        )
+
+
+def _response(body: bytes, index: int) -> web.Response:
+    # Consul's Go client fails on a reply that lacks X-Consul-LastContact.
+    headers = {"Index": str(index), "KnownLeader": "true", "LastContact": "0"}
+    return web.Response(
+        body=body, content_type=JSON, headers={f"X-Consul-{k}": v for k, v in headers.items()}
+    )

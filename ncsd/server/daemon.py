@@ -1,0 +1,89 @@
+"""Putting a server together."""
+
+import asyncio
+import socket
+import time
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+
+from ncsd.node.peers import peer_transport
+from ncsd.server.consul import ConsulRoutes
+from ncsd.server.draws import Draws
+from ncsd.server.fleet_routes import FleetRoutes
+from ncsd.server.landmarks import Landmarks
+from ncsd.server.reachability import Reach
+from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
+from ncsd.server.settings import ServerSettings
+from ncsd.server.status import StatusRoutes
+from ncsd.server.stores.base import Store
+from ncsd.server.stores.sqlite import SqliteStore
+from ncsd.service.access import Guard
+from ncsd.service.listener import Daemon, bind, listen_address, serving
+from ncsd.service.operations import OperationRoutes
+from ncsd.service.queries import QueryRoutes
+from ncsd.service.state_folder import claimed
+from ncsd.service.tasks import background
+from ncsd.wire.addresses import SERVER_PORT
+
+_TICK_S = 0.2
+_EXPIRY_SCANS_PER_LEASE = 20
+
+
+@asynccontextmanager
+async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
+    """Serve while the block runs. What it gives has the server's ``url``."""
+    address, guard = listen_address(settings, SERVER_PORT), Guard(settings)
+    async with AsyncExitStack() as stack:
+        bound = stack.enter_context(bind(address, socket.SOCK_STREAM))
+        if settings.state_dir and not settings.store:
+            stack.enter_context(claimed(settings.state_dir))
+        store = _store(settings)
+        stack.push_async_callback(store.close)
+        registry = Registry(settings, store)
+        await store.open(registry)
+
+        to_nodes = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
+        landmarks = Landmarks(registry, settings.landmarks)
+        draws, reach = Draws(registry, settings.model), Reach(to_nodes, guard.fleet_tokens)
+        fleet = FleetRoutes(registry, landmarks, draws, reach)
+        status = StatusRoutes(registry, store, landmarks, fleet, settings.model)
+        queries = QueryRoutes(registry.directory, settings.model)
+        operations = OperationRoutes(
+            "server", lambda: None if registry.members else store.trouble, [status.metrics]
+        )
+        owners = queries, status, ConsulRoutes(registry), fleet
+        async with (
+            serving(bound, settings, guard, operations, owners) as daemon,
+            background(_exchange(store, registry), _lead(store, registry, landmarks)),
+        ):
+            yield daemon
+
+
+def _store(settings: ServerSettings) -> Store:
+    if settings.store:
+        from ncsd.server.stores.redis import RedisStore
+
+        return RedisStore(settings.store)
+    return SqliteStore(settings.state_dir) if settings.state_dir else Store()
+
+
+async def _exchange(store: Store, registry: Registry) -> None:
+    while True:
+        await store.exchange(registry)
+        await asyncio.sleep(5 * _TICK_S if store.trouble else _TICK_S)
+
+
+async def _lead(store: Store, registry: Registry, landmarks: Landmarks) -> None:
+    """A lease ends only if this server was awake and leading for the whole of it."""
+    listening_since = ticked_at = scanned_at = time.monotonic()
+    while True:
+        await asyncio.sleep(_TICK_S)
+        now, lease_s = time.monotonic(), registry.lease_s
+        if not store.leading or now - ticked_at > 1 + lease_s / HEARTBEATS_PER_LEASE:
+            listening_since = now
+        ticked_at = now
+        if now - listening_since > lease_s and now - scanned_at > lease_s / _EXPIRY_SCANS_PER_LEASE:
+            registry.expire()
+            scanned_at = now
+        if store.leading:
+            await landmarks.tend()

@@ -1,0 +1,76 @@
+"""Handing out candidate references, so that no host is everyone's."""
+
+import random
+import time
+from collections import Counter
+
+from ncsd.errors import InputError
+from ncsd.positioning import ModelName, Position, predict
+from ncsd.server.registry import Registry
+from ncsd.service.rates import RateLimit
+from ncsd.service.records import Record
+from ncsd.wire.fleet import Draw, Records
+
+# When a whole fleet starts at once, this makes it join in growing waves, each drawing on the last.
+MAX_DRAWS_PER_HOST = 64
+_DRAW_WINDOW_S = 4.0
+_HALF_LIFE_S = 3600.0
+_NEAR_SHORTLIST = 16
+
+
+class Draws:
+    def __init__(self, registry: Registry, model: ModelName) -> None:
+        self._registry = registry
+        self._model = model
+        self._burst = RateLimit(MAX_DRAWS_PER_HOST, window_s=_DRAW_WINDOW_S)
+        self._load: Counter[str] = Counter()
+        self._halved_at = time.monotonic()
+
+    def draw(self, request: Draw) -> Records:
+        excluded = {request.name, *request.exclude}
+        ranked = (self._near if request.kind == "near" else self._random)(request, excluded)
+        chosen = [record for record in ranked if self._burst.has_room(record.name)][: request.count]
+        if len(chosen) < min(request.count, len(ranked)):
+            return Records(provisional=True)
+        for record in chosen:
+            self._burst.allows(record.name)
+            self._load[record.name] += 1
+        self._forget_old_load()
+        return Records.model_construct(records=tuple(record.to_message() for record in chosen))
+
+    def _random(self, request: Draw, excluded: set[str]) -> list[Record]:
+        """Twice as many as are wanted, the least drawn first."""
+        directory = self._registry.directory
+        size = min(len(directory.positioned), 4 * request.count + len(excluded))
+        sample = (directory.records[name] for name in random.sample(directory.positioned, size))
+        fit = [record for record in sample if self._is_fit(record, excluded)]
+        return sorted(fit[: 2 * request.count], key=lambda record: self._load[record.name])
+
+    def _near(self, request: Draw, excluded: set[str]) -> list[Record]:
+        if request.position is None:
+            raise InputError("a draw of near hosts needs a position")
+        origin = Position.from_bytes(request.position)
+        size = max(2 * request.count, _NEAR_SHORTLIST)
+        shortlist = self._registry.directory.near(origin, size + len(excluded), self._model)
+        fit = [record for record in shortlist if self._is_fit(record, excluded)][:size]
+
+        def rtt_ms(record: Record) -> float:
+            guess = record.position and predict(origin, record.position, self._model)
+            return guess.rtt_ms if guess else float("inf")
+
+        return sorted(fit, key=rtt_ms)
+
+    def _is_fit(self, record: Record, excluded: set[str]) -> bool:
+        """A host that has missed two heartbeats is probably dead, though its lease runs on."""
+        return (
+            record.name not in excluded
+            and record.position is not None
+            and record.position.epoch == self._registry.plan.epoch
+            and record.age_s < 0.7 * self._registry.lease_s
+        )
+
+    def _forget_old_load(self) -> None:
+        members = self._registry.members
+        if time.monotonic() - self._halved_at > _HALF_LIFE_S or len(self._load) > 2 * len(members):
+            self._halved_at = time.monotonic()
+            self._load = Counter({n: c // 2 for n, c in self._load.items() if n in members})

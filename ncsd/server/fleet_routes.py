@@ -1,0 +1,119 @@
+"""The routes that nodes call."""
+
+import time
+
+from ncsd.server.draws import Draws
+from ncsd.server.landmarks import PATIENCE_S, Landmarks
+from ncsd.server.reachability import Reach
+from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
+from ncsd.service.access import Access
+from ncsd.service.rates import RateLimit
+from ncsd.service.routes import route
+from ncsd.wire.fleet import (
+    Credentials,
+    Draw,
+    Heartbeat,
+    Lease,
+    Reachability,
+    Records,
+    RecordsRequest,
+)
+from ncsd.wire.problems import TooMany
+from ncsd.wire.status import Health
+
+MAX_CALLS_PER_HOST = 100
+_MAX_BODY_BYTES = 1 << 18
+# Landmarks call this often while their seats or their solution are changing.
+_HURRIED_S = 0.5
+
+
+class FleetRoutes:
+    def __init__(
+        self, registry: Registry, landmarks: Landmarks, draws: Draws, reach: Reach
+    ) -> None:
+        self.publications = 0
+        self._registry = registry
+        self._landmarks = landmarks
+        self._draws = draws
+        self._reach = reach
+        self._rate = RateLimit(MAX_CALLS_PER_HOST)
+
+    @route("POST", "/v1/fleet/heartbeat", Access.WRITE, max_body_bytes=_MAX_BODY_BYTES)
+    async def heartbeat(self, body: Heartbeat) -> Lease:
+        """For nodes: register, publish a record, or renew a lease."""
+        self._count(body)
+        if body.record is not None:
+            await self._registry.publish(body, body.record)
+            self.publications += 1
+        if not self._registry.holds(body):
+            lease_s = self._registry.lease_s
+            return Lease(heartbeat_s=lease_s / HEARTBEATS_PER_LEASE, lease_s=lease_s, resend=True)
+        self._registry.renew(body.name, body.report)
+        return self._lease(body)
+
+    @route("POST", "/v1/fleet/leave", Access.WRITE, max_body_bytes=_MAX_BODY_BYTES)
+    async def leave(self, body: Credentials) -> Health:
+        """For nodes: give up the lease."""
+        if self._registry.holds(body):
+            self._registry.remove(body.name)
+        return Health()
+
+    @route("POST", "/v1/fleet/draw", Access.WRITE, max_body_bytes=_MAX_BODY_BYTES)
+    async def draw(self, body: Draw) -> Records:
+        """For nodes: candidate references."""
+        self._count(body)
+        self._registry.record_of(body)
+        return Records(provisional=True) if self._landmarks.forming else self._draws.draw(body)
+
+    @route("POST", "/v1/fleet/records", Access.READ)
+    async def records(self, body: RecordsRequest) -> Records:
+        """For nodes: the named hosts' records, unless the caller holds them already."""
+        known = self._registry.directory.records
+        found = [known[name] for name in body.held if name in known]
+        unchanged = {r.name: r.age_s for r in found if r.revision == body.held[r.name]}
+        return Records.model_construct(
+            records=tuple(record.to_message() for record in found if record.name not in unchanged),
+            unchanged=unchanged,
+            provisional=self._registry.mending,
+        )
+
+    @route("POST", "/v1/fleet/check", Access.WRITE, max_body_bytes=_MAX_BODY_BYTES)
+    async def check(self, body: Credentials) -> Reachability:
+        """For nodes: have the server try the address that the caller advertises."""
+        self._count(body)
+        return await self._reach.check(self._registry.record_of(body).to_contact())
+
+    def _count(self, credentials: Credentials) -> None:
+        """By key as well as name, so that nobody can use up another host's allowance."""
+        if not self._rate.allows((credentials.name, credentials.key)):
+            raise TooMany(f"a host may call at most {MAX_CALLS_PER_HOST} times a second")
+
+    def _lease(self, beat: Heartbeat) -> Lease:
+        registry, plan = self._registry, self._registry.plan
+        known = registry.directory.records
+        landmark = beat.name in plan.members
+        others = [name for name in plan.members if name != beat.name] if landmark else []
+        gone = () if registry.mending else tuple(n for n in beat.doubts if n not in known)
+        return Lease.model_construct(
+            heartbeat_s=self._heartbeat_s(beat.name),
+            lease_s=registry.lease_s,
+            resend=known[beat.name].revision != beat.revision,
+            hosts=len(known),
+            epoch=plan.epoch,
+            landmark=landmark,
+            landmarks=tuple(known[name].to_contact() for name in others if name in known),
+            solution=plan.solution,
+            assigned=plan.assigned.get(beat.name) if beat.solution != plan.solution else None,
+            gone=gone,
+            present=tuple(known[name].to_contact() for name in beat.doubts if name in known),
+        )
+
+    def _heartbeat_s(self, name: str) -> float:
+        registry = self._registry
+        usual_s = registry.lease_s / HEARTBEATS_PER_LEASE
+        if name in registry.plan.members:
+            changing = time.monotonic() - registry.plan_changed_at < PATIENCE_S
+            return min(usual_s, _HURRIED_S) if changing or self._landmarks.forming else usual_s
+        if registry.directory.records[name].position is None and self._landmarks.forming:
+            return min(usual_s, max(_HURRIED_S, len(registry.members) / 200))
+        return usual_s

@@ -1,0 +1,136 @@
+"""Deciding when the landmarks' measurements are worth solving, and solving them."""
+
+import asyncio
+import logging
+import time
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from ncsd.positioning.landmarks import solve_landmarks
+from ncsd.server.registry import Registry
+from ncsd.server.seats import Seats
+from ncsd.server.stores.base import LandmarkPlan
+from ncsd.service.records import Record
+from ncsd.solvers.arrays import Bools, Floats
+from ncsd.wire.fleet import MAX_LANDMARKS
+
+# How long to wait for a landmark that is slow to report, before going on without it.
+PATIENCE_S = 10.0
+# Hosts that start together should be solved together.
+_QUIET_S = 0.3
+# The least time between solves when only the RTTs changed.
+_REFRESH_S = 30.0
+# A real change: a quarter of some landmark's RTTs moved by more than this factor.
+_MOVED = 1.2
+
+_log = logging.getLogger(__name__)
+
+
+class Landmarks:
+    def __init__(self, registry: Registry, named: Sequence[str]) -> None:
+        self.solves = 0
+        self._registry = registry
+        self._seats = Seats(registry, named)
+        self._rng = np.random.default_rng()
+        self._seen: list[Record] = []
+        self._rtt_ms, self._reported = _measurements([])
+        self._solved: tuple[tuple[str, ...], Floats] = (), self._rtt_ms
+        self._solved_at = self._due_since = time.monotonic()
+
+    @property
+    def forming(self) -> bool:
+        """Whether a new solution is near, so that other hosts should wait for it."""
+        registry, records = self._registry, self._registry.directory.records
+        if registry.plan.epoch is None:
+            return True
+        if time.monotonic() - registry.plan_changed_at > 2 * PATIENCE_S:
+            return len(registry.plan.members) < min(len(records), MAX_LANDMARKS // 2)
+        return len(registry.plan.members) < min(len(records), MAX_LANDMARKS) or not all(
+            self._is_placed(records[name]) for name in registry.plan.members if name in records
+        )
+
+    async def tend(self) -> None:
+        """Fill the seats, and solve if it is time. Only the leading server calls this."""
+        registry = self._registry
+        if (members := self._seats.choose()) != registry.plan.members:
+            assigned = {n: p for n, p in registry.plan.assigned.items() if n in members}
+            registry.replan(
+                registry.plan.model_copy(update={"members": members, "assigned": assigned})
+            )
+        records = [registry.directory.records[name] for name in members]
+        if records != self._seen:
+            self._seen = records
+            self._rtt_ms, self._reported = _measurements(records)
+        if records and self._is_due(members):
+            await self._solve(members, records)
+
+    def _is_due(self, members: tuple[str, ...]) -> bool:
+        now, (solved_members, solved_ms) = time.monotonic(), self._solved
+        measured = ~np.isnan(self._rtt_ms)
+        waiting = any(
+            name not in self._registry.plan.assigned and (row.any() or len(members) == 1)
+            for name, row in zip(members, measured | measured.T, strict=True)
+        )
+        rested = now - self._solved_at > _REFRESH_S
+        if not (
+            members != solved_members
+            or (waiting and not np.array_equal(solved_ms, self._rtt_ms, equal_nan=True))
+            or (waiting and rested)
+            or (rested and _moved(solved_ms, self._rtt_ms))
+        ):
+            self._due_since = now
+            return False
+        if self._registry.plan.epoch is None and self._registry.mending:
+            seats = min(len(self._registry.members), MAX_LANDMARKS)
+            if len(members) < seats:
+                return False
+        complete = (self._reported | self._reported.T).all()
+        quiet = now - self._registry.plan_changed_at > _QUIET_S
+        return bool(complete and quiet) or now - self._due_since > PATIENCE_S
+
+    async def _solve(self, members: tuple[str, ...], records: list[Record]) -> None:
+        plan, previous = self._registry.plan, [record.position for record in records]
+        epochs = Counter(position.epoch for position in previous if position)
+        epoch = plan.epoch or next((common for common, _ in epochs.most_common(1)), None)
+        solved = await asyncio.to_thread(
+            solve_landmarks, self._rtt_ms, previous, epoch=epoch, rng=self._rng
+        )
+        self._solved = members, self._rtt_ms
+        self._solved_at = self._due_since = time.monotonic()
+        self.solves += 1
+        placed = {name: found for name, found in zip(members, solved, strict=True) if found}
+        if placed and self._registry.plan is plan:
+            epoch = next(iter(placed.values())).epoch
+            _log.debug("solved %d of %d landmarks, epoch %d", len(placed), len(members), epoch)
+            self._registry.replan(
+                LandmarkPlan(
+                    members=members,
+                    epoch=epoch,
+                    # From the clock, so that it also differs from those of a lost state.
+                    solution=max(plan.solution + 1, time.time_ns() // 10**6),
+                    assigned={name: position.to_bytes() for name, position in placed.items()},
+                )
+            )
+
+    def _is_placed(self, record: Record) -> bool:
+        return record.position is not None and record.position.epoch == self._registry.plan.epoch
+
+
+def _measurements(records: list[Record]) -> tuple[Floats, Bools]:
+    """The RTTs as [from, to], and where there is an outcome, even if it is `unreachable`."""
+    places = {record.name: place for place, record in enumerate(records)}
+    rtt_ms, reported = np.full((len(records),) * 2, np.nan), np.eye(len(records), dtype=bool)
+    for row, record in enumerate(records):
+        for link in record.links():
+            if link.name in places:
+                reported[row, places[link.name]] = True
+                rtt_ms[row, places[link.name]] = link.rtt_ms or np.nan
+    return rtt_ms, reported
+
+
+def _moved(before_ms: Floats, after_ms: Floats) -> bool:
+    moved = np.abs(np.log(after_ms / before_ms)) > np.log(_MOVED)
+    moved |= np.isnan(before_ms) & ~np.isnan(after_ms)
+    return bool(moved.mean(axis=1).max() >= 0.25)

@@ -1,0 +1,106 @@
+"""How the fleet is doing, as a status and as metrics."""
+
+import random
+import time
+from collections.abc import Iterator
+from itertools import islice
+
+import numpy as np
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from ncsd import __version__
+from ncsd.positioning import ModelName
+from ncsd.server.fleet_routes import FleetRoutes
+from ncsd.server.landmarks import Landmarks
+from ncsd.server.registry import Registry
+from ncsd.server.stores.base import Store
+from ncsd.service.access import Access
+from ncsd.service.operations import accuracy_metrics, labelled
+from ncsd.service.routes import route
+from ncsd.wire.status import Accuracy, Finding, FleetStatus, Status
+
+MAX_HOSTS_EXPLAINED = 20
+# The fleet's error is pooled from the recent audits of at most this many hosts.
+_POOLED_HOSTS = 2000
+_POOL_KEPT_S = 1.0
+
+
+class StatusRoutes:
+    def __init__(
+        self,
+        registry: Registry,
+        store: Store,
+        landmarks: Landmarks,
+        fleet_routes: FleetRoutes,
+        model: ModelName,
+    ) -> None:
+        self._registry = registry
+        self._store = store
+        self._landmarks = landmarks
+        self._fleet_routes = fleet_routes
+        self._model = model
+        self._pooled, self._pooled_at = Accuracy(), 0.0
+
+    @route("GET", "/v1/status", Access.READ)
+    async def status(self) -> Status:
+        """The fleet's size, its self-audited error, and what is wrong."""
+        problems = [
+            finding.model_copy(update={"host": name})
+            for name, findings in islice(self._registry.problems.items(), MAX_HOSTS_EXPLAINED)
+            for finding in findings
+        ]
+        if trouble := self._store.trouble:
+            problems.insert(0, Finding.of("store-failing", trouble))
+        return Status(
+            role="server",
+            version=__version__,
+            uptime_s=round(time.monotonic() - self._registry.started_at, 3),
+            model=self._model,
+            problems=problems,
+            fleet=self._fleet(),
+        )
+
+    def metrics(self) -> Iterator[Metric]:
+        fleet = self._fleet()
+        states = {"positioned": fleet.positioned, "waiting": fleet.registered - fleet.positioned}
+        yield labelled(GaugeMetricFamily, "ncsd_fleet_hosts", "Registered hosts.", "state", states)
+        for name, meaning, value in (
+            ("fleet_landmarks", "Hosts that serve as landmarks.", fleet.landmarks),
+            ("fleet_sick_hosts", "Hosts that report a problem.", fleet.sick),
+            ("server_leader", "1 on the server that solves the landmarks.", self._store.leading),
+            ("server_store_up", "1 while the store works.", not self._store.trouble),
+        ):
+            yield GaugeMetricFamily(f"ncsd_{name}", meaning, value)
+        for name, meaning, value in (
+            ("publications", "Records that hosts published.", self._fleet_routes.publications),
+            ("expired_leases", "Hosts dropped for silence.", self._registry.expired),
+            ("landmark_solves", "Central solves of the landmarks.", self._landmarks.solves),
+        ):
+            yield CounterMetricFamily(f"ncsd_server_{name}", meaning, value)
+        yield from accuracy_metrics("ncsd_fleet", fleet.accuracy)
+
+    def _fleet(self) -> FleetStatus:
+        registry = self._registry
+        if time.monotonic() - self._pooled_at > _POOL_KEPT_S:
+            self._pooled, self._pooled_at = self._pool(), time.monotonic()
+        return FleetStatus(
+            registered=len(registry.members),
+            positioned=len(registry.directory.positioned),
+            landmarks=len(registry.plan.members),
+            sick=len(registry.problems),
+            epoch=registry.plan.epoch,
+            accuracy=self._pooled,
+        )
+
+    def _pool(self) -> Accuracy:
+        names = self._registry.directory.positioned
+        sample = random.sample(names, min(len(names), _POOLED_HOSTS))
+        audits = b"".join(self._registry.members[name].audits for name in sample)
+        if not audits:
+            return Accuracy()
+        errors, inside = np.frombuffer(audits, np.float32).reshape(-1, 2).T.astype(float)
+        median, p90 = np.quantile(errors, [0.5, 0.9]).tolist()
+        return Accuracy(
+            samples=len(errors), median_error=median, p90_error=p90, coverage=float(inside.mean())
+        )

@@ -1,0 +1,1 @@
+"""Where a server's state outlives it, and how several servers share one."""

@@ -1,0 +1,126 @@
+"""What a store holds, and what it does. The server answers from memory, never from the store."""
+
+import logging
+from collections.abc import AsyncIterator
+from typing import Annotated, Literal, Protocol, TypeAlias
+
+from pydantic import Field, RootModel
+
+from ncsd.errors import InputError
+from ncsd.wire.base import Count, Message, Name, Seconds
+from ncsd.wire.codec import decode
+from ncsd.wire.fleet import MAX_LANDMARKS, HostRecord, Report
+
+# Of the messages below, as msgpack, and of the tables and keys that hold them.
+FORMAT = 1
+
+_log = logging.getLogger(__name__)
+
+
+class StoredHost(Message):
+    kind: Literal["host"] = "host"
+    record: HostRecord
+    key_digest: bytes
+    seen_at: Seconds = Field(description="Since 1970.")
+
+
+class Renewal(Message):
+    """Shared between servers, never kept."""
+
+    kind: Literal["renewal"] = "renewal"
+    name: Name
+    report: Report
+
+
+class Removal(Message):
+    kind: Literal["removal"] = "removal"
+    name: Name
+    key_digest: bytes
+
+
+class LandmarkPlan(Message):
+    """Who the landmarks are, and the latest solution for them."""
+
+    kind: Literal["plan"] = "plan"
+    members: tuple[Name, ...] = Field(default=(), max_length=MAX_LANDMARKS)
+    epoch: Count | None = None
+    solution: Count = 0
+    assigned: dict[Name, bytes] = Field(default={}, max_length=MAX_LANDMARKS)
+
+
+Change: TypeAlias = StoredHost | Renewal | Removal | LandmarkPlan
+_AnyChange = RootModel[Annotated[Change, Field(discriminator="kind")]]
+
+
+def decode_change(data: object) -> Change | None:
+    """None, with a warning, for a damaged entry: its host will register again."""
+    try:
+        if not isinstance(data, bytes):
+            raise InputError("it is not bytes")
+        return decode(data, _AnyChange).root
+    except InputError as error:
+        _log.warning("skipping a damaged entry in the store: %s", error)
+        return None
+
+
+class Replica(Protocol):
+    """The server's side of a store."""
+
+    def apply(self, change: Change) -> None:
+        """Take another server's change."""
+
+    async def merge(self, snapshot: AsyncIterator[Change]) -> None:
+        """Take all that the store holds, and write back whatever it lacks."""
+
+
+class Store:
+    """Keeps nothing; the real stores extend it. ``trouble`` says why one is not working."""
+
+    def __init__(self) -> None:
+        self.trouble: str | None = None
+        self._pending: dict[tuple[str, str], Change] = {}
+
+    @property
+    def leading(self) -> bool:
+        """Whether this is the one server that ends leases and solves the landmarks."""
+        return True
+
+    async def open(self, replica: Replica) -> None:
+        """Fill the replica."""
+
+    async def admit(self, host: StoredHost) -> None:
+        """Keep a new host, before it is told that it is registered. May raise NameTaken."""
+
+    def write(self, change: Change) -> None:
+        """Queue a change for the next ``exchange``."""
+
+    async def exchange(self, replica: Replica) -> None:
+        """Write what is queued, and give the replica what others wrote."""
+
+    async def close(self) -> None:
+        """Write what is queued, if it can be, and let go."""
+
+    def _queue(self, change: Change) -> None:
+        """Only the last change to each thing is kept, which bounds the queue in an outage."""
+        match change:
+            case StoredHost():
+                self._pending["host", change.record.name] = change
+            case Removal():
+                self._pending["host", change.name] = change
+            case Renewal():
+                self._pending["renewal", change.name] = change
+            case LandmarkPlan():
+                self._pending["plan", ""] = change
+
+    def _written(self, batch: dict[tuple[str, str], Change]) -> None:
+        for key, change in batch.items():
+            if self._pending.get(key) is change:
+                del self._pending[key]
+
+    def _note(self, trouble: str | None) -> None:
+        """Logs only when the store stops or starts working."""
+        if trouble and not self.trouble:
+            _log.warning("%s", trouble)
+        elif self.trouble and not trouble:
+            _log.info("the store works again")
+        self.trouble = trouble

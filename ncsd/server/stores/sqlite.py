@@ -1,0 +1,153 @@
+"""One server's state in a SQLite file."""
+
+import asyncio
+import sqlite3
+from collections.abc import AsyncIterator, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+from ncsd.errors import NcsdError
+from ncsd.server.stores.base import (
+    FORMAT,
+    Change,
+    LandmarkPlan,
+    Removal,
+    Renewal,
+    Replica,
+    Store,
+    StoredHost,
+    decode_change,
+)
+from ncsd.service.state_folder import newer_format, set_aside
+from ncsd.wire.codec import encode
+
+T = TypeVar("T")
+
+FILE_NAME = "server.sqlite"
+_BATCH_ROWS = 500
+_DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+_NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
+_SCHEMA = f"""
+    BEGIN;
+    CREATE TABLE hosts (name TEXT PRIMARY KEY, entry BLOB NOT NULL);
+    CREATE TABLE plan (id INTEGER PRIMARY KEY, entry BLOB NOT NULL);
+    PRAGMA user_version = {FORMAT};
+    COMMIT;
+"""
+_EVERYTHING = "SELECT entry FROM plan UNION ALL SELECT entry FROM hosts"
+
+
+class SqliteStore(Store):
+    """When the disk is full, the server carries on from memory and the writes wait."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self._path = folder / FILE_NAME
+        self._thread = ThreadPoolExecutor(1)
+        self._database: sqlite3.Connection | None = None
+        self._flushing = asyncio.Lock()
+
+    async def open(self, replica: Replica) -> None:
+        try:
+            self._database = await self._run(self._connect_or_renew)
+        except sqlite3.Error as error:
+            if _code(error) not in _NO_ROOM:
+                raise NcsdError(f"cannot open {self._path}: {error}") from error
+            self._complain(error)
+        else:
+            await replica.merge(self._snapshot(self._database))
+
+    async def admit(self, host: StoredHost) -> None:
+        self._queue(host)
+        if not self.trouble:
+            await self._flush()
+
+    def write(self, change: Change) -> None:
+        if not isinstance(change, Renewal):
+            self._queue(change)
+
+    async def exchange(self, replica: Replica) -> None:
+        if self._database is None:
+            await self.open(replica)
+        await self._flush()
+
+    async def close(self) -> None:
+        await self._flush()
+        if self._database is not None:
+            await self._run(self._database.close)
+        self._thread.shutdown()
+
+    async def _flush(self) -> None:
+        """Hosts that wait on the lock together share one commit."""
+        async with self._flushing:
+            database = self._database
+            if database is None or not (batch := dict(self._pending)):
+                return
+            try:
+                await self._run(lambda: _commit(database, batch.values()))
+            except sqlite3.Error as error:
+                self._complain(error)
+            else:
+                self._written(batch)
+                self._note(None)
+
+    async def _snapshot(self, database: sqlite3.Connection) -> AsyncIterator[Change]:
+        cursor = await self._run(lambda: database.execute(_EVERYTHING))
+        while rows := await self._run(lambda: cursor.fetchmany(_BATCH_ROWS)):
+            for (entry,) in rows:
+                if change := decode_change(entry):
+                    yield change
+
+    def _connect_or_renew(self) -> sqlite3.Connection:
+        try:
+            return _connect(self._path)
+        except sqlite3.DatabaseError as error:
+            if _code(error) not in _DAMAGE:
+                raise
+            set_aside(self._path, str(error), companions=("-wal", "-journal"))
+        return _connect(self._path)
+
+    def _complain(self, error: sqlite3.Error) -> None:
+        self._note(f"cannot write {self._path} ({error}); answering from memory until it can")
+
+    async def _run(self, work: Callable[[], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+
+def _code(error: sqlite3.Error) -> int:
+    return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_CORRUPT) & 0xFF
+
+
+def _connect(path: Path) -> sqlite3.Connection:
+    database = sqlite3.connect(path)
+    try:
+        # Exclusive mode needs no shared-memory file, so the state opens even on a full disk.
+        database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        (found,) = database.execute("PRAGMA user_version").fetchone()
+        if found > FORMAT:
+            raise newer_format(path, found, FORMAT)
+        if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            raise sqlite3.DatabaseError("it fails SQLite's own check")
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = FULL")
+        if found == 0:
+            database.executescript(_SCHEMA)
+        database.execute(f"{_EVERYTHING} LIMIT 0")
+    except (sqlite3.Error, NcsdError):
+        database.close()
+        raise
+    return database
+
+
+def _commit(database: sqlite3.Connection, changes: Iterable[Change]) -> None:
+    with database:
+        for change in changes:
+            match change:
+                case StoredHost():
+                    row = change.record.name, encode(change)
+                    database.execute("REPLACE INTO hosts VALUES (?, ?)", row)
+                case Removal():
+                    database.execute("DELETE FROM hosts WHERE name = ?", (change.name,))
+                case LandmarkPlan():
+                    database.execute("REPLACE INTO plan VALUES (1, ?)", (encode(change),))
