@@ -1,0 +1,122 @@
+"""``ncsd simulate``."""
+
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ncsd import InputError
+from ncsd.cli import _daemon
+from ncsd.cli._terminal import JsonFlag, print_json, printable
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from ncsd.simulation.swarm.emulator import Emulator
+
+_DEFAULT_NODES = 100
+
+
+def _fault(text: str, metavar: str = "SHARE") -> Any:
+    return typer.Option(metavar=metavar, help=text, rich_help_panel="Faults")
+
+
+def command(
+    nodes: Annotated[
+        int | None,
+        typer.Option(help="How many nodes to run.", show_default="100, or all of the matrix"),
+    ] = None,
+    matrix: Annotated[
+        Path | None, typer.Option(help="Take RTTs from this file, not from a synthetic world.")
+    ] = None,
+    unit: Annotated[str | None, typer.Option(help="The file's unit: s, ms, us or ns.")] = None,
+    listen: _daemon.Listen = "127.0.0.1:7400",
+    duration: Annotated[
+        float | None,
+        typer.Option(metavar="SECONDS", help="Stop after this long.", show_default="never"),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Seeds the world and the faults.")] = 0,
+    model: _daemon.Model = "auto",
+    references: Annotated[int, typer.Option(help="How many hosts each node probes.")] = 32,
+    probe_interval: Annotated[
+        float | None,
+        typer.Option(
+            metavar="SECONDS",
+            help="The time between a node's probes.",
+            show_default="to fit a core",
+        ),
+    ] = None,
+    loss: Annotated[float, _fault("Lose this share of the probes.")] = 0.0,
+    churn: Annotated[float, _fault("Crash and rebuild this share of the hosts a minute.")] = 0.0,
+    liars: Annotated[float, _fault("This share of the hosts lie about RTTs and position.")] = 0.0,
+    partition: Annotated[
+        str | None, _fault("Cut the fleet in two between these seconds.", "START-END")
+    ] = None,
+    token_file: _daemon.TokenFile = None,
+    open_reads: _daemon.OpenReads = False,
+    insecure: _daemon.Insecure = False,
+    log_level: _daemon.LogLevel = "error",
+    as_json: JsonFlag = False,
+) -> None:
+    """Run a server and many real nodes on loopback, with emulated RTTs, and score them live."""
+    from ncsd.cli import _watch
+    from ncsd.server import ServerSettings
+    from ncsd.service.process import run_until_signalled
+    from ncsd.simulation.swarm.faults import Faults, parse_partition
+    from ncsd.simulation.swarm.simulation import simulate
+
+    if duration is not None and not duration > 0:
+        raise InputError("--duration must be more than 0 seconds")
+    _daemon.start_logging("text", log_level)
+    times_s = parse_partition(partition) if partition else None
+    faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s)
+    settings = ServerSettings(
+        listen=listen, model=model, token_file=token_file, open_reads=open_reads, insecure=insecure
+    )
+    emulator = _emulator(nodes, matrix, unit, seed)
+    hosts, world = len(emulator.names), matrix.name if matrix else "synthetic world"
+
+    async def main(stop: "asyncio.Event") -> None:
+        async with simulate(
+            emulator,
+            settings,
+            faults=faults,
+            seed=seed,
+            references=references,
+            interval_s=probe_interval,
+        ) as simulation:
+            print(
+                printable(
+                    f"Simulating {hosts} hosts ({world}) at {simulation.url}. Ctrl-C ends it."
+                ),
+                file=sys.stderr if as_json else sys.stdout,
+                flush=True,
+            )
+            reading = await _watch.watch(simulation, stop, duration or math.inf, quiet=as_json)
+            if as_json:
+                print_json(_watch.summary(simulation, reading, world))
+            else:
+                print(printable(_watch.conclusion(reading, hosts, world)), flush=True)
+
+    run_until_signalled(main)
+
+
+def _emulator(nodes: int | None, matrix: Path | None, unit: str | None, seed: int) -> "Emulator":
+    from ncsd.files import read_latency
+    from ncsd.simulation.swarm.emulator import Emulator
+    from ncsd.simulation.swarm.fleet import check_size
+    from ncsd.simulation.worlds import World, synthetic_world
+
+    if matrix is None:
+        check_size(nodes := _DEFAULT_NODES if nodes is None else nodes)
+        world = synthetic_world(nodes, seed=seed)
+        world.tags[:] = [(*tags, "world=synthetic") for tags in world.tags]
+        return Emulator(world, [f"host-{row}" for row in range(nodes)], seed)
+    latency = read_latency(matrix, unit=unit)
+    nodes = len(latency.names) if nodes is None else nodes
+    if nodes > len(latency.names):
+        raise InputError(f"--nodes is {nodes}, but {matrix} has only {len(latency.names)} hosts")
+    check_size(nodes)
+    return Emulator(World(latency.rtt_ms[:nodes, :nodes]), latency.names[:nodes], seed)
