@@ -1,0 +1,1 @@
+"""What ``traffic``, ``locate`` and ``regress`` need beyond their solvers: inputs and plots."""

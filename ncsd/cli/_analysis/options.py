@@ -1,0 +1,26 @@
+"""The flags that the three commands share, and the checks made before any work."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ncsd.errors import InputError
+
+PlotOption = Annotated[
+    Path | None, typer.Option("--plot", help="Also draw the result: a .png, .svg or .pdf file.")
+]
+
+
+def check_outputs(out: Path | None, plot: Path | None, inputs: Iterable[Path | None]) -> None:
+    """Refuse now what could not be written later, or would overwrite an input."""
+    from ncsd.files import check_output
+
+    if out:
+        check_output(out)
+        if any(path and path.resolve() == out.resolve() for path in inputs):
+            raise InputError(f"cannot write {out}: it is also an input")
+    if plot:
+        check_output(plot, endings=(".png", ".svg", ".pdf"))
+        import matplotlib  # noqa: F401  (a missing extra is reported before the work)

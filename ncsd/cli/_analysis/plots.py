@@ -1,0 +1,57 @@
+"""The pictures that ``--plot`` draws."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ncsd.files import replacing
+from ncsd.solvers.arrays import Floats
+
+_MAX_LABELS = 40
+_LABEL_LENGTH = 28
+_LARGEST_PAIRS = 6
+
+
+@contextmanager
+def _panels(path: Path, count: int, width: float = 6.0) -> Iterator[Any]:
+    """Axes side by side, saved when the block ends. Names are never read as formulas."""
+    settings: Any = {"text.parse_math": False, "text.usetex": False}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(width * count, 5.5), layout="constrained")
+        yield figure.subplots(1, count, squeeze=False)[0]
+        with replacing(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
+
+
+def _label(name: str) -> str:
+    text = "".join(c if c.isprintable() else " " for c in name)
+    return text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…"
+
+
+def plot_traffic(path: Path, traffic: Floats, nodes: Sequence[str]) -> None:
+    """The mean traffic matrix, and the largest pairs over time."""
+    count, mean = len(nodes), traffic.mean(axis=0)
+    labels = [_label(name) for name in nodes]
+    with _panels(path, 2) as (matrix, series):
+        shown = np.ma.masked_equal(mean.reshape(count, count), 0)
+        image = matrix.imshow(shown, norm=PowerNorm(0.5, 0, mean.max() or 1), interpolation="none")
+        matrix.figure.colorbar(image, ax=matrix, shrink=0.8)
+        matrix.set(title="Mean traffic (white: none)", xlabel="destination", ylabel="origin")
+        if count <= _MAX_LABELS:
+            matrix.set_xticks(range(count), labels, rotation=90, fontsize=8)
+            matrix.set_yticks(range(count), labels, fontsize=8)
+        largest = np.argsort(-mean)[:_LARGEST_PAIRS]
+        intervals = np.arange(1, len(traffic) + 1)
+        lines = series.plot(intervals, traffic[:, largest], ".-" if len(traffic) < 30 else "-")
+        series.legend(lines, [f"{labels[p // count]} → {labels[p % count]}" for p in largest])
+        series.set(title="The largest pairs", xlabel="interval", ylabel="traffic", ylim=(0, None))
+        series.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
