@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ncsd.cli._analysis.options import PlotOption, check_outputs
 from ncsd.cli._terminal import JsonFlag, print_json, print_table, progress, warn
 from ncsd.errors import InputError
 
@@ -29,12 +30,18 @@ _COLUMNS = {
 def command(
     file: Annotated[Path, typer.Argument(help="A latency matrix, or a series of them.")],
     model: Annotated[
-        str, typer.Option(help="auto, refined or rnc; several joined by commas; or all.")
+        str,
+        typer.Option(
+            help="auto, refined, rnc, vivaldi, ides, phoenix or dmfsgd; "
+            "several joined by commas; or all."
+        ),
     ] = "auto",
     references: Annotated[int, typer.Option(help="How many hosts each host may probe.")] = 32,
     seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
     seeds: Annotated[int, typer.Option(min=1, max=1000, help="Average this many seeds.")] = 1,
-    unit: Annotated[str, typer.Option(help="The unit of the file's numbers: s, ms or us.")] = "ms",
+    unit: Annotated[
+        str | None, typer.Option(help="s, ms, us or ns. By default the file says, or else ms.")
+    ] = None,
     corrupt: Annotated[
         float, typer.Option(help="The share of measurements to multiply by --corrupt-factor.")
     ] = 0.0,
@@ -46,6 +53,7 @@ def command(
         Path | None,
         typer.Option(help="Write the first seed's predicted, probed, low and high to this .npz."),
     ] = None,
+    plot: PlotOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Position the hosts of a latency file, and score the pairs that neither end probed."""
@@ -57,9 +65,11 @@ def command(
     names, faults = model_names(model), Faults(corrupt, corrupt_factor, fail)
     if save:
         _check_save(save, len(names))
+    check_outputs(None, plot, [file])
     latency = read_latency(file, unit=unit)
     series = latency.rtt_ms[None] if latency.series is None else latency.series
     results = []
+    errors: dict[str, list[Any]] = {name: [] for name in names}
     with progress("evaluating") as show, threadpool_limits(1):
         total = len(names) * seeds * len(series)
         done = iter(range(1, total + 1))
@@ -75,11 +85,16 @@ def command(
                     on_slice=lambda: show(next(done), total),
                 )
                 scores.append(run.scores)
+                errors[name].append(run.errors[:: 1 + seeds // 10].copy())
                 if save and each == seed:
                     _save(save, run)
             results.append(_summary(name, scores, (time.perf_counter() - started) / seeds))
     setting = {"hosts": series.shape[1], "references": references, "seed": seed, "seeds": seeds}
     _report(setting | {"slices": len(series)}, results, as_json)
+    if plot:
+        from ncsd.simulation.plots import plot_errors
+
+        plot_errors(plot, errors, title=f"{file.name}, {references} references a host")
 
 
 def _check_save(path: Path, models: int) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ncsd.errors import InputError
+from ncsd.simulation.baselines import BASELINES
 from ncsd.simulation.network import Estimate, Fleet, Model, Network
 from ncsd.simulation.offline import OfflineFleet
 from ncsd.simulation.scoring import Score, relative_errors, score
@@ -17,6 +18,7 @@ MODELS: dict[str, Model] = {
     "auto": partial(OfflineFleet, model="auto"),
     "refined": partial(OfflineFleet, model="refined"),
     "rnc": partial(OfflineFleet, model="rnc"),
+    **BASELINES,
 }
 MAX_REFERENCES = 256
 # In a larger fleet, the pairs among a random sample of this many hosts are scored.
