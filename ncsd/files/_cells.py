@@ -43,6 +43,7 @@ _NUMBER = re.compile(
     rf"\s?(?P<unit>{'|'.join(_UNIT_WORDS)})?",
     re.IGNORECASE,
 )
+_PLAIN = re.compile(r"[0-9]{1,20}(?:\.[0-9]*)?")
 _MAY_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
 _INFINITE = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity", "∞"})
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
@@ -136,6 +137,14 @@ class Numbers:
         self.mark = next(filter(None, map(_evident_mark, stated)), None)
 
     def read(self, cell: str) -> float:
+        if self.mark != "," and _PLAIN.fullmatch(cell):
+            value = float(cell)
+            self.mark = "." if "." in cell else self.mark
+            self.has_bare |= value > 0
+            return value
+        return self._read_spelt(cell)
+
+    def _read_spelt(self, cell: str) -> float:
         match = _NUMBER.fullmatch(cell)
         if match is None:
             if is_missing(cell) or (self._times and cell.lower() in _INFINITE):

@@ -73,7 +73,9 @@ class Sheet:
         numbered = enumerate(lines, 1)
         started = False
         for number, text in numbered:
-            if not started and (hint := _SEPARATOR_HINT.fullmatch(text)):
+            if started and text[:1].isalnum() and '"' not in text:
+                yield Row(number, text)
+            elif not started and (hint := _SEPARATOR_HINT.fullmatch(text)):
                 self._hint = hint[1]
             elif _COMMENT.match(text):
                 if started and _COMMENT_OR_ROW.match(text):
@@ -132,7 +134,7 @@ def _split(text: str, delimiter: str) -> list[str]:
         cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     else:
         cells = text.split(delimiter)
-    return [cell.strip() for cell in cells]
+    return list(map(str.strip, cells))
 
 
 def _find_delimiter(texts: list[str]) -> str:

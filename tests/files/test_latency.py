@@ -190,7 +190,7 @@ def test_ripe_atlas(saved, as_lines):
         ("from,to,rtt\na,b\x1b[0m,1\n", "control character"),
         (f"from,to,rtt\na,{'b' * 254},1\n", "at most 253 characters"),
         ('from,to,rtt\n"a,b,1\nb,a,2\n', "line 2: a quotation mark is never closed"),
-        ("from,to,rtt\nМосква,b,1\n".encode("cp1251"), "line 2: .* save the file as UTF-8"),
+        ("from,to,rtt\nМосква,b,1\n".encode("cp1251"), "line 2: .* save the file as UTF-8"),  # noqa: RUF001
         ("from,to,rtt\nŁódź,b,1\n".encode("cp1250"), "line 2: .* save the file as UTF-8"),
         (gzip.compress(SQUARE.encode())[:-12], "cut short"),
         (b"\xd0\xcf\x11\xe0", "Excel workbook"),

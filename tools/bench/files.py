@@ -62,6 +62,7 @@ def _nested(hosts):
 
 @benchmark
 def reading():
+    """CPU time and added memory to read each form, against a tenth of the size."""
     forms = {
         "bare CSV": (_square, 5000),
         "names, decimal commas, blanks": (_spreadsheet, 5000),
@@ -84,6 +85,7 @@ def reading():
 
 @benchmark
 def writing():
+    """CPU time to write a CSV."""
     values = np.random.default_rng(0).random((2000, 2000))
     with tempfile.TemporaryDirectory() as folder:
         started = time.process_time()
@@ -93,6 +95,7 @@ def writing():
 
 @benchmark
 def refusing():
+    """CPU time to refuse what is past the size limit."""
     with tempfile.TemporaryDirectory() as folder:
         plain, packed = Path(folder, "huge.csv"), Path(folder, "bomb.csv.gz")
         with plain.open("wb") as file:

@@ -34,7 +34,7 @@ class Ides(Factors):
         self.outgoing = fit(start, np.broadcast_to(incoming, shape), rtt_ms)
         self.incoming = fit(start, np.broadcast_to(outgoing, shape), rtt_ms)
         self.outgoing[landmarks], self.incoming[landmarks] = outgoing, incoming
-        self.positioned = np.isfinite(rtt_ms).any(axis=1)
+        self.positioned[:] = np.isfinite(rtt_ms).any(axis=1)
         self.positioned[landmarks] = True
 
     def _factorize(self, among: Floats) -> tuple[Floats, Floats]:

@@ -38,6 +38,8 @@ def _weighted_fit(own: Floats, theirs: Floats, rtt_ms: Floats) -> Floats:
 
 def weights(residuals: Floats) -> Floats:
     """With m a host's median residual: 1 up to m, (m / r)^2 up to 5 m, and 0 beyond or for NaN."""
-    median = np.ma.median(np.ma.masked_invalid(residuals), axis=1, keepdims=True).filled(0)
+    median = np.zeros((len(residuals), 1))
+    answered = np.isfinite(residuals).any(axis=1)
+    median[answered] = np.nanmedian(residuals[answered], axis=1, keepdims=True)
     ratio = residuals / np.maximum(median, 1e-12)
     return np.where(ratio <= CUTOFF, np.maximum(ratio, 1) ** -2, 0)

@@ -100,7 +100,8 @@ class Coordinates:
         return distances
 
     def _raw_distances(self, who: Ints, points: Floats | float, heights: Floats | float) -> Floats:
-        return _lengths(self.points[who] - points) + self.heights[who] + heights
+        distances: Floats = _lengths(self.points[who] - points) + self.heights[who] + heights
+        return distances
 
     def _push(
         self, who: Ints, points: Floats | float, heights: Floats | float, force: Floats
