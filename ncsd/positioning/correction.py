@@ -1,22 +1,101 @@
-"""A Gaussian process over one host's log residuals."""
+"""Fitting a host's correction: a Gaussian process over its log residuals, by bearing.
+
+It captures detours that no geometry can. Leaving each measurement out in turn, which costs
+nothing here, shows both the outliers and how well the host predicts what it has not measured.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.spatial.distance import cdist
 
+from ncsd.positioning import anchors, geometry
+from ncsd.positioning.limits import HEIGHT, MAX_ERROR
+from ncsd.positioning.position import Position, measurements_of, place_of
 from ncsd.solvers.arrays import Floats
 
+# A measurement's variance, over the kernel's. It grows steeply once the others predict the
+# measurement worse than SLOW (if it is too slow) or FAST.
+NOISE = 0.1
+SLOW = 0.18
+FAST = 0.3
+ROUNDS = 3
+FIRST = 3
+# How many of its nearest references lend a host their measurements.
+LENDERS = 4
+# A borrowed one has this much more variance for each share of its RTT that the lender is away.
+LENDER_NOISE = 10.0
+# One that would add less than this share of what an own measurement adds is not worth an anchor.
+LEAST_GAIN = 0.05
+CAP = 1.0
 
-def kernel(distance: Floats) -> Floats:
-    return 0.6 * np.exp(distance / -0.15) + 0.4 * np.exp(distance / -0.9)
+
+class Lender(NamedTuple):
+    """A near reference's position, and the measured RTT to it."""
+
+    position: Position
+    rtt_ms: float
 
 
-def fit_correction(points: Floats, residuals: Floats) -> tuple[Floats, Floats]:
-    """The weights of the anchors, and their leave-one-out errors."""
-    covariance = kernel(cdist(points, points))
-    noise = np.full(len(points), 0.05)
-    for _ in range(3):
-        inverse = np.linalg.inv(covariance + np.diag(noise))
-        weights = inverse @ residuals
-        left_out = weights / inverse.diagonal()
-        noise = 0.05 * (1 + (left_out / 0.2) ** 2) ** 2
-    return weights, left_out
+class Correction(NamedTuple):
+    """``rows`` as for ``anchors.table_of``, and each measurement's residual and left-out error."""
+
+    rows: Floats
+    residuals: Floats
+    errors: Floats
+
+
+def fit_correction(
+    own: Floats, peers: Floats, rtt_ms: Floats, lenders: Sequence[Lender] = ()
+) -> Correction:
+    """The correction of the host at ``own``, from at most ``MAX_MEASURED`` peers."""
+    measured = len(peers)
+    seen = anchors.bearings(own, peers)
+    residuals = geometry.residuals(own, peers, rtt_ms).clip(-MAX_ERROR, MAX_ERROR)
+    values, noise = residuals, np.full(measured, NOISE)
+    if lenders:
+        borrowed = _borrow(own, seen, lenders)
+        seen, values, noise = map(np.concatenate, zip((seen, values, noise), borrowed, strict=True))
+    covariance = anchors.kernel(cdist(seen, seen))
+    weights, left_out = _solve(covariance, noise * _distrust(values / FIRST) ** 0.5, values)
+    for _ in range(ROUNDS - 1):
+        weights, left_out = _solve(covariance, noise * _distrust(left_out), values)
+    errors = np.minimum(np.abs(left_out[:measured]), CAP)
+    nearby = covariance[measured:, :measured] ** 2
+    filled = np.concatenate([errors, nearby @ errors / nearby.sum(axis=1)])
+    return Correction(np.vstack([seen.T, weights, filled]), residuals, errors)
+
+
+def _distrust(error: Floats) -> Floats:
+    return (1 + (error / np.where(error > 0, SLOW, FAST)) ** 2) ** 2
+
+
+def _solve(covariance: Floats, noise: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The anchors' weights, and the error at each when it is left out."""
+    noisy = covariance.copy()
+    noisy.ravel()[:: len(noise) + 1] += noise
+    root = dtrtri(dpotrf(noisy.T, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
+    weights = root @ values @ root
+    return weights, weights / np.vecdot(root, root, axis=0)
+
+
+def _borrow(own: Floats, seen: Floats, lenders: Sequence[Lender]) -> tuple[Floats, Floats, Floats]:
+    """The bearings, residuals and variances of the lenders' measurements that add the most."""
+    lent = [measurements_of(lender.position) for lender in lenders]
+    places, values = map(np.concatenate, zip(*lent, strict=True))
+    away_ms = np.repeat([_away_ms(own, lender) for lender in lenders], [len(r) for _, r in lent])
+    noise = NOISE + LENDER_NOISE * away_ms / geometry.straight_ms(own, places)
+    theirs = anchors.bearings(own, places)
+    unknown = 1.1 - anchors.kernel(cdist(theirs, seen).min(axis=1)) ** 2
+    gain = unknown * NOISE / (noise * _distrust(values / FIRST) ** 0.5)
+    best = np.argsort(-gain)[: min(anchors.MAX_ANCHORS - len(seen), (gain > LEAST_GAIN).sum())]
+    return theirs[best], values[best].clip(-MAX_ERROR, MAX_ERROR), noise[best]
+
+
+def _away_ms(own: Floats, lender: Lender) -> float:
+    """How far the lender's routes may differ. It cannot claim to be nearer than it measures."""
+    place = place_of(lender.position)
+    longer = max(float(geometry.straight_ms(own, place)), lender.rtt_ms)
+    return float(longer - own[HEIGHT] - place[HEIGHT] + 0.1 * lender.rtt_ms)

@@ -1,64 +1,89 @@
-"""One host's solve, as a pure job."""
+"""One host's solves, as pure jobs over a snapshot of its evidence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ncsd.positioning import geometry, rnc
-from ncsd.positioning.beacon import LAYOUT
-from ncsd.positioning.correction import fit_correction
-from ncsd.positioning.position import MAX_ANCHORS, MAX_RTT_MS, MIN_RTT_MS, Position
+from ncsd.positioning import beacon, geometry
+from ncsd.positioning.correction import Lender
+from ncsd.positioning.evidence import Evidence
+from ncsd.positioning.position import Position, vectors_of
+from ncsd.positioning.schedule import Stage
+from ncsd.solvers.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Fit:
-    """What a job found."""
+class Standing(NamedTuple):
+    """Where a host stands. Its place moves on between positions; ``before`` is its last one.
 
-    position: Position | None
-    previous: Position | None
-    change: float
+    ``misfit`` is that of the position when it was made, or None until it is first judged.
+    """
+
+    position: Position
+    place: Floats
+    before: Floats
+    misfit: float | None = None
 
 
-@dataclass(frozen=True)
-class Job:
-    """A snapshot of a host's evidence. ``run`` is pure and may be called on any thread."""
+class Snapshot(NamedTuple):
+    """Peers' beacons end to end, and the host's own RTT to each or NaN."""
 
-    epoch: int
-    previous: Position | None
     beacons: bytes
-    rtt_ms: list[float]
-    heavy: bool
-    seed: int
+    out_ms: list[float]
+    epoch: int
+    generation: int
+
+
+class Fit(NamedTuple):
+    """What a job found: nothing without evidence, else a new standing or, at rest, a misfit."""
+
+    job: "Job"
+    standing: Standing | None = None
+    misfit: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    """A step within a stage, the end of a stage, or (with no stage) a check of the position.
+
+    ``run`` is pure and may be called on any thread.
+    """
+
+    snapshot: Snapshot
+    standing: Standing | None
+    stage: Stage | None
+    model: str
+    closes: bool = False
+    lenders: Sequence[Lender] = ()
+    seed: int = 0
+
+    @property
+    def heavy(self) -> bool:
+        """Whether it takes more than about 2 ms."""
+        return bool(self.closes and self.stage and (self.stage.search or self.stage.factor))
 
     def run(self) -> Fit:
-        peers, old = np.frombuffer(self.beacons, LAYOUT), self.previous
-        with np.errstate(invalid="ignore"):
-            places, u, v, told = (peers[name].astype(float) for name in LAYOUT.names[2:])  # type: ignore[index]
-        told[~((told >= MIN_RTT_MS) & (told <= MAX_RTT_MS))] = np.nan
-        own = np.array(self.rtt_ms)
-        rtt = np.where(np.isnan(own), told, own)
-        good = (peers["epoch"] == self.epoch) & ~np.isnan(rtt) & (places[:, -1] > 0)
-        good &= (np.abs(np.hstack([places, u, v])) <= MAX_RTT_MS).all(axis=1)
-        if not good.any():
-            return Fit(None, old, 0)
-        places, u, v, rtt = (part[good][:MAX_ANCHORS] for part in (places, u, v, rtt))
-        if old and old.epoch == self.epoch:
-            place, steps = np.append(old.point_ms, old.height_ms), 2
-            outgoing, incoming = old.outgoing, old.incoming
+        evidence, standing = beacon.decode(*self.snapshot), self.standing
+        if not len(evidence.places):
+            return Fit(self)
+        if self.stage and self.closes:
+            return Fit(self, self._close(evidence, self.stage))
+        assert standing
+        if not self.stage:
+            return Fit(self, misfit=evidence.misfit(standing.position, self.model))
+        own = standing.place[None]
+        stepped = geometry.step(own, evidence.ranges(), polish=self.stage.polish)
+        place = geometry.coast(stepped, own, standing.before[None])[0]
+        return Fit(self, standing._replace(place=place, before=standing.place))
+
+    def _close(self, evidence: Evidence, stage: Stage) -> Standing:
+        old, ranges = self.standing, evidence.ranges()
+        if not old or stage.search:
+            rng = np.random.default_rng(self.seed)
+            place = geometry.search(ranges, rng, old.place[None] if old else None)[0]
         else:
-            place, steps = geometry.start(places, rtt, np.random.default_rng(self.seed)), 20
-        if self.heavy:
-            outgoing, incoming = rnc.join(u[:32], v[:32], rtt[:32], rtt[:32])
-        before = np.linalg.norm(places[:, :-1] - place[:-1], axis=1) + places[:, -1] + place[-1]
-        for _ in range(steps):
-            place = geometry.step(place[None], places[None], rtt[None], np.ones((1, len(rtt))))[0]
-        after = np.linalg.norm(places[:, :-1] - place[:-1], axis=1) + places[:, -1] + place[-1]
-        scale = float(np.median(rtt))
-        weights, left_out = fit_correction(places[:, :-1] / scale, np.log(rtt / after))
-        refined = float(np.abs(left_out).mean()) + 0.01
-        factored = float(np.abs(np.log(np.maximum(v @ outgoing, MIN_RTT_MS) / rtt)).mean()) + 0.01
-        position = Position(
-            self.epoch, outgoing, incoming, place[:-1], float(place[-1]), scale, refined, factored,
-            places[:, :-1], weights,
-        )  # fmt: skip
-        return Fit(position, old, float(np.abs(np.log(after / before)).mean()))
+            place = geometry.step(old.place[None], ranges, polish=stage.polish)[0]
+        vectors = evidence.factor() if not old or stage.factor else vectors_of(old.position)
+        position = evidence.position(self.snapshot.epoch, place, vectors, self.lenders)
+        return Standing(position, place, place, evidence.misfit(position, self.model))

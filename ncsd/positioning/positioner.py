@@ -1,24 +1,41 @@
-"""One host's state machine."""
+"""One host's state machine: whom it probes, what it learns, and when it publishes.
 
-import math
-from collections import deque
+It has no clock. Time is counted in probes, and a driver does all input and output.
+"""
+
 from collections.abc import Collection, Sequence
-from dataclasses import replace
-from typing import Literal
 
 import numpy as np
 
-from ncsd.positioning.audit import Audit
-from ncsd.positioning.beacon import TAIL, is_beacon, sketch
+from ncsd.errors import InputError
+from ncsd.positioning import beacon as beacons
+from ncsd.positioning.audit import Audit, Auditor
 from ncsd.positioning.fitting import Fit, Job
-from ncsd.positioning.peer import DEAD_AFTER, Link, Peer
-from ncsd.positioning.position import MAX_RTT_MS, MIN_RTT_MS, Position
-from ncsd.positioning.prediction import ModelName, Prediction, predict
-from ncsd.positioning.references import Needs
+from ncsd.positioning.limits import MAX_RTT_MS, MIN_RTT_MS
+from ncsd.positioning.pace import Pace
+from ncsd.positioning.peer import Link, Peer
+from ncsd.positioning.planner import Planner
+from ncsd.positioning.position import Position
+from ncsd.positioning.prediction import ModelName
+from ncsd.positioning.recruiter import NOTHING, Candidates, Needs, Recruiter
+from ncsd.positioning.references import MAX_LINKS, References
+from ncsd.positioning.schedule import STAGES
+from ncsd.positioning.selection import Draw
+from ncsd.positioning.visitors import Visitors
+
+# When this many links shift within so many probes, it is the host itself that has changed.
+MOVED_LINKS = 3
+MOVED_WITHIN = 48
+# The fewest probes between a publication and the next one that has only links to tell.
+LINKS_GAP = 32
+LANDMARK_GAP = 8
 
 
 class Positioner:
-    """Decides whom to probe, learns from the outcomes, and says when to publish."""
+    """Decides whom to probe, learns from the outcomes, and says when to publish.
+
+    ``references`` is how many hosts it probes, and ``restored`` its position from an earlier run.
+    """
 
     def __init__(
         self,
@@ -29,183 +46,180 @@ class Positioner:
         model: ModelName = "auto",
         restored: Position | None = None,
     ) -> None:
-        self._name, self._rng, self._references, self._model = name, rng, references, model
-        self._peers: dict[str, Peer] = {}
-        self._visitors: dict[str, tuple[bytes, int]] = {}
-        self._queue: list[str] = []
-        self._epoch: int | None = None
-        self._landmark = False
-        self._probes = self._polls = self._ask_at = self._fit_at = self._published_at = 0
-        self._backoff, self._settle_at, self._factored = 4, 400, 0
-        self._published: tuple[Position | None, dict[str, float | None]] = None, {}
-        self._audited: tuple[str, Prediction] | None = None
-        self._audits: deque[tuple[float, bool]] = deque(maxlen=100)
-        self._adopt(restored)
-
-    def _adopt(self, position: Position | None) -> None:
-        self._position, self._sketch = position, sketch(position)
+        if not 1 <= references <= MAX_LINKS:
+            raise InputError(f"the number of references must be from 1 to {MAX_LINKS}")
+        self._name = name
+        self._references = References(references, rng)
+        self._visitors, self._auditor, self._pace = Visitors(), Auditor(), Pace()
+        self._recruiter = Recruiter(self._references, self._visitors, self._auditor, model)
+        self._planner = Planner(self._references, self._visitors, self._recruiter, rng, model)
+        self._probes = 0
+        self._shifted_at: dict[str, int] = {}
+        self._published: Position | None = None
+        self._published_at = -LINKS_GAP
+        self._news = self._urgent_news = False
+        if restored:
+            self._planner.adopt(restored)
 
     @property
     def position(self) -> Position | None:
-        return self._position
+        return self._planner.standing.position if self._planner.standing else None
 
     @property
     def settled(self) -> bool:
-        return self._probes >= self._settle_at
+        """False while the host joins or follows a real change, and should probe faster."""
+        return not self._pace.hurried
 
     @property
     def targets(self) -> Collection[str]:
-        return [*self._peers, self._audited[0]] if self._audited else self._peers.keys()
+        """Every host that it may probe now."""
+        return [*self._references.peers, *filter(None, [self._auditor.target])]
 
     def follow(
         self, epoch: int | None, landmarks: Sequence[str], assigned: Position | None
     ) -> None:
-        if epoch != self._epoch:
-            self._epoch, self._ask_at, self._settle_at = epoch, 0, self._probes + 400
-        self._landmark = bool(landmarks)
-        for name in landmarks:
-            self._peers.setdefault(name, Peer("random", None))
-        if assigned and self._position and assigned.epoch == self._position.epoch:
-            vectors = replace(
-                self._position, outgoing=assigned.outgoing, incoming=assigned.incoming
-            )
-            self._adopt(vectors)
-        elif assigned:
-            self._adopt(assigned)
+        """Take the server's word: the fleet's epoch and, for a landmark, its fellows and solution."""
+        references, planner = self._references, self._planner
+        fellows = [name for name in landmarks if name != self._name]
+        if references.landmarks != set(fellows) or not references.peers.keys() >= set(fellows):
+            references.seat(fellows)
+            for name in fellows:
+                self._visitors.forget(name)
+        if epoch is not None and epoch != planner.epoch:
+            planner.epoch = epoch
+            for name in references.peers.keys() - references.landmarks:
+                del references.peers[name]
+            planner.begin(STAGES, self._probes)
+            self._pace.hurry()
+        if assigned and assigned.epoch == planner.epoch and planner.placed:
+            planner.adopt_vectors(assigned)
+        elif assigned and assigned.epoch == planner.epoch:
+            planner.adopt(assigned)
+            planner.begin(STAGES[1:], self._probes)
 
     def needs(self) -> Needs:
-        self._polls += 1
-        if self._epoch is None or self._polls < self._ask_at:
-            return Needs(0, 0)
-        if self._landmark and not self._position:
-            return Needs(0, 0)
-        self._ask_at = self._polls + 40
-        live = sum(peer.failures < DEAD_AFTER for peer in self._peers.values())
-        random = self._references * (4 if self._model == "rnc" else 3) // 4
-        if live < random:
-            return Needs(min(random - live, 4 if live else 16), 0)
-        if live < self._references:
-            return Needs(0, min(2, self._references - live) if self._position else 0)
-        return Needs(1, 0)
+        """How many candidates to fetch now. Ask about once a probe; each need is told once."""
+        planner = self._planner
+        position = planner.placed
+        if planner.epoch is None or (self._references.landmarks and not position):
+            return NOTHING
+        return self._recruiter.needs(position, resting=not planner.stages)
 
-    def offer(
-        self, kind: Literal["random", "near"], candidates: Sequence[tuple[str, Position]]
-    ) -> None:
-        live = sum(peer.failures < DEAD_AFTER for peer in self._peers.values())
-        self._backoff = 16 if candidates else min(2 * self._backoff, 128)
-        if live < self._references:
-            self._ask_at = self._polls + self._backoff
-        for name, position in candidates:
-            if name in self._peers or name == self._name:
-                continue
-            if live < self._references:
-                self._peers[name] = Peer(kind, sketch(position) + TAIL.pack(0))
-                self._queue.append(name)
-                live += 1
-            elif self._position and (guess := predict(self._position, position, self._model)):
-                self._audited = name, guess
-                self._queue.append(name)
-
-    def next_target(self) -> str | None:
-        if not self._queue:
-            self._queue = list(self._peers)
-            self._rng.shuffle(self._queue)
-        return self._queue.pop() if self._queue else None
+    def offer(self, kind: Draw, candidates: Candidates) -> None:
+        """The server's answer to ``needs``, nearest first if ``kind`` is near."""
+        taken, epoch = {self._name, *self.targets}, self._planner.epoch
+        usable = {name: p for name, p in candidates if name not in taken and p.epoch == epoch}
+        take = self._recruiter.offer_near if kind == "near" else self._recruiter.offer_random
+        take(list(usable.items()), self._planner.placed)
 
     def forget(self, name: str) -> None:
-        self._peers.pop(name, None)
-        self._visitors.pop(name, None)
-        self._queue = [other for other in self._queue if other != name]
-        if self._audited and self._audited[0] == name:
-            self._audited = None
+        """The host has left the fleet, or its name was taken over."""
+        self._references.peers.pop(name, None)
+        self._visitors.forget(name)
+        if name == self._auditor.target:
+            self._auditor.target = None
+
+    def next_target(self) -> str | None:
+        """Whom to probe now. Several probes may be in flight."""
+        name = self._auditor.next_target() or self._references.next_target()
+        self._pace.tick(idle=name is None)
+        return name
 
     def beacon(self, peer: str) -> bytes:
-        known = self._peers.get(peer)
-        return self._sketch + TAIL.pack((known and known.rtt_ms) or 0)
+        """What a probe or a reply to ``peer`` carries."""
+        if known := self._references.peers.get(peer):
+            return beacons.addressed(self._planner.sketch, known.trusted_ms, known.generation or 0)
+        return beacons.addressed(self._planner.sketch)
 
     def probed(self, name: str, rtt_ms: float | None, beacon: bytes | None) -> None:
+        """The outcome of its own probe. An RTT that no network can have counts as a loss."""
         self._probes += 1
         if rtt_ms is not None and not MIN_RTT_MS <= rtt_ms <= MAX_RTT_MS:
             rtt_ms = None
-        if peer := self._peers.get(name):
-            peer.record(rtt_ms)
-            if beacon and is_beacon(beacon):
-                peer.beacon = beacon
-        if self._audited and self._audited[0] == name:
-            guess, self._audited = self._audited[1], None
-            if rtt_ms:
-                error = abs(guess.rtt_ms / rtt_ms - 1)
-                self._audits.append((error, guess.low_ms <= rtt_ms <= guess.high_ms))
+        if name == self._auditor.target:
+            self._auditor.record(rtt_ms)
+        if peer := self._references.peers.get(name):
+            if beacon and beacons.is_beacon(beacon):
+                peer.hear(beacon)
+            self._record(name, peer, rtt_ms)
 
     def was_probed(self, name: str, beacon: bytes) -> None:
-        if not is_beacon(beacon):
+        """Another host's probe arrived."""
+        if not beacons.is_beacon(beacon) or name == self._name:
             return
-        if peer := self._peers.get(name):
-            peer.beacon = beacon
-        elif name in self._visitors or len(self._visitors) < 64:
-            self._visitors[name] = beacon, self._probes
+        if peer := self._references.peers.get(name):
+            peer.hear(beacon)
+            if not peer.trusted_ms:
+                self._references.hasten(name)
+        else:
+            self._visitors.note(name, beacon, self._probes)
 
     def outdated(self) -> Sequence[str]:
-        return ()
+        """The references whose positions to fetch now. Each wish is told once."""
+        if not self._planner.outdated:
+            return ()
+        names, self._planner.outdated = self._planner.outdated, []
+        return [name for name in names if name in self._references.peers]
 
     def learn(self, name: str, position: Position) -> None:
-        if peer := self._peers.get(name):
-            peer.beacon = sketch(position) + TAIL.pack(0)
+        """A reference's position, as fetched."""
+        if peer := self._references.peers.get(name):
+            peer.learn(position)
 
     def plan(self) -> Job | None:
-        if self._epoch is None or self._probes < self._fit_at:
-            return None
-        placed = self._position is not None and self._position.epoch == self._epoch
-        if not placed and (self._landmark or not all(p.lost for p in self._peers.values())):
-            return None
-        rows = [(p.beacon, p.rtt_ms) for p in self._peers.values() if p.beacon and p.rtt_ms]
-        if not rows:
-            return None
-        self._fit_at = self._probes + 16
-        heavy = not placed or (not self._landmark and len(rows) >= self._factored + 8)
-        if heavy:
-            self._factored = len(rows)
-        self._visitors = {n: v for n, v in self._visitors.items() if v[1] > self._probes - 200}
-        rows += [(beacon, math.nan) for beacon, _ in self._visitors.values()]
-        beacons = b"".join(beacon for beacon, _ in rows)
-        seed = int(self._rng.integers(2**32))
-        return Job(self._epoch, self._position, beacons, [rtt for _, rtt in rows], heavy, seed)
+        """The solve that is due, if any. Run it, and give its result to ``apply``."""
+        return self._planner.plan(self._probes)
 
     def apply(self, fit: Fit) -> None:
-        current = fit.position and fit.previous is self._position
-        if current and (not self.settled or fit.change > 0.01):
-            self._adopt(fit.position)
+        self._planner.apply(fit, self._probes)
+        if not self._planner.stages:
+            self._pace.rest()
 
     def should_publish(self) -> bool:
-        position, links = self._published
-        if self._position and (not position or position.epoch != self._position.epoch):
+        """Whether the position or the links differ really from what was last marked."""
+        if self.position is not self._published:
             return True
-        if self._probes < self._published_at + (64 if position else 0):
+        if not (self._urgent_news or (self._news and not self._planner.stages)):
             return False
-        if position is not self._position:
-            return True
-        if not all(peer.lost for peer in self._peers.values()):
-            return False
-        return any(
-            link.name not in links
-            or not math.isclose(link.rtt_ms or 0, links[link.name] or 0, rel_tol=0.2, abs_tol=0.1)
-            for link in self.links()
-        )
+        gap = LANDMARK_GAP if self._references.landmarks else LINKS_GAP
+        peers = self._references.peers.values()
+        return self._probes >= self._published_at + gap and not any(p.awaited for p in peers)
 
     def mark_published(self) -> None:
-        self._published = self._position, {link.name: link.rtt_ms for link in self.links()}
-        self._published_at = self._probes
+        self._published, self._news, self._urgent_news = self.position, False, False
+        if self._probes:
+            self._published_at = self._probes
+        for peer in self._references.peers.values():
+            peer.mark_published()
 
     def links(self) -> list[Link]:
-        return [
-            peer.link(name)
-            for name, peer in self._peers.items()
-            if peer.rtt_ms or peer.failures >= DEAD_AFTER
-        ][:64]
+        """What it has measured of each host that it probes."""
+        return self._references.links()
 
     def audit(self) -> Audit:
-        if not self._audits:
-            return Audit(0, None, None, None)
-        errors, inside = np.array(self._audits).T
-        median, p90 = np.quantile(errors, [0.5, 0.9]).tolist()
-        return Audit(len(errors), median, p90, float(inside.mean()))
+        """How well it has lately predicted hosts that it was not fitted to."""
+        return self._auditor.summary()
+
+    def _record(self, name: str, peer: Peer, rtt_ms: float | None) -> None:
+        was_dead, was_measured = peer.dead, peer.rtt_ms is not None
+        if peer.record(rtt_ms):
+            self._note_shift(name, peer)
+        if not peer.dead and (peer.failures or not peer.trusted_ms):
+            self._references.hasten(name)
+        if peer.news:
+            self._news = True
+            first = peer.kind == "landmark" and not was_measured
+            self._urgent_news |= first or peer.dead != was_dead
+        if was_dead and not peer.dead:
+            self._references.trim()
+
+    def _note_shift(self, name: str, peer: Peer) -> None:
+        now = self._probes
+        self._shifted_at = {n: at for n, at in self._shifted_at.items() if at > now - MOVED_WITHIN}
+        self._shifted_at[name] = now
+        if len(self._shifted_at) >= MOVED_LINKS:
+            self._shifted_at = {}
+            self._planner.start_over(now)
+            self._pace.hurry()
+        elif peer.generation is None:
+            self._planner.suspect(name)

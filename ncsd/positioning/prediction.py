@@ -2,16 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from operator import mul
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from ncsd.positioning.correction import kernel
-from ncsd.positioning.position import MAX_RTT_MS, MIN_RTT_MS, Position
+from ncsd.positioning import anchors
+from ncsd.positioning.geometry import affinity, straight_ms
+from ncsd.positioning.limits import HEIGHT, MAX_ERROR, MAX_RTT_MS, MIN_RTT_MS, POINT, TRAITS
+from ncsd.positioning.position import ERRORS, INCOMING, OUTGOING, Position
 from ncsd.solvers.arrays import Floats
 
 ModelName = Literal["auto", "refined", "rnc"]
+
+# An end's variance is this less the squared kernel at its nearest anchor.
+VARIANCE = 1.1
+# Each end's estimate is already shrunk towards zero; this keeps that from counting twice.
+SHARED_PRECISION = 0.8
+# An end's mean error counts as this many anchors beside the target.
+ERROR_PRIOR = 0.3
+WIDTH = 1.0
+# One end's error overstates that of the refined model, which blends two, but not RNC's.
+RNC_MARGIN = 0.8
+RNC_WIDTH = 1.0
+# Anchors times pairs that are evaluated at once: few enough to stay in the processor's cache.
+_BLOCK = 60_000
 
 
 class Prediction(NamedTuple):
@@ -31,44 +46,85 @@ class Predictions(NamedTuple):
     high_ms: Floats
 
 
-def _correction(host: Position, points: Floats) -> tuple[Floats, Floats]:
-    near = kernel(cdist(points, host.anchors_ms) / host.scale_ms)
-    return near @ host.weights, 1 / (1.05 - near.max(axis=1, initial=0) ** 2)
-
-
 def predict(a: Position, b: Position, model: ModelName = "auto") -> Prediction | None:
-    """The RTT from ``a`` to ``b``, or None if their epochs differ."""
-    rtt, low, high = (float(part[0, 0]) for part in predict_matrix([a], [b], model))
-    if math.isnan(rtt):
+    """The RTT from ``a`` to ``b``, or None if their epochs differ.
+
+    ``auto`` takes the model that did better, at these two hosts, on measurements left out of its
+    fit.
+    """
+    if a.epoch != b.epoch:
         return None
-    better = a.rnc_error + b.rnc_error < 0.7 * (a.refined_error + b.refined_error)
-    return Prediction(
-        rtt, low, high, "rnc" if model == "rnc" or (model == "auto" and better) else "refined"
-    )
+    here, there = a._numbers.tolist(), b._numbers.tolist()
+    errors_a, errors_b = here[ERRORS], there[ERRORS]
+    name: Literal["refined", "rnc"]
+    if model == "rnc" or (model == "auto" and _rnc_is_better(errors_a, errors_b)):
+        name, width = "rnc", _rnc_width(errors_a, errors_b)
+        rtt_ms = sum(map(mul, here[OUTGOING], there[INCOMING]))
+    else:
+        rtt_ms = math.dist(here[POINT], there[POINT]) + here[HEIGHT] + there[HEIGHT]
+        read_a, read_b = anchors.read_pair(a._table, b._table, here, there, rtt_ms)
+        name, (shift, width) = "refined", _blend(read_a, read_b, errors_a, errors_b)
+        (s_a, t_a), (s_b, t_b) = here[TRAITS], there[TRAITS]
+        rtt_ms *= math.exp(min(max(shift, -MAX_ERROR), MAX_ERROR) + s_a * s_b - t_a * t_b)
+    rtt_ms = min(max(rtt_ms, MIN_RTT_MS), MAX_RTT_MS)
+    factor = math.exp(min(width, MAX_ERROR))
+    return Prediction(rtt_ms, rtt_ms / factor, rtt_ms * factor, name)
 
 
 def predict_matrix(
     sources: Sequence[Position], targets: Sequence[Position], model: ModelName = "auto"
 ) -> Predictions:
-    """``predict`` for every source and target."""
-    if not sources or not targets:
+    """``predict`` from every source to every target."""
+    if not len(sources) or not len(targets):
         return Predictions(*np.empty((3, len(sources), len(targets))))
+    here, there = (np.array([p._numbers for p in side]) for side in (sources, targets))
+    errors_a, errors_b = here[:, ERRORS].T[:, :, None], there[:, ERRORS].T[:, None]
+    rtt_ms = here[:, OUTGOING] @ there[:, INCOMING].T
+    width = _rnc_width(errors_a, errors_b)
+    if model != "rnc":
+        forward = _read(sources, here, there)
+        backward = forward if targets is sources else _read(targets, there, here)
+        shift, spread = _blend(forward, backward.transpose(0, 2, 1), errors_a, errors_b)
+        shift = shift.clip(-MAX_ERROR, MAX_ERROR) + affinity(here[:, None], there)
+        use_rnc = model == "auto" and _rnc_is_better(errors_a, errors_b)
+        rtt_ms = np.where(use_rnc, rtt_ms, straight_ms(here[:, None], there) * np.exp(shift))
+        width = np.where(use_rnc, width, spread)
+    rtt_ms = rtt_ms.clip(MIN_RTT_MS, MAX_RTT_MS)
+    rtt_ms[np.not_equal.outer([p.epoch for p in sources], [p.epoch for p in targets])] = np.nan
+    factor = np.exp(np.minimum(width, MAX_ERROR))
+    return Predictions(rtt_ms, rtt_ms / factor, rtt_ms * factor)
 
-    def both(name: str) -> tuple[Floats, Floats]:
-        first, second = (np.array([getattr(p, name) for p in side]) for side in (sources, targets))
-        return first, second
 
-    here, there = both("point_ms")
-    mean_a, precision_a = np.stack([_correction(p, there) for p in sources], axis=1)
-    mean_b, precision_b = np.stack([_correction(p, here) for p in targets], axis=2)
-    shift = (mean_a * precision_a + mean_b * precision_b) / (precision_a + precision_b)
-    refined = (cdist(here, there) + np.add.outer(*both("height_ms"))) * np.exp(shift.clip(-3, 3))
-    refined_error = np.add.outer(*both("refined_error"))
-    rnc_error = np.add.outer(*both("rnc_error"))
-    use_rnc = (model == "rnc") | ((model == "auto") & (rnc_error < 0.7 * refined_error))
-    rnc = both("outgoing")[0] @ both("incoming")[1].T
-    rtt = np.where(use_rnc, rnc, refined).clip(MIN_RTT_MS, MAX_RTT_MS)
-    first, second = both("epoch")
-    rtt[first[:, None] != second] = np.nan
-    factor = np.exp(np.minimum(1.2 * np.where(use_rnc, rnc_error, refined_error), 5))
-    return Predictions(rtt, rtt / factor, rtt * factor)
+def _read(hosts: Sequence[Position], own: Floats, others: Floats) -> Floats:
+    """What ``anchors.read`` gives for each host at each other place, as [term, host, other]."""
+    terms = np.empty((4, len(own), len(others)))
+    count = max(1, _BLOCK // (max(len(others), 8) * anchors.MAX_ANCHORS))
+    for first in range(0, len(own), count):
+        block = slice(first, first + count)
+        tables = np.array([p._table for p in hosts[block]], float)
+        terms[:, block] = anchors.read(tables, anchors.bearings(own[block, None], others))
+    return terms
+
+
+def _blend(a: Any, b: Any, errors_a: Any, errors_b: Any) -> tuple[Any, Any]:
+    """The log correction and the interval's log half-width, from what each end read.
+
+    It is plain arithmetic, so that it serves one pair's floats and a matrix's arrays alike.
+    """
+    shift_a, nearest_a, error_a, mass_a = a
+    shift_b, nearest_b, error_b, mass_b = b
+    precision_a = 1 / (VARIANCE - nearest_a * nearest_a)
+    precision_b = 1 / (VARIANCE - nearest_b * nearest_b)
+    precision = precision_a + precision_b
+    shift = (shift_a * precision_a + shift_b * precision_b) / (precision - SHARED_PRECISION)
+    local_a = (abs(error_a) + ERROR_PRIOR * errors_a[0]) / (mass_a + ERROR_PRIOR)
+    local_b = (abs(error_b) + ERROR_PRIOR * errors_b[0]) / (mass_b + ERROR_PRIOR)
+    return shift, WIDTH * (local_a + local_b)
+
+
+def _rnc_is_better(errors_a: Any, errors_b: Any) -> Any:
+    return errors_a[2] + errors_b[2] < RNC_MARGIN * (errors_a[0] + errors_b[0])
+
+
+def _rnc_width(errors_a: Any, errors_b: Any) -> Any:
+    return RNC_WIDTH * (errors_a[3] + errors_b[3]) / 2

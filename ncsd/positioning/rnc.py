@@ -1,34 +1,61 @@
-"""The RNC paper's two stages: landmarks together, then each host by itself."""
+"""The RNC paper's two stages: the landmarks together, then each host by itself.
+
+A host's ``vectors`` are its outgoing vector above its incoming one.
+"""
 
 import numpy as np
 from scipy.optimize import nnls
 
-from ncsd.positioning.position import MAX_RTT_MS, RANK
+from ncsd.positioning.limits import MAX_RTT_MS, MIN_RTT_MS, RANK
 from ncsd.solvers import nmf, run_pace
 from ncsd.solvers.arrays import Floats
 
-
-def factor_landmarks(rtt_ms: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Algorithm 1: the landmarks' outgoing and incoming vectors."""
-    factors = nmf(run_pace(rtt_ms, RANK).low_rank, RANK, rng=rng)
-    return factors.left, factors.right
+# References cannot be this many times farther from each other than the farthest is from the host.
+# Vectors that say so are false, and RUN-PACE would take them for the matrix's main component.
+IMPLAUSIBLE = 10
 
 
-def join(
-    outgoing: Floats, incoming: Floats, out_ms: Floats, in_ms: Floats
-) -> tuple[Floats, Floats]:
+def factor_landmarks(rtt_ms: Floats, rng: np.random.Generator) -> Floats:
+    """Algorithm 1: each landmark's vectors, from RTTs as [from, to] with NaN for the missing."""
+    square = np.where(np.eye(len(rtt_ms)), 0, rtt_ms)
+    factors = nmf(run_pace(square, RANK).low_rank, RANK, rng=rng)
+    return np.stack([factors.left, factors.right], axis=1)
+
+
+def join(references: Floats, out_ms: Floats, in_ms: Floats) -> Floats:
     """Algorithm 2: a host's vectors, from its references' and the RTTs to and from them."""
-    local = np.zeros((len(out_ms) + 1,) * 2)
-    local[:-1, :-1] = outgoing @ incoming.T
-    local[-1, :-1], local[:-1, -1] = out_ms, in_ms
+    among = references[:, 0] @ references[:, 1].T
+    false = among > IMPLAUSIBLE * max(out_ms.max(), in_ms.max())
+    kept = np.maximum(false.mean(axis=0), false.mean(axis=1)) < 0.5
+    if kept.any() and not kept.all():
+        return join(references[kept], out_ms[kept], in_ms[kept])
+    local = np.zeros((len(among) + 1,) * 2)
+    local[:-1, :-1], local[-1, :-1], local[:-1, -1] = among, out_ms, in_ms
     proper = run_pace(local, RANK).low_rank
-    return project(incoming, proper[-1, :-1]), project(outgoing, proper[:-1, -1])
+    outgoing = _project(references[:, 1], proper[-1, :-1])
+    return np.array([outgoing, _project(references[:, 0], proper[:-1, -1])])
 
 
-def project(basis: Floats, rtt_ms: Floats) -> Floats:
+def log_errors(vectors: Floats, peers: Floats, out_ms: Floats) -> Floats:
+    """``|log(predicted / measured)|`` from a host to each peer."""
+    errors: Floats = np.abs(np.log(np.maximum(peers[:, 1] @ vectors[0], MIN_RTT_MS) / out_ms))
+    return errors
+
+
+def leverage(vectors: Floats, references: Floats) -> Floats:
+    """How much of its own measurement each reference's fitted RTT is made of."""
+    basis = references[:, 1, vectors[0] > 0]
+    if not basis.size:
+        return np.zeros(len(references))
+    orthogonal = np.linalg.qr(basis)[0]
+    share: Floats = np.vecdot(orthogonal, orthogonal)
+    return share
+
+
+def _project(basis: Floats, rtt_ms: Floats) -> Floats:
     """The non-negative vector whose products with the rows of ``basis`` best match the RTTs."""
     try:
-        vector = nnls(basis, rtt_ms, maxiter=30 * RANK)[0]
+        vector: Floats = nnls(basis, rtt_ms, maxiter=30 * RANK)[0]
     except RuntimeError:
-        vector = np.linalg.lstsq(basis, rtt_ms)[0]
-    return np.clip(vector, 0, MAX_RTT_MS)
+        vector = np.linalg.lstsq(basis, rtt_ms)[0].astype(float)
+    return vector.clip(0, MAX_RTT_MS)

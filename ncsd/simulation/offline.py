@@ -1,28 +1,220 @@
-"""The product's models over a whole fleet at once."""
+"""The product's models over a whole fleet at once, for the evaluator.
+
+Hosts go through the daemon's stages with the daemon's functions, but in step and batched. A host
+uses only its own probes, what those who probe it tell it, and what the server would hand it. It
+never replaces a reference, since every host that it ever probed counts against its budget.
+"""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
-from ncsd.positioning import ModelName
+from ncsd.positioning import (
+    ModelName,
+    Position,
+    correction,
+    geometry,
+    predict_matrix,
+    schedule,
+    selection,
+)
+from ncsd.positioning.anchors import MAX_MEASURED
+from ncsd.positioning.correction import Lender
+from ncsd.positioning.evidence import Evidence
+from ncsd.positioning.landmarks import MAX_LANDMARKS, solve_landmarks
+from ncsd.positioning.limits import HEIGHT, MAX_RTT_MS, MIN_RTT_MS, PLACE_SIZE, POINT, RANK
+from ncsd.positioning.position import place_of, vectors_of
+from ncsd.positioning.schedule import Stage
 from ncsd.simulation.network import Estimate, Network
-from ncsd.simulation.virtual import VirtualFleet
-from ncsd.simulation.worlds import World
-from ncsd.solvers.arrays import Ints
+from ncsd.solvers.arrays import Floats, Ints
+
+# Hosts join in waves, each this share of the fleet so far, and draw on all earlier ones.
+WAVE_GROWTH = 0.5
+# Hosts that are solved at once: few enough to stay in the processor's cache.
+BATCH = 128
 
 
 class OfflineFleet:
+    """Every host of a network, positioned with ``model``."""
+
     def __init__(
         self, network: Network, references: int, rng: np.random.Generator, *, model: ModelName
     ) -> None:
-        class Probed(World):
-            def sample(self, i: int, j: int, rng: np.random.Generator) -> float | None:
-                return float(np.nan_to_num(network.measure(i, j))) or None
-
-        world = Probed(np.zeros((network.hosts,) * 2))
-        self._fleet = VirtualFleet(world, seed=int(rng.integers(2**32)), model=model)
-        self._fleet.start(*rng.permutation(network.hosts).tolist())
+        self._network, self._budget, self._rng, self._model = network, references, rng, model
+        hosts = network.hosts
+        self._order = rng.permutation(hosts)
+        self._landmarks = self._order[: min(references + 1, MAX_LANDMARKS)]
+        self._sent: list[dict[int, float]] = [{} for _ in range(hosts)]
+        self._told: list[dict[int, float]] = [{} for _ in range(hosts)]
+        self._places = np.ones((hosts, PLACE_SIZE))
+        self._vectors = np.zeros((hosts, 2, RANK))
+        self._placed = np.zeros(hosts, bool)
+        self._positions: dict[int, Position] = {}
+        self._epoch = 0
 
     def update(self) -> None:
-        self._fleet.run(200)
+        if self._epoch:
+            self._track()
+            return
+        self._found()
+        if not self._epoch:
+            return
+        self._join(schedule.STAGES[0])
+        for stage in schedule.STAGES[1:]:
+            self._recruit(stage)
+            self._solve(stage)
+        self._describe()
 
     def estimate(self, hosts: Ints) -> Estimate:
-        return Estimate(*(part[np.ix_(hosts, hosts)] for part in self._fleet.predictions()))
+        rows = [row for row, host in enumerate(hosts.tolist()) if host in self._positions]
+        positions = [self._positions[host] for host in hosts[rows].tolist()]
+        full = np.full((3, len(hosts), len(hosts)), np.nan)
+        for whole, part in zip(
+            full, predict_matrix(positions, positions, self._model), strict=True
+        ):
+            whole[np.ix_(rows, rows)] = part
+            whole[rows, rows] = 0
+        return Estimate(*full)
+
+    def _probe(self, host: int, targets: Ints) -> None:
+        measured = self._network.measure(host, targets).tolist()
+        for target, rtt_ms in zip(targets.tolist(), measured, strict=True):
+            if MIN_RTT_MS <= rtt_ms <= MAX_RTT_MS:
+                self._sent[host][target] = self._told[target][host] = rtt_ms
+            else:
+                self._sent[host].setdefault(target, np.nan)
+
+    def _found(self) -> None:
+        landmarks = self._landmarks.tolist()
+        for host in landmarks:
+            self._probe(host, self._landmarks[self._landmarks != host])
+        rtt_ms = np.array([[self._sent[a].get(b, np.nan) for b in landmarks] for a in landmarks])
+        solved = solve_landmarks(rtt_ms, [None] * len(rtt_ms), epoch=None, rng=self._rng)
+        for host, position in zip(landmarks, solved, strict=True):
+            if position:
+                self._epoch, self._placed[host] = position.epoch, True
+                self._places[host], self._vectors[host] = place_of(position), vectors_of(position)
+
+    def _join(self, stage: Stage) -> None:
+        done = len(self._landmarks)
+        while done < len(self._order):
+            wave = self._order[done : done + int(WAVE_GROWTH * done) + 1]
+            pool = np.flatnonzero(self._placed)
+            count = min(stage.quota(self._budget, self._model)[0], len(pool))
+            for host in wave.tolist():
+                self._probe(host, self._rng.choice(pool, count, replace=False))
+            self._place(wave)
+            done += len(wave)
+
+    def _place(self, hosts: Ints) -> None:
+        """Give a first position to those of the hosts that have heard from a placed peer."""
+        hosts = hosts[[bool(self._peers(host)) for host in hosts.tolist()]]
+        for batch, peers, rtt_ms, weight in self._batches(hosts):
+            ranges = geometry.Ranges(self._places[peers], rtt_ms, weight)
+            self._places[batch] = geometry.search(ranges, self._rng)
+        self._factor(hosts)
+        self._placed[hosts] = True
+
+    def _recruit(self, stage: Stage) -> None:
+        random, near = stage.quota(self._budget, self._model)
+        pool = np.flatnonzero(self._placed)
+        places = self._places[pool]
+        for host, sent in enumerate(self._sent):
+            count = random + near - len(sent)
+            if count <= 0:
+                continue
+            if near and self._placed[host]:
+                rtt_ms = cdist(self._places[host, None, POINT], places[:, POINT])[0]
+                rtt_ms += places[:, HEIGHT]
+                wanted = count + selection.NEAR_SPARES
+                offered = self._others(host, pool[np.argsort(rtt_ms)[: wanted + len(sent) + 1]])
+                chosen = sorted(offered[:wanted], key=self._told[host].__contains__)[:count]
+            else:
+                wanted = count * selection.RANDOM_CHOICE
+                drawn = self._rng.choice(
+                    pool, min(wanted + len(sent) + 1, len(pool)), replace=False
+                )
+                offered = self._others(host, drawn)[:wanted]
+                known = self._places[self._peers(host)]
+                best = selection.least_known(
+                    self._places[host], known, self._places[offered], count
+                )
+                chosen = [offered[index] for index in best]
+            self._probe(host, np.array(chosen, int))
+        self._place(np.flatnonzero(~self._placed))
+
+    def _others(self, host: int, hosts: Ints) -> list[int]:
+        return [
+            other for other in hosts.tolist() if other != host and other not in self._sent[host]
+        ]
+
+    def _solve(self, stage: Stage) -> None:
+        hosts = self._order[self._placed[self._order]]
+        batches = self._batches(hosts)
+        before = self._places
+        for sweep in range(-stage.search, stage.sweeps):
+            places, moved = self._places, self._places.copy()
+            for batch, peers, rtt_ms, weight in batches:
+                own, ranges = places[batch], geometry.Ranges(places[peers], rtt_ms, weight)
+                if sweep < 0:
+                    moved[batch] = geometry.search(ranges, self._rng, own)
+                else:
+                    stepped = geometry.step(own, ranges, polish=stage.polish)
+                    moved[batch] = geometry.coast(stepped, own, before[batch])
+            before, self._places = moved if sweep < 0 else places, moved
+        if stage.factor:
+            self._factor(hosts[~np.isin(hosts, self._landmarks)])
+
+    def _track(self) -> None:
+        """Measure every link again, and refit as a host does that has noticed a change."""
+        for host, sent in enumerate(self._sent):
+            self._probe(host, np.array(list(sent), int))
+        self._place(np.flatnonzero(~self._placed))
+        self._solve(schedule.REFIT)
+        self._describe()
+
+    def _factor(self, hosts: Ints) -> None:
+        for host in hosts.tolist():
+            self._vectors[host] = self._evidence(host).factor()
+
+    def _describe(self) -> None:
+        """Make every position twice: the second time, hosts borrow from the first."""
+        evidence = {host: self._evidence(host) for host in np.flatnonzero(self._placed).tolist()}
+        self._positions = {}
+        for _ in range(1 if self._model == "rnc" else 2):
+            self._positions = {
+                host: own.position(
+                    self._epoch, self._places[host], self._vectors[host], self._lenders(host)
+                )
+                for host, own in evidence.items()
+            }
+
+    def _lenders(self, host: int) -> list[Lender]:
+        sent = self._sent[host]
+        heard = [peer for peer in sent if sent[peer] > 0 and peer in self._positions]
+        nearest = sorted(heard, key=sent.__getitem__)[: correction.LENDERS]
+        return [Lender(self._positions[peer], sent[peer]) for peer in nearest]
+
+    def _peers(self, host: int) -> list[int]:
+        """The placed hosts that this one has an RTT to: its references, then its latest visitors."""
+        heard = [peer for peer, rtt_ms in self._sent[host].items() if rtt_ms > 0]
+        peers = np.array(list(dict.fromkeys([*heard, *reversed(self._told[host])])), int)
+        return peers[self._placed[peers]][: max(MAX_MEASURED, self._budget)].tolist()
+
+    def _evidence(self, host: int) -> Evidence:
+        peers = self._peers(host)
+        out_ms, in_ms = (
+            np.array([links[host].get(peer, np.nan) for peer in peers])
+            for links in (self._sent, self._told)
+        )
+        return Evidence(self._places[peers], self._vectors[peers], out_ms, in_ms)
+
+    def _batches(self, hosts: Ints) -> list[tuple[Ints, Ints, Floats, Floats]]:
+        """Hosts, with their peers, RTTs and weights padded to one length."""
+        shape = len(hosts), max(MAX_MEASURED, self._budget)
+        peers, rtt_ms, weight = np.zeros(shape, int), np.ones(shape), np.zeros(shape)
+        for row, host in enumerate(hosts.tolist()):
+            own = self._peers(host)
+            peers[row, : len(own)], weight[row, : len(own)] = own, 1
+            rtt_ms[row, : len(own)] = self._evidence(host).rtt_ms
+        blocks = [slice(first, first + BATCH) for first in range(0, len(hosts), BATCH)]
+        return [(hosts[rows], peers[rows], rtt_ms[rows], weight[rows]) for rows in blocks]

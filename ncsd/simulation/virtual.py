@@ -1,22 +1,22 @@
 """A fleet of real positioners in virtual time, driven as the daemon drives them."""
 
 from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
-from ncsd.positioning import (
-    ModelName,
-    Position,
-    Positioner,
-    Predictions,
-    predict_matrix,
-    solve_landmarks,
-)
+from ncsd.positioning import ModelName, Position, Predictions, predict_matrix
+from ncsd.positioning.geometry import straight_ms
+from ncsd.positioning.landmarks import MAX_LANDMARKS, solve_landmarks
+from ncsd.positioning.limits import PLACE_SIZE
+from ncsd.positioning.position import place_of
+from ncsd.positioning.positioner import Positioner
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Bools
 
-LANDMARKS = 32
 HEARTBEAT_TICKS = 10
+# Near candidates are those predicted nearest among this many that are geometrically nearest.
+SHORTLIST = 24
 # How long the server holds other hosts back for landmarks that have no position.
 LANDMARK_PATIENCE_TICKS = 200
 
@@ -51,9 +51,9 @@ class VirtualFleet:
         self._draws: Counter[int] = Counter()
         self._unsolved = self._open = False
 
-    def start(self, *hosts: int) -> None:
+    def start(self, *hosts: int, kind: Callable[..., Positioner] = Positioner) -> None:
         for host in hosts:
-            self.hosts[host] = Positioner(str(host), rng=self._rng.spawn(1)[0], model=self._model)
+            self.hosts[host] = kind(str(host), rng=self._rng.spawn(1)[0], model=self._model)
         self._appoint()
 
     def kill(self, *hosts: int) -> None:
@@ -92,7 +92,7 @@ class VirtualFleet:
 
     def _appoint(self) -> None:
         spare = [host for host in self.hosts if host not in self.landmarks]
-        if chosen := spare[: LANDMARKS - len(self.landmarks)]:
+        if chosen := spare[: MAX_LANDMARKS - len(self.landmarks)]:
             self.landmarks += chosen
             self._unsolved = True
 
@@ -146,8 +146,11 @@ class VirtualFleet:
         if needs.near and positioner.position:
             pool = self._pool(host)
             positions = [self.published[other] for other in pool]
-            rtt_ms = predict_matrix([positioner.position], positions, self._model).rtt_ms[0]
-            nearest = [pool[index] for index in np.argsort(rtt_ms)[: needs.near]]
+            places = np.array([place_of(p) for p in positions]).reshape(-1, PLACE_SIZE)
+            short = np.argsort(straight_ms(place_of(positioner.position), places))[:SHORTLIST]
+            shortlist = [positions[index] for index in short]
+            rtt_ms = predict_matrix([positioner.position], shortlist, self._model).rtt_ms[0]
+            nearest = [pool[index] for index in short[np.argsort(rtt_ms)[: needs.near]]]
             positioner.offer("near", self._candidates(nearest))
 
     def _pool(self, host: int) -> list[int]:

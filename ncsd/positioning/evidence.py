@@ -1,0 +1,88 @@
+"""What one host has learnt of its peers, and the position that it makes of it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ncsd.positioning import rnc
+from ncsd.positioning.anchors import MAX_MEASURED
+from ncsd.positioning.correction import Lender, fit_correction
+from ncsd.positioning.geometry import Ranges, residuals
+from ncsd.positioning.limits import MAX_ERROR
+from ncsd.positioning.position import (
+    Errors,
+    Position,
+    assemble,
+    correction_of,
+    place_of,
+    vectors_of,
+)
+from ncsd.solvers.arrays import Floats
+
+# What stands in for an error that cannot be measured: a host has fewer than FEWEST peers, or RNC
+# fits a reference whatever its RTT.
+UNKNOWN_ERROR = 0.5
+FEWEST = 8
+# In judging how well a position fits, no error counts for more than this.
+MISFIT_CAP = 0.3
+
+
+class Evidence(NamedTuple):
+    """One row for each peer, the host's own references first.
+
+    ``out_ms`` is what the host measured and ``in_ms`` what the peer says it measured. Either may
+    be NaN, but not both.
+    """
+
+    places: Floats
+    vectors: Floats
+    out_ms: Floats
+    in_ms: Floats
+
+    @property
+    def rtt_ms(self) -> Floats:
+        """The host's own measurement where it has one, since that cannot be a lie."""
+        return np.where(np.isnan(self.out_ms), self.in_ms, self.out_ms)
+
+    def ranges(self) -> Ranges:
+        """As a batch of one host."""
+        return Ranges(self.places[None], self.rtt_ms[None], np.ones((1, len(self.places))))
+
+    def factor(self) -> Floats:
+        """The host's RNC vectors. Where a reference has not probed back, the RTT is symmetric."""
+        own = ~np.isnan(self.out_ms)
+        rows = own if own.any() else ~own
+        out_ms, in_ms = self.rtt_ms[rows], self.in_ms[rows]
+        return rnc.join(self.vectors[rows], out_ms, np.where(np.isnan(in_ms), out_ms, in_ms))
+
+    def position(
+        self, epoch: int, place: Floats, vectors: Floats, lenders: Sequence[Lender] = ()
+    ) -> Position:
+        """The position of a host with this place and these vectors."""
+        if not len(self.places):
+            unknown = Errors(*[UNKNOWN_ERROR] * 4)
+            return assemble(epoch, place, vectors, unknown, np.empty((8, 0)), np.empty(0))
+        rtt_ms = self.rtt_ms
+        fit = fit_correction(place, self.places[:MAX_MEASURED], rtt_ms[:MAX_MEASURED], lenders)
+        factored = rnc.log_errors(vectors, self.vectors, rtt_ms)
+        own = ~np.isnan(self.out_ms)
+        free = 1 - rnc.leverage(vectors, self.vectors[own])
+        factored[own] = np.where(free > 0.1, factored[own] / np.maximum(free, 0.1), UNKNOWN_ERROR)
+        errors = Errors(*_summary(fit.errors), *_summary(factored))
+        return assemble(epoch, place, vectors, errors, fit.rows, fit.residuals)
+
+    def misfit(self, position: Position, model: str) -> float:
+        """The mean log error of a position on this evidence, by its own end's correction alone."""
+        if model == "rnc":
+            errors = rnc.log_errors(vectors_of(position), self.vectors, self.rtt_ms)
+        else:
+            errors = residuals(place_of(position), self.places, self.rtt_ms)
+            errors -= correction_of(position, self.places)
+        return float(np.minimum(np.abs(errors), MISFIT_CAP).mean())
+
+
+def _summary(errors: Floats) -> tuple[float, float]:
+    """The mean, in which no outlier counts for much, and the 90th percentile."""
+    ordered = np.sort(np.append(errors, [UNKNOWN_ERROR] * (FEWEST - len(errors))))
+    return float(np.minimum(ordered, 1).mean()), min(ordered[int(0.9 * len(ordered))], MAX_ERROR)

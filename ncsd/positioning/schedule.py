@@ -1,0 +1,42 @@
+"""The stages of a join, which the daemon and the evaluator both follow."""
+
+from typing import NamedTuple
+
+
+class Stage(NamedTuple):
+    """A host adds references, probes and moves, and ends the stage with a new position.
+
+    ``random`` and ``near`` are the shares of its references that it has of each kind by then.
+    """
+
+    random: float
+    near: float
+    probes: int
+    search: bool = False
+    factor: bool = False
+    polish: bool = False
+    sweeps: int = 6
+
+    def quota(self, references: int, model: str) -> tuple[int, int]:
+        """How many random and near references the host has in this stage."""
+        if model == "rnc":
+            return references, 0
+        near = round(self.near * references)
+        return max(1, round((self.random + self.near) * references) - near), near
+
+
+STAGES = (
+    Stage(16 / 32, 0, 0, search=True, factor=True, sweeps=0),
+    Stage(20 / 32, 0, 40),
+    Stage(24 / 32, 0, 48, search=True),
+    Stage(24 / 32, 3 / 32, 56),
+    Stage(24 / 32, 6 / 32, 56),
+    Stage(24 / 32, 8 / 32, 64, search=True, factor=True),
+    Stage(24 / 32, 8 / 32, 96, polish=True, sweeps=15),
+    Stage(24 / 32, 8 / 32, 112, polish=True, sweeps=15),
+)
+
+# Where a host starts again when all its RTTs have changed.
+MOVED = len(STAGES) - 3
+# What a host at rest goes through when its position no longer fits what it measures.
+REFIT = STAGES[-1]._replace(probes=64, factor=True)

@@ -1,0 +1,74 @@
+"""A host that lies, for testing what it does to the honest ones."""
+
+from typing import Any
+
+import numpy as np
+
+from ncsd.positioning import Position
+from ncsd.positioning import beacon as beacons
+from ncsd.positioning.evidence import Evidence
+from ncsd.positioning.geometry import in_bounds
+from ncsd.positioning.limits import DIMENSIONS, HEIGHT, POINT
+from ncsd.positioning.peer import Link
+from ncsd.positioning.position import measurements_of, place_of, vectors_of
+from ncsd.positioning.positioner import Positioner
+
+# Each RTT that a liar tells is off by its own factor, up to this either way.
+MOST_BENT = 5.0
+
+
+class Liar(Positioner):
+    """Probes as any host does, but tells a false position and false RTTs.
+
+    The lies are steady and of a plausible size, so that no bound catches them: its point is about
+    one typical RTT away from the true one, and it claims almost no height, to look near.
+    """
+
+    def __init__(self, name: str, *, rng: np.random.Generator, **options: Any) -> None:
+        super().__init__(name, rng=rng, **options)
+        self._lies = rng.spawn(1)[0]
+        self._direction = self._lies.normal(0, DIMENSIONS**-0.5, DIMENSIONS)
+        self._factors: dict[str, float] = {}
+        self._true: Position | None = None
+        self._false: Position | None = None
+        self._sketch = beacons.BLANK
+
+    @property
+    def position(self) -> Position | None:
+        if (true := super().position) and true is not self._true:
+            self._true, self._false = true, self._falsify(true)
+        return self._false
+
+    def beacon(self, peer: str) -> bytes:
+        known = self._references.peers.get(peer)
+        if not (self.position and known and known.rtt_ms):
+            return beacons.addressed(self._sketch)
+        return beacons.addressed(
+            self._sketch, known.rtt_ms * self._factor(peer), known.generation or 0
+        )
+
+    def links(self) -> list[Link]:
+        bent = []
+        for name, rtt_ms, low_ms, high_ms, loss in super().links():
+            by = self._factor(name)
+            bent.append(Link(name, rtt_ms and rtt_ms * by, low_ms * by, high_ms * by, loss))
+        return bent
+
+    def _factor(self, peer: str) -> float:
+        if peer not in self._factors:
+            self._factors[peer] = MOST_BENT ** self._lies.uniform(-1, 1)
+        return self._factors[peer]
+
+    def _falsify(self, true: Position) -> Position:
+        typical_ms = float(
+            np.median([link.rtt_ms for link in super().links() if link.rtt_ms] or [1])
+        )
+        place, vectors = place_of(true).copy(), vectors_of(true)[:, ::-1].copy()
+        place[POINT] += typical_ms * self._direction
+        place[HEIGHT] = typical_ms / 1000
+        place = in_bounds(place)
+        peers = in_bounds(measurements_of(true)[0])
+        rtt_ms = typical_ms * MOST_BENT ** self._lies.uniform(-1, 1, len(peers))
+        made_up = Evidence(peers, np.tile(vectors, (len(peers), 1, 1)), rtt_ms, rtt_ms)
+        self._sketch = beacons.sketch(true.epoch, place, vectors)
+        return made_up.position(true.epoch, place, vectors)
