@@ -65,6 +65,8 @@ def test_whole_and_streamed_tables_agree_on_the_layout(saved, text, values, rows
         ("1.5x,2.5\n3,4\n5,6\n", "line 1, column 1: '1.5x' is not a number"),
         ("1x,2\n3,4\n5,6\n", "line 1, column 1: '1x' is not a number"),
         ("1,2\n3,inf\n", "line 2, column 2: 'inf' is not a finite number"),
+        ("1,2\n3,true\n", "line 2, column 2: 'true' is not a number"),
+        ("1,2\n3," + "9" * 400, "line 2, column 2: .* is not a finite number"),
         ("1,2\n3,1_0\n", "line 2, column 2: '1_0' is not a number"),
         ("1ms,2\n3s,4\n", "line 2, column 1: '3s' is not in ms"),
         ("a,b,c\n1,2\n", "line 1: the header has 3 cells"),

@@ -27,8 +27,9 @@ print(time.process_time() - started, peak_mb() - before)
 
 
 def _cost(path):
-    """CPU seconds and added megabytes of one read."""
-    return map(float, subprocess.check_output([sys.executable, "-c", _READ, path]).split())
+    """CPU seconds and added megabytes: the least of three reads."""
+    outputs = [subprocess.check_output([sys.executable, "-c", _READ, path]) for _ in range(3)]
+    return np.array([output.split() for output in outputs], dtype=float).min(axis=0).tolist()
 
 
 def _rows(hosts):
@@ -75,7 +76,7 @@ def reading():
             with tempfile.NamedTemporaryFile("w") as file:
                 file.writelines(lines(count))
                 file.flush()
-                costs.append(list(_cost(file.name)))
+                costs.append(_cost(file.name))
         (small_s, small_mb), (seconds, megabytes) = costs
         report(f"{form}, {hosts:,} hosts: time", seconds, "s")
         report(f"{form}, {hosts:,} hosts: memory", megabytes, "MB")
