@@ -38,12 +38,17 @@ _SAVE_EVERY_S = 5.0
 
 @dataclass(frozen=True, kw_only=True)
 class Emulation:
-    """What a simulation changes in a node. A node that ``crashes`` ends without leaving."""
+    """What a simulation changes in a node. A node that ``crashes`` ends without leaving.
+
+    A ``crowded`` one shares its loop with hundreds, where a solver's thread would only fight the
+    loop for the GIL.
+    """
 
     delay: Delay | None = None
     positioner: Callable[..., Positioner] = Positioner
     seed: int | None = None
     crashes: bool = False
+    crowded: bool = False
 
 
 def run_node(settings: NodeSettings) -> AbstractAsyncContextManager[Daemon]:
@@ -81,7 +86,13 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
             credentials, uplink, publisher, positioner, addresses, known, settings.take_over
         )
         survey = Survey(
-            positioner, prober, addresses, references, publisher.revise, settings.probe_interval_s
+            positioner,
+            prober,
+            addresses,
+            references,
+            publisher.revise,
+            settings.probe_interval_s,
+            threads=not emulation.crowded,
         )
         diagnosis = Diagnosis(
             settings, membership, publisher, positioner, references, prober, reflector

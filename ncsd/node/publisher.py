@@ -11,7 +11,7 @@ from ncsd.service.access import Access
 from ncsd.service.records import Record
 from ncsd.service.routes import route
 from ncsd.wire.addresses import Address, is_wildcard
-from ncsd.wire.fleet import HostRecord, Link
+from ncsd.wire.fleet import HostRecord, Links
 
 
 class Publisher:
@@ -41,7 +41,7 @@ class Publisher:
 
     def revise(self) -> None:
         """Make a new record from what the positioner now holds."""
-        position = self._positioner.position
+        position, links = self._positioner.position, self._positioner.links()
         # From the clock, so that it also differs from those of an earlier run.
         self._revision = max(self._revision + 1, time.time_ns() // 1000)
         self.record = HostRecord(
@@ -50,9 +50,12 @@ class Publisher:
             tls=self._settings.tls_cert is not None,
             tags=self._settings.tags,
             position=position.to_bytes() if position else None,
-            links=tuple(
-                Link(link.name, link.rtt_ms, link.low_ms or 0.0, link.high_ms or 0.0, link.loss)
-                for link in self._positioner.links()
+            links=Links(
+                names=tuple(link.name for link in links),
+                rtt_ms=tuple(link.rtt_ms for link in links),
+                low_ms=tuple(link.low_ms or 0.0 for link in links),
+                high_ms=tuple(link.high_ms or 0.0 for link in links),
+                loss=tuple(link.loss for link in links),
             ),
             landmark=self.landmark,
             revision=self._revision,

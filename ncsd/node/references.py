@@ -1,6 +1,7 @@
 """Fetching what the positioner wants: new references from the server, positions from peers."""
 
 import asyncio
+import time
 from contextlib import suppress
 from typing import Literal
 
@@ -9,6 +10,7 @@ from ncsd.errors import NcsdError
 from ncsd.node.known import KnownHosts, sound
 from ncsd.node.peers import AddressBook, fetch_record
 from ncsd.node.uplink import Uplink
+from ncsd.positioning import Position
 from ncsd.positioning.positioner import Positioner
 from ncsd.service.tasks import jittered
 from ncsd.wire.fleet import Credentials, Draw, Records
@@ -16,8 +18,10 @@ from ncsd.wire.problems import ApiError
 
 _FIRST_RETRY_S = 0.5
 _LAST_RETRY_S = 4.0
-_FIRST_REFRESH_S = 1.0
-_LAST_REFRESH_S = 60.0
+# A missing record is asked for after these gaps; all are checked after the third.
+_FIRST_GAP_S = 1.0
+_LAST_GAP_S = 16.0
+_REFRESH_S = 45.0
 
 
 class References:
@@ -65,18 +69,21 @@ class References:
 
     async def keep_records(self) -> None:
         """Hold the references' current records, to answer from if the server goes down."""
-        waited_s, wait_s, last = 0.0, _FIRST_REFRESH_S, None
+        refreshed_at, wait_s = time.monotonic(), _FIRST_GAP_S
         while True:
-            await asyncio.sleep(step_s := jittered(min(wait_s, 2.0)))
-            waited_s += step_s
-            position = self._positioner.position
-            now = position and position.epoch, len(self._positioner.links()) // 2
-            if self._uplink.trouble or position is None or (waited_s < wait_s and now == last):
+            await asyncio.sleep(jittered(wait_s))
+            if self._uplink.trouble or (position := self._positioner.position) is None:
                 continue
-            wait_s = min(2 * wait_s, _LAST_REFRESH_S) if now == last else 2 * _FIRST_REFRESH_S
-            waited_s, last = 0.0, now
+            names = [name for name in self._positioner.targets if self._lacks(name, position)]
+            wait_s = min(2 * wait_s, _LAST_GAP_S) if names else _FIRST_GAP_S
+            if time.monotonic() - refreshed_at > _REFRESH_S:
+                names, refreshed_at = list(self._positioner.targets), time.monotonic()
             with suppress(ApiError):
-                await self._known.refresh(list(self._positioner.targets))
+                await self._known.refresh(names)
+
+    def _lacks(self, name: str, ours: Position) -> bool:
+        record = self._known.directory.records.get(name)
+        return not (record and record.position and record.position.epoch == ours.epoch)
 
     async def _recruit(self, random: int, near: int) -> None:
         if random:

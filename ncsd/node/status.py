@@ -73,7 +73,7 @@ class StatusRoutes:
         )
 
     def report(self) -> Report:
-        audits = getattr(self._positioner.audit(), "recent", ())[-MAX_AUDITS:]
+        audits = self._positioner.audit().recent[-MAX_AUDITS:]
         return Report(audits=audits, problems=tuple(self._own_problems()))
 
     def metrics(self) -> Iterator[Metric]:

@@ -1,6 +1,7 @@
 """Driving the positioner: sending the probes and running the solves that it asks for."""
 
 import asyncio
+import time
 from collections.abc import Callable
 
 from ncsd.node.peers import AddressBook
@@ -14,6 +15,10 @@ from ncsd.service.tasks import jittered
 _HURRY = 20
 _LEAST_INTERVAL_S = 0.05
 _IDLE_S = 0.25
+# When its timer fires late, the next pause is at least this many times the delay, up to a limit:
+# on a machine that is short of CPU, probing yields to answering.
+_YIELD = 8
+_MOST_YIELD_S = 2.0
 
 
 class Survey:
@@ -25,6 +30,8 @@ class Survey:
         references: References,
         on_change: Callable[[], None],
         interval_s: float,
+        *,
+        threads: bool,
     ) -> None:
         self._positioner = positioner
         self._prober = prober
@@ -33,23 +40,28 @@ class Survey:
         self._on_change = on_change
         self._interval_s = interval_s
         self._hurried_s = min(interval_s, max(interval_s / _HURRY, _LEAST_INTERVAL_S))
+        self._threads = threads
         self._solving = False
 
     async def run(self) -> None:
         """One probe at a time, at uneven intervals: a burst would measure our own queue."""
+        late_s = 0.0
         async with asyncio.TaskGroup() as tasks:
             while True:
                 probed = self._probe()
                 self._references.attend(tasks)
                 if not self._solving and (job := self._positioner.plan()):
-                    if job.heavy:
+                    if job.heavy and self._threads:
                         self._solving = True
                         tasks.create_task(self._solve_aside(job))
                     else:
                         self._positioner.apply(job.run())
                 if self._positioner.should_publish():
                     self._on_change()
-                await asyncio.sleep(jittered(self._pause_s(probed)))
+                pause_s = jittered(max(self._pause_s(probed), min(_YIELD * late_s, _MOST_YIELD_S)))
+                due = time.monotonic() + pause_s
+                await asyncio.sleep(pause_s)
+                late_s = time.monotonic() - due
 
     def _probe(self) -> bool:
         self._prober.expire()

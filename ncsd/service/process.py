@@ -1,6 +1,7 @@
 """Setting up a process that runs daemons: its loop, signals, BLAS and open-file limit."""
 
 import asyncio
+import gc
 import resource
 import signal
 from collections.abc import Callable, Coroutine
@@ -21,6 +22,9 @@ def run_until_signalled(main: Callable[[asyncio.Event], Coroutine[Any, Any, None
         await main(stop)
 
     raise_open_file_limit()
+    # A full collection stops the loop for as long as it takes to walk every record.
+    gc.freeze()
+    gc.set_threshold(10_000, 10, 100)
     with threadpool_limits(1), asyncio.Runner(loop_factory=_loop_factory()) as runner:
         runner.run(with_signals())
 

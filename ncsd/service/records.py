@@ -1,16 +1,26 @@
 """A host's record as a daemon holds it: decoded, checked, and small enough for 100,000 of them."""
 
-import math
 import sys
 import time
 from array import array
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from ncsd.positioning import Position
 from ncsd.wire.answers import Coordinates, Host, HostDetail, Reference
-from ncsd.wire.fleet import Contact, HostRecord, Link
+from ncsd.wire.fleet import Contact, HostRecord, Links
 
-_NUMBERS_PER_LINK = 4
+_UNREACHABLE = -1.0
+
+
+class Link(NamedTuple):
+    """One host's measurement of another. With no RTT, its last several probes were lost."""
+
+    name: str
+    rtt_ms: float | None
+    low_ms: float
+    high_ms: float
+    loss: float
 
 
 class Record:
@@ -39,12 +49,10 @@ class Record:
         self.revision = message.revision
         self.confirmed_at = time.monotonic() - message.age_s
         self.position = None if message.position is None else Position.from_bytes(message.position)
-        links = {link.name: link for link in message.links if link.name != message.name}
-        self.linked = tuple(map(sys.intern, links))
-        numbers: list[float] = []
-        for _, rtt_ms, low_ms, high_ms, loss in links.values():
-            numbers += math.nan if rtt_ms is None else rtt_ms, low_ms, high_ms, loss
-        self._numbers = array("d", numbers)
+        links = message.links
+        self.linked = tuple(map(sys.intern, links.names))
+        rtt_ms = [_UNREACHABLE if value is None else value for value in links.rtt_ms]
+        self._numbers = array("d", [*rtt_ms, *links.low_ms, *links.high_ms, *links.loss])
 
     @property
     def age_s(self) -> float:
@@ -57,22 +65,31 @@ class Record:
         return map(self._link, range(len(self.linked)))
 
     def _link(self, index: int) -> Link:
-        start = index * _NUMBERS_PER_LINK
-        rtt_ms, low_ms, high_ms, loss = self._numbers[start : start + _NUMBERS_PER_LINK]
-        measured_ms = None if math.isnan(rtt_ms) else rtt_ms
-        return Link(self.linked[index], measured_ms, low_ms, high_ms, loss)
+        rtt_ms, low_ms, high_ms, loss = self._numbers[index :: len(self.linked)]
+        return Link(self.linked[index], None if rtt_ms < 0 else rtt_ms, low_ms, high_ms, loss)
 
     def to_contact(self) -> Contact:
         return Contact.model_construct(name=self.name, address=self.address, tls=self.tls)
 
     def to_message(self) -> HostRecord:
+        count = len(self.linked)
+        rtt_ms, low_ms, high_ms, loss = (
+            tuple(self._numbers[column * count : (column + 1) * count]) for column in range(4)
+        )
+        links = Links.model_construct(
+            names=self.linked,
+            rtt_ms=tuple([None if value < 0 else value for value in rtt_ms]),
+            low_ms=low_ms,
+            high_ms=high_ms,
+            loss=loss,
+        )
         return HostRecord.model_construct(
             name=self.name,
             address=self.address,
             tls=self.tls,
             tags=self.tags,
             position=None if self.position is None else self.position.to_bytes(),
-            links=tuple(self.links()),
+            links=links,
             landmark=self.landmark,
             revision=self.revision,
             age_s=self.age_s,

@@ -1,8 +1,8 @@
 """What daemons say to each other under ``/v1/fleet``. Within v1, fields are only ever added."""
 
-from typing import Annotated, Literal, NamedTuple
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from ncsd.wire.addresses import Address
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
@@ -24,14 +24,20 @@ _Position = Annotated[bytes, Field(max_length=8192)]
 _Names = Annotated[tuple[Name, ...], Field(max_length=2 * MAX_LINKS)]
 
 
-class Link(NamedTuple):
-    """One host's measurement of another. It travels as an array, to keep records small."""
+class Links(Message):
+    """A host's measurements of others, a column for each figure. A null RTT is `unreachable`."""
 
-    name: Name
-    rtt_ms: Milliseconds | None
-    low_ms: Milliseconds
-    high_ms: Milliseconds
-    loss: Share
+    names: tuple[Name, ...] = Field(default=(), max_length=MAX_LINKS)
+    rtt_ms: tuple[Milliseconds | None, ...] = Field(default=(), max_length=MAX_LINKS)
+    low_ms: tuple[Milliseconds, ...] = Field(default=(), max_length=MAX_LINKS)
+    high_ms: tuple[Milliseconds, ...] = Field(default=(), max_length=MAX_LINKS)
+    loss: tuple[Share, ...] = Field(default=(), max_length=MAX_LINKS)
+
+    @model_validator(mode="after")
+    def _check_lengths(self) -> Self:
+        if any(len(column) != len(self.names) for column in vars(self).values()):
+            raise ValueError("every column needs one entry for each name")
+        return self
 
 
 class Contact(Message):
@@ -47,7 +53,7 @@ class HostRecord(Contact):
 
     tags: Tags = ()
     position: _Position | None = None
-    links: tuple[Link, ...] = Field(default=(), max_length=MAX_LINKS)
+    links: Links = Field(default_factory=Links)
     landmark: bool = False
     revision: Count = Field(default=0, description="Differs whenever the rest does.")
     age_s: Seconds = 0.0

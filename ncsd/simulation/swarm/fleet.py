@@ -13,8 +13,8 @@ from ncsd.node.daemon import Emulation, run_emulated_node
 from ncsd.positioning.positioner import Positioner
 from ncsd.service.process import raise_open_file_limit
 from ncsd.service.tasks import background
+from ncsd.simulation.liars import Liar
 from ncsd.simulation.swarm.emulator import Emulator
-from ncsd.simulation.swarm.liar import Liar
 
 MAX_NODES = 2000
 # Two sockets to listen on, both ends of a connection to the server, and some for its peers.
@@ -83,6 +83,7 @@ class Fleet:
                 positioner=Liar if host in self.liars else Positioner,
                 seed=int(self._rng.integers(2**32)),
                 crashes=True,
+                crowded=True,
             )
             async with run_emulated_node(settings, emulation) as daemon:
                 self.urls[host] = daemon.url
