@@ -1,0 +1,67 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from ncsd.files import read_table
+from tests.solvers.low_rank_cases import error, planted
+from tests.support import run_ncsd
+
+TRUTH, SAMPLE = planted(0, 20, 60, 2)
+
+
+@pytest.fixture
+def table(tmp_path):
+    """As a spreadsheet saves it: names, blanks and CRLF."""
+    lines = [",".join(["site", *(f"day {j}" for j in range(60))])]
+    lines += [",".join([f"s{i}", *map(repr, row.tolist())]) for i, row in enumerate(SAMPLE)]
+    (tmp_path / "in.csv").write_text("\r\n".join(lines).replace("nan", ""), encoding="utf-8-sig")
+    return tmp_path / "in.csv"
+
+
+@pytest.mark.parametrize("how", [[], ["--agents", 4], ["--method", "grouse"]])
+def test_a_table_is_filled_and_keeps_its_names(table, how):
+    out = table.with_name("out.csv")
+    done = run_ncsd("complete", table, "--rank", 2, "--out", out, "--json", *how)
+    assert json.loads(done.stdout).items() >= {"converged": True, "rank": 2, "rows": 20}.items()
+    assert not done.stderr
+    filled = read_table(out)
+    assert (filled.row_names[0], filled.column_names[-1]) == ("s0", "day 59")
+    assert error(filled.values, TRUTH) < 1e-6
+
+
+def test_a_short_run_and_an_empty_row_are_warned_of(tmp_path):
+    np.save(tmp_path / "in.npy", np.vstack([SAMPLE, np.full(60, np.nan)]))
+    flags = ["--rank", 2, "--out", "out.npy", "--max-iterations", 3]
+    done = run_ncsd("complete", "in.npy", *flags, cwd=tmp_path)
+    assert "not converged after 3 iterations" in done.stderr
+    assert "60 entries stay missing" in done.stderr
+
+
+@pytest.mark.parametrize("form", ["coo", "csr", "csc", "text"])
+def test_sparse_input_gives_factors(tmp_path, form):
+    rows, columns = np.nonzero(~np.isnan(SAMPLE))
+    file = tmp_path / ("in.csv" if form == "text" else "in.npz")
+    if form == "text":
+        lines = [f"{i},{j},{SAMPLE[i, j]}" for i, j in zip(rows, columns, strict=True)]
+        file.write_text("\n".join(["row,column,value", *lines]))
+    else:
+        matrix = scipy.sparse.coo_array((SAMPLE[rows, columns], (rows, columns)))
+        scipy.sparse.save_npz(file, matrix.asformat(form))
+    run_ncsd("complete", file, "--sparse", "--rank", 2, "--out", tmp_path / "out.npz")
+    factors = np.load(tmp_path / "out.npz")
+    assert error(factors["left"] @ factors["right"].T, TRUTH) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--rank", 21, "--out", "out.csv"], "rank must be from 1 to 20"),
+        (["--rank", 2, "--agents", 61, "--out", "out.csv"], "1 to 60 agents"),
+        (["--rank", 2, "--out", "nowhere/out.csv"], "no folder nowhere"),
+    ],
+)
+def test_bad_requests_name_their_cause(table, flags, cause):
+    assert cause in run_ncsd("complete", table, *flags, code=1, cwd=table.parent).stderr
+    assert not table.with_name("out.csv").exists()

@@ -1,0 +1,58 @@
+"""The experiments of the completion and GROUSE papers, for tests and benchmarks."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ncsd import InputError
+from ncsd.solvers.completion import Graph
+
+
+def hide(truth, seen, rng):
+    return np.where(rng.random(truth.shape) < seen, truth, np.nan)
+
+
+def planted(seed, rows=40, columns=500, rank=4, seen=0.8):
+    """A matrix U diag(d) V' of normal entries, and its sample."""
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(rows, rank)) * rng.normal(size=rank) @ rng.normal(size=(rank, columns))
+    return truth, hide(truth, seen, rng)
+
+
+def scattered(names, seed):
+    """Agents strewn over a square of 100, joined within 30; drawn until they are connected."""
+    rng = np.random.default_rng(seed)
+    while True:
+        points = rng.uniform(0, 100, (len(names), 2))
+        near = np.triu(np.linalg.norm(points[:, None] - points, axis=2) < 30, 1)
+        with suppress(InputError):
+            return Graph(names, [(names[i], names[j]) for i, j in np.argwhere(near)])
+
+
+def error(estimate, truth):
+    scale = np.abs(truth).max()
+    return float(np.linalg.norm((estimate - truth) / scale) / np.linalg.norm(truth / scale))
+
+
+def unseen_error(estimate, truth, sample):
+    unseen = np.isnan(sample) & ~np.isnan(truth)
+    return error(estimate[unseen], truth[unseen])
+
+
+def subspace(rng, dimension, rank):
+    return np.linalg.qr(rng.normal(size=(dimension, rank)))[0]
+
+
+def vectors(rng, basis, count, seen, noise=0.0):
+    """Partly seen vectors near a subspace, one a row."""
+    whole = rng.normal(size=(count, basis.shape[1])) @ basis.T
+    return hide(whole + noise * rng.normal(size=whole.shape) if noise else whole, seen, rng)
+
+
+def distance(basis, truth):
+    """The root of the sum of the squared sines of the principal angles."""
+    return float(np.linalg.norm(truth - basis @ (basis.T @ truth)))
+
+
+def skew(basis):
+    return float(np.linalg.norm(basis.T @ basis - np.eye(basis.shape[1])))
