@@ -24,7 +24,7 @@ async def watch(
 ) -> Reading:
     """Report until told to stop or out of time, and return a last, full reading."""
     out = sys.stderr if quiet else sys.stdout
-    hosts, ends_at = len(simulation.fleet.emulator.names), time.monotonic() + duration_s
+    hosts, ends_at = len(simulation.plan.names), time.monotonic() + duration_s
     scored_at, filled = time.monotonic(), False
     stopped = asyncio.create_task(stop.wait())
     while not stopped.done() and (left_s := ends_at - time.monotonic()) > 0:
@@ -47,7 +47,7 @@ def summary(simulation: Simulation, reading: Reading, world: str) -> dict[str, A
     return {
         "world": world,
         "url": simulation.url,
-        "nodes": len(simulation.fleet.emulator.names),
+        "nodes": len(simulation.plan.names),
         "positioned": reading.positioned,
         "elapsed_s": reading.elapsed_s,
         "filled_s": reading.filled_s,
@@ -85,10 +85,10 @@ def _progress(reading: Reading, hosts: int) -> str:
 
 def _invitation(simulation: Simulation) -> str:
     """Names the first pair that nobody has probed, since a prediction is the thing to see."""
-    emulator = simulation.fleet.emulator
-    unprobed = np.argwhere(np.triu(~(emulator.probed | emulator.probed.T), 1))
+    names, probed = simulation.plan.names, simulation.workers.probed
+    unprobed = np.argwhere(np.triu(~(probed | probed.T), 1))
     a, b = unprobed[0] if len(unprobed) else (0, -1)
-    query = urlencode({"from": emulator.names[a], "to": emulator.names[b]}, quote_via=quote)
+    query = urlencode({"from": names[a], "to": names[b]}, quote_via=quote)
     return (
         f"\nEvery host is positioned. Open {simulation.url}/ or ask:\n\n"
         f"  curl {shlex.quote(f'{simulation.url}/v1/distance?{query}')}\n"

@@ -14,7 +14,7 @@ from ncsd.cli._terminal import JsonFlag, print_json, printable
 if TYPE_CHECKING:
     import asyncio
 
-    from ncsd.simulation.swarm.emulator import Emulator
+    from ncsd.simulation.worlds import World
 
 _DEFAULT_NODES = 100
 
@@ -57,35 +57,30 @@ def command(
     token_file: _daemon.TokenFile = None,
     open_reads: _daemon.OpenReads = False,
     insecure: _daemon.Insecure = False,
-    log_level: _daemon.LogLevel = "error",
     as_json: JsonFlag = False,
 ) -> None:
     """Run a server and many real nodes on loopback, with emulated RTTs, and score them live."""
     from ncsd.cli import _watch
     from ncsd.server import ServerSettings
     from ncsd.service.process import run_until_signalled
-    from ncsd.simulation.swarm.faults import Faults, parse_partition
+    from ncsd.simulation.swarm.plan import Faults, Plan, parse_partition
     from ncsd.simulation.swarm.simulation import simulate
 
     if duration is not None and not duration > 0:
         raise InputError("--duration must be more than 0 seconds")
-    _daemon.start_logging("text", log_level)
+    _daemon.start_logging("text", "error")
     times_s = parse_partition(partition) if partition else None
     faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s)
     settings = ServerSettings(
         listen=listen, model=model, token_file=token_file, open_reads=open_reads, insecure=insecure
     )
-    emulator = _emulator(nodes, matrix, unit, seed)
-    hosts, world = len(emulator.names), matrix.name if matrix else "synthetic world"
+    network, names = _world(nodes, matrix, unit, seed)
+    plan = Plan(world=network, names=names, seed=seed, faults=faults)
+    hosts, world = len(names), matrix.name if matrix else "synthetic world"
 
     async def main(stop: "asyncio.Event") -> None:
         async with simulate(
-            emulator,
-            settings,
-            faults=faults,
-            seed=seed,
-            references=references,
-            interval_s=probe_interval,
+            plan, settings, references=references, interval_s=probe_interval
         ) as simulation:
             print(
                 printable(
@@ -103,20 +98,23 @@ def command(
     run_until_signalled(main)
 
 
-def _emulator(nodes: int | None, matrix: Path | None, unit: str | None, seed: int) -> "Emulator":
+def _world(
+    nodes: int | None, matrix: Path | None, unit: str | None, seed: int
+) -> tuple["World", list[str]]:
     from ncsd.files import read_latency
-    from ncsd.simulation.swarm.emulator import Emulator
-    from ncsd.simulation.swarm.fleet import check_size
+    from ncsd.service.settings import check_range
+    from ncsd.simulation.swarm.plan import MAX_NODES
     from ncsd.simulation.worlds import World, synthetic_world
 
+    if nodes is not None:
+        check_range("--nodes", nodes, 1, MAX_NODES)
     if matrix is None:
-        check_size(nodes := _DEFAULT_NODES if nodes is None else nodes)
-        world = synthetic_world(nodes, seed=seed)
+        world = synthetic_world(nodes or _DEFAULT_NODES, seed=seed)
         world.tags[:] = [(*tags, "world=synthetic") for tags in world.tags]
-        return Emulator(world, [f"host-{row}" for row in range(nodes)], seed)
+        return world, [f"host-{row}" for row in range(len(world.rtt_ms))]
     latency = read_latency(matrix, unit=unit)
-    nodes = len(latency.names) if nodes is None else nodes
-    if nodes > len(latency.names):
+    if nodes and nodes > len(latency.names):
         raise InputError(f"--nodes is {nodes}, but {matrix} has only {len(latency.names)} hosts")
-    check_size(nodes)
-    return Emulator(World(latency.rtt_ms[:nodes, :nodes]), latency.names[:nodes], seed)
+    if not nodes and len(latency.names) > MAX_NODES:
+        raise InputError(f"{matrix} has more than {MAX_NODES:,} hosts: take some with --nodes")
+    return World(latency.rtt_ms[:nodes, :nodes]), list(latency.names[:nodes])

@@ -1,5 +1,6 @@
 """One HTTP exchange with a daemon: bounded in time and size, with fail-over between URLs."""
 
+import asyncio
 import os
 import ssl
 from collections.abc import Callable, Sequence
@@ -19,6 +20,7 @@ from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
 MAX_REPLY_BYTES = 64 << 20
 # Shorter than a daemon's own idle limit, so that it never closes a connection as we reuse it.
 _KEEP_ALIVE_S = 7.0
+_NO_TIMEOUT = aiohttp.ClientTimeout()
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,15 +115,19 @@ class Transport:
             headers["Content-Type"] = MSGPACK
         timeout_s = call.timeout_s or self._timeout_s
         try:
-            async with self.session.request(
-                call.method,
-                URL(url + call.path + _query_string(call.query), encoded=True),
-                data=None if call.body is None else encode(call.body),
-                headers=headers,
-                allow_redirects=False,
-                server_hostname=certified_name,
-                timeout=aiohttp.ClientTimeout(total=timeout_s),
-            ) as response:
+            # Not aiohttp's own timeout, which can swallow a cancellation that comes with it.
+            async with (
+                asyncio.timeout(timeout_s),
+                self.session.request(
+                    call.method,
+                    URL(url + call.path + _query_string(call.query), encoded=True),
+                    data=None if call.body is None else encode(call.body),
+                    headers=headers,
+                    allow_redirects=False,
+                    server_hostname=certified_name,
+                    timeout=_NO_TIMEOUT,
+                ) as response,
+            ):
                 data = await _read(response, url, call.max_reply_bytes)
         except TimeoutError as error:
             raise Unavailable(f"{url} did not answer within {timeout_s:g} s") from error

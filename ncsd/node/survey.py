@@ -17,7 +17,7 @@ _LEAST_INTERVAL_S = 0.05
 _IDLE_S = 0.25
 # When its timer fires late, the next pause is at least this many times the delay, up to a limit:
 # on a machine that is short of CPU, probing yields to answering.
-_YIELD = 8
+_YIELD = 4
 _MOST_YIELD_S = 2.0
 
 

@@ -12,7 +12,7 @@ from ncsd.service.records import Record
 from ncsd.wire.fleet import Draw, Records
 
 # When a whole fleet starts at once, this makes it join in growing waves, each drawing on the last.
-MAX_DRAWS_PER_HOST = 64
+MAX_DRAWS_PER_HOST = 200
 _DRAW_WINDOW_S = 4.0
 _HALF_LIFE_S = 3600.0
 _NEAR_SHORTLIST = 16

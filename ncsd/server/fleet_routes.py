@@ -115,5 +115,5 @@ class FleetRoutes:
             changing = time.monotonic() - registry.plan_changed_at < PATIENCE_S
             return min(usual_s, _HURRIED_S) if changing or self._landmarks.forming else usual_s
         if registry.directory.records[name].position is None and self._landmarks.forming:
-            return min(usual_s, max(_HURRIED_S, len(registry.members) / 200))
+            return min(usual_s, max(_HURRIED_S, len(registry.members) / 100))
         return usual_s

@@ -4,7 +4,7 @@ import asyncio
 import gc
 import resource
 import signal
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -12,12 +12,15 @@ from threadpoolctl import threadpool_limits
 _MOST_OPEN_FILES = 1 << 18
 
 
-def run_until_signalled(main: Callable[[asyncio.Event], Coroutine[Any, Any, None]]) -> None:
-    """Run ``main``, which should end cleanly once SIGTERM or SIGINT has set its event."""
+def run_until_signalled(
+    main: Callable[[asyncio.Event], Coroutine[Any, Any, None]],
+    signals: Iterable[int] = (signal.SIGTERM, signal.SIGINT),
+) -> None:
+    """Run ``main``, which should end cleanly once one of the signals has set its event."""
 
     async def with_signals() -> None:
         stop = asyncio.Event()
-        for number in (signal.SIGTERM, signal.SIGINT):
+        for number in signals:
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         await main(stop)
 

@@ -1,1 +1,1 @@
-"""The live swarm: many real daemons in one process, on loopback sockets, in an emulated world."""
+"""The live swarm: many real daemons on loopback sockets, in an emulated world."""

@@ -13,16 +13,18 @@ from ncsd.solvers.arrays import Bools
 class Emulator:
     """``probed`` is true where the row's host has probed the column's.
 
-    ``loss`` is a share of probes lost beyond the world's own. While ``side`` is set, no probe
-    passes between a host where it is true and one where it is false.
+    ``loss`` is a share of probes lost beyond the world's own. No probe passes between a host
+    that is in ``cut_off`` and one that is not.
     """
 
-    def __init__(self, world: World, names: Sequence[str], seed: int) -> None:
+    def __init__(
+        self, world: World, names: Sequence[str], seed: int, probed: Bools | None = None
+    ) -> None:
         self.world = world
         self.names = list(names)
-        self.probed: Bools = np.zeros(world.rtt_ms.shape, bool)
+        self.probed = np.zeros(world.rtt_ms.shape, bool) if probed is None else probed
         self.loss = 0.0
-        self.side: Bools | None = None
+        self.cut_off: frozenset[int] = frozenset()
         self._rows = {name: row for row, name in enumerate(names)}
         self._rng = np.random.default_rng(seed)
 
@@ -33,7 +35,7 @@ class Emulator:
         if (source := self._rows.get(sender)) is None:
             return 0.0  # a real node that has joined the swarm
         self.probed[source, target] = True
-        if self.side is not None and self.side[source] != self.side[target]:
+        if (source in self.cut_off) != (target in self.cut_off):
             return None
         if self.loss and self._rng.random() < self.loss:
             return None

@@ -1,0 +1,76 @@
+"""Running crowds of nodes in processes of their own, so that the server stays quick to answer."""
+
+import asyncio
+import ctypes
+import logging
+import multiprocessing
+import os
+import signal
+from collections.abc import Collection
+from typing import Any, Self
+
+import numpy as np
+
+from ncsd.errors import NcsdError
+from ncsd.node import NodeSettings
+from ncsd.service.process import run_until_signalled
+from ncsd.simulation.swarm.crowd import run_crowd
+from ncsd.simulation.swarm.plan import Plan
+from ncsd.solvers.arrays import Bools
+
+_SPAWN = multiprocessing.get_context("spawn")
+
+
+class Workers:
+    """``probed`` is shared with them all: it is true where the row's host probed the column's."""
+
+    def __init__(self, plan: Plan, template: NodeSettings) -> None:
+        self.processes: list[multiprocessing.process.BaseProcess] = []
+        self._plan = plan
+        self._template = template
+        self._shared = _SPAWN.RawArray(ctypes.c_bool, len(plan.names) ** 2)
+        self.probed = _as_matrix(self._shared, plan)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self.processes:
+            process.kill()
+            process.join()
+
+    def start(self, hosts: Collection[int]) -> multiprocessing.process.BaseProcess:
+        process = _SPAWN.Process(
+            target=_work, args=(self._plan, frozenset(hosts), self._template, self._shared)
+        )
+        # The worker inherits this: Ctrl-C reaches the whole group, and is for the parent alone.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            process.start()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        self.processes.append(process)
+        return process
+
+    def check(self) -> None:
+        for process in self.processes:
+            if process.exitcode:
+                raise NcsdError(f"a process of simulated nodes ended with code {process.exitcode}")
+
+
+def _as_matrix(shared: Any, plan: Plan) -> Bools:
+    return np.frombuffer(shared, bool).reshape(plan.world.rtt_ms.shape)
+
+
+def _work(plan: Plan, hosts: frozenset[int], template: NodeSettings, shared: Any) -> None:
+    async def main(stop: asyncio.Event) -> None:
+        if parent := multiprocessing.parent_process():
+            asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 0)
+        async with run_crowd(plan, hosts, template, _as_matrix(shared, plan)):
+            await stop.wait()
+
+    logging.basicConfig(level=logging.ERROR)
+    try:
+        run_until_signalled(main, signals=[signal.SIGTERM])
+    except NcsdError as error:
+        raise SystemExit(f"ncsd: {error}") from None
