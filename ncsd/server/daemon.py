@@ -11,6 +11,7 @@ from ncsd.server.consul import ConsulRoutes
 from ncsd.server.draws import Draws
 from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
+from ncsd.server.page.routes import PageRoutes
 from ncsd.server.reachability import Reach
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
 from ncsd.server.settings import ServerSettings
@@ -51,7 +52,8 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         operations = OperationRoutes(
             "server", lambda: None if registry.members else store.trouble, [status.metrics]
         )
-        owners = queries, status, ConsulRoutes(registry), fleet
+        page = PageRoutes(registry.directory, settings.model)
+        owners = queries, status, ConsulRoutes(registry), fleet, page
         async with (
             serving(bound, settings, guard, operations, owners) as daemon,
             background(_exchange(store, registry), _lead(store, registry, landmarks)),

@@ -1,0 +1,125 @@
+"""Serving the page. The routes under ``/page`` change with it, and are no part of the API."""
+
+import asyncio
+import functools
+import hashlib
+import time
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import PurePath
+
+from aiohttp import web
+from pydantic import Field
+
+from ncsd.positioning import ModelName
+from ncsd.server.page.overview import Chart, Spot, survey
+from ncsd.service.access import Access
+from ncsd.service.directory import Directory
+from ncsd.service.routes import route
+from ncsd.wire.base import Message, Name
+from ncsd.wire.codec import JSON, encode
+from ncsd.wire.problems import NotFound
+
+MAX_SPOTS = 200
+# An overview is kept for at least this long, and for this many times what it took to make.
+_KEPT_S = 1.5
+_KEPT_COSTS = 20
+
+_MEDIA = {
+    ".html": "text/html; charset=utf-8",
+    ".css": "text/css; charset=utf-8",
+    ".js": "text/javascript; charset=utf-8",
+    ".svg": "image/svg+xml",
+}
+_HEADERS = {
+    "Cache-Control": "private, no-cache",
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+        "require-trusted-types-for 'script'"
+    ),
+    "Referrer-Policy": "no-referrer",
+    "X-Content-Type-Options": "nosniff",
+}
+
+
+class SpotsRequest(Message):
+    hosts: list[Name] = Field(max_length=MAX_SPOTS)
+
+
+class Spots(Message):
+    spots: list[Spot]
+
+
+@dataclass(frozen=True)
+class _Document:
+    body: bytes
+    media: str
+    etag: str
+
+    @classmethod
+    def of(cls, body: bytes, media: str, version: int = 0) -> "_Document":
+        return cls(body, media, f"{hashlib.sha256(body).hexdigest()[:20]}-{version}")
+
+    def respond(self, request: web.Request) -> web.Response:
+        headers = _HEADERS | {"ETag": f'"{self.etag}"'}
+        if any(held.value == self.etag for held in request.if_none_match or ()):
+            return web.Response(status=304, headers=headers)
+        return web.Response(body=self.body, headers=headers | {"Content-Type": self.media})
+
+
+class PageRoutes:
+    def __init__(self, directory: Directory, model: ModelName) -> None:
+        self._directory = directory
+        self._model = model
+        self._turn = asyncio.Lock()
+        self._overview = _Document.of(b"", JSON)
+        self._chart: Chart | None = None
+        self._changes, self._kept_until = -1, 0.0
+
+    @route("GET", "/", Access.OPEN, documented=False)
+    async def page(self, request: web.Request) -> web.Response:
+        return _static()["index.html"].respond(request)
+
+    @route("GET", "/page/static/{name}", Access.OPEN, documented=False)
+    async def static(self, request: web.Request, name: str) -> web.Response:
+        if name not in _static():
+            raise NotFound("the page has no such file")
+        return _static()[name].respond(request)
+
+    @route("GET", "/page/overview", Access.READ, documented=False)
+    async def overview(self, request: web.Request) -> web.Response:
+        """However many browsers ask, one overview is made at a time, and only after a change."""
+        async with self._turn:
+            if self._changes != self._directory.changes and time.monotonic() > self._kept_until:
+                await self._renew()
+        return self._overview.respond(request)
+
+    @route("POST", "/page/spots", Access.READ, documented=False)
+    async def spots(self, body: SpotsRequest) -> Spots:
+        """Where hosts that the overview leaves out lie on its map."""
+        known = self._directory.records
+        records = [known[name] for name in body.hosts if name in known]
+        return Spots(spots=self._chart.spots(records) if self._chart else [])
+
+    async def _renew(self) -> None:
+        changes, records = self._directory.changes, list(self._directory.records.values())
+
+        def make() -> tuple[_Document, Chart | None, float]:
+            started = time.thread_time()
+            overview, chart = survey(records, self._model, self._chart)
+            document = _Document.of(encode(overview, JSON), JSON, changes)
+            return document, chart, time.thread_time() - started
+
+        self._overview, self._chart, cost_s = await asyncio.to_thread(make)
+        self._changes = changes
+        self._kept_until = time.monotonic() + max(_KEPT_S, _KEPT_COSTS * cost_s)
+
+
+@functools.cache
+def _static() -> dict[str, _Document]:
+    return {
+        file.name: _Document.of(file.read_bytes(), media)
+        for file in files(__package__).joinpath("static").iterdir()
+        if (media := _MEDIA.get(PurePath(file.name).suffix))
+    }

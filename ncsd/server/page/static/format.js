@@ -1,0 +1,23 @@
+// Numbers as people read them.
+
+const whole = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+const threeDigits = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
+
+export const count = (value) => whole.format(value);
+export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+export const number = (value) => (value >= 1000 ? whole : threeDigits).format(value);
+export const ms = (value) => `${number(value)} ms`;
+export const percent = (share, decimals = 0) => `${(100 * share).toFixed(decimals)}%`;
+export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
+
+export function duration(seconds) {
+  if (seconds < 120) return `${count(seconds)} s`;
+  if (seconds < 7200) return `${count(seconds / 60)} min`;
+  return seconds < 172800 ? `${count(seconds / 3600)} h` : `${count(seconds / 86400)} days`;
+}
+
+/** The largest of 1, 2 or 5 times a power of ten that is not above the value. */
+export function roundDown(value) {
+  const power = 10 ** Math.floor(Math.log10(value));
+  return power * ([5, 2].find((step) => step * power <= value) ?? 1);
+}
