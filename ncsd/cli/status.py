@@ -37,6 +37,10 @@ def _lines(status: "Status") -> Iterator[tuple[str, str]]:
             f"{fleet.landmarks} landmarks, {fleet.sick} sick",
         )
         yield "fleet error", _accuracy(fleet.accuracy)
+    part = status.node or status.fleet
+    for change in part.route_changes[:3] if part else ():
+        towards = ", ".join(change.references)
+        yield "route change", f"{change.age_s:.0f} s ago, from {change.host} to {towards}"
     for problem in status.problems:
         yield "problem", f"{problem.host}: {problem.message}" if problem.host else problem.message
     if not status.problems:

@@ -17,6 +17,7 @@ from ncsd.node.publisher import Publisher
 from ncsd.node.queries import NodeQueries
 from ncsd.node.references import References
 from ncsd.node.reflector import Delay, Reflector
+from ncsd.node.route_changes import RouteChanges
 from ncsd.node.settings import NodeSettings
 from ncsd.node.sockets import bind_both, probing
 from ncsd.node.state import NodeState
@@ -73,8 +74,9 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
             restored=state.restored,
         )
         reflector = Reflector(name, guard.fleet_tokens, positioner, emulation.delay)
+        routes = RouteChanges(name)
         prober = stack.enter_context(
-            probing(udp, settings, guard.fleet_tokens, reflector, positioner.probed)
+            probing(udp, settings, guard.fleet_tokens, reflector, routes.tap(positioner.probed))
         )
 
         uplink = Uplink(await stack.enter_async_context(aclosing(_to_servers(settings, guard))))
@@ -98,7 +100,7 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
             settings, membership, publisher, positioner, references, prober, reflector
         )
         status = StatusRoutes(
-            settings, state, uplink, publisher, positioner, prober, reflector, diagnosis
+            settings, state, uplink, publisher, positioner, prober, reflector, diagnosis, routes
         )
         operations = OperationRoutes("node", status.not_ready, [status.metrics])
         owners = NodeQueries(name, known, uplink, settings.model), status, publisher

@@ -14,6 +14,7 @@ from ncsd.node.diagnosis import Diagnosis
 from ncsd.node.prober import Prober
 from ncsd.node.publisher import Publisher
 from ncsd.node.reflector import Reflector
+from ncsd.node.route_changes import RouteChanges
 from ncsd.node.settings import NodeSettings
 from ncsd.node.state import NodeState
 from ncsd.node.uplink import Uplink
@@ -22,7 +23,7 @@ from ncsd.service.access import Access
 from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
 from ncsd.wire.answers import Reference
-from ncsd.wire.fleet import MAX_AUDITS, Report
+from ncsd.wire.fleet import MAX_AUDITS, MAX_REPORTED_CHANGES, Report
 from ncsd.wire.problems import ApiError
 from ncsd.wire.status import Accuracy, Finding, NodeStatus, Status
 
@@ -38,6 +39,7 @@ class StatusRoutes:
         prober: Prober,
         reflector: Reflector,
         diagnosis: Diagnosis,
+        routes: RouteChanges,
     ) -> None:
         self._settings = settings
         self._state = state
@@ -47,6 +49,7 @@ class StatusRoutes:
         self._prober = prober
         self._reflector = reflector
         self._diagnosis = diagnosis
+        self._routes = routes
         self._started_at = time.monotonic()
 
     @route("GET", "/v1/status", Access.READ)
@@ -74,7 +77,8 @@ class StatusRoutes:
 
     def report(self) -> Report:
         audits = self._positioner.audit().recent[-MAX_AUDITS:]
-        return Report(audits=audits, problems=tuple(self._own_problems()))
+        changes = self._routes.latest(MAX_REPORTED_CHANGES)
+        return Report(audits=audits, problems=tuple(self._own_problems()), route_changes=changes)
 
     def metrics(self) -> Iterator[Metric]:
         node = self._node()
@@ -102,6 +106,7 @@ class StatusRoutes:
             "ncsd_node_revisions", "Times that its record changed.", self._publisher.revisions
         )
         yield from accuracy_metrics("ncsd_node", node.accuracy)
+        yield from self._routes.metrics()
 
     def _problems(self) -> list[Finding]:
         return [*filter(None, [self._uplink.trouble]), *self._own_problems()]
@@ -135,4 +140,5 @@ class StatusRoutes:
                 Reference(name=link.name, rtt_ms=link.rtt_ms, loss=link.loss)
                 for link in self._positioner.links()
             ],
+            route_changes=self._routes.latest(),
         )

@@ -16,7 +16,7 @@ from ncsd.service.records import Record
 from ncsd.wire.addresses import Address, check_contactable
 from ncsd.wire.fleet import Credentials, HostRecord, Report
 from ncsd.wire.problems import NameTaken, TooMany, UnknownHost
-from ncsd.wire.status import Finding
+from ncsd.wire.status import Finding, RouteChange
 
 HEARTBEATS_PER_LEASE = 4
 # Leases grow with the fleet, so that a server never gets more heartbeats a second than this.
@@ -39,6 +39,7 @@ class Registry:
         self.directory = Directory()
         self.members: dict[str, Member] = {}
         self.problems: dict[str, tuple[Finding, ...]] = {}
+        self.route_changes: dict[str, tuple[float, tuple[RouteChange, ...]]] = {}  # and when told
         self.plan = LandmarkPlan()
         self.plan_changed_at = self.started_at = time.monotonic()
         self.expired = 0
@@ -117,10 +118,13 @@ class Registry:
                 self.problems.pop(change.name, None)
                 if change.report.problems:
                     self.problems[change.name] = change.report.problems
+                if change.report.route_changes:
+                    self.route_changes[change.name] = now, change.report.route_changes
             case Removal() if member := self.members.get(change.name):
                 if member.key_digest == change.key_digest:
                     del self.members[change.name]
                     self.problems.pop(change.name, None)
+                    self.route_changes.pop(change.name, None)
                     self.directory.remove(change.name)
             case LandmarkPlan():
                 self.plan, self.plan_changed_at = change, time.monotonic()

@@ -1,5 +1,6 @@
 """How the fleet is doing, as a status and as metrics."""
 
+import heapq
 import random
 import time
 from collections.abc import Iterator
@@ -18,7 +19,7 @@ from ncsd.server.stores.base import Store
 from ncsd.service.access import Access
 from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
-from ncsd.wire.status import Accuracy, Finding, FleetStatus, Status
+from ncsd.wire.status import MAX_ROUTE_CHANGES, Accuracy, Finding, FleetStatus, RouteChange, Status
 
 MAX_HOSTS_EXPLAINED = 20
 # The fleet's error is pooled from the recent audits of at most this many hosts.
@@ -91,6 +92,19 @@ class StatusRoutes:
             sick=len(registry.problems),
             epoch=registry.plan.epoch,
             accuracy=self._pooled,
+            route_changes=self._route_changes(),
+        )
+
+    def _route_changes(self) -> tuple[RouteChange, ...]:
+        now = time.monotonic()
+        reported = (
+            (min(now - told_at + change.age_s, 1e10), host, change.references)
+            for host, (told_at, changes) in self._registry.route_changes.items()
+            for change in changes
+        )
+        return tuple(
+            RouteChange(host=host, age_s=round(age_s, 3), references=references)
+            for age_s, host, references in heapq.nsmallest(MAX_ROUTE_CHANGES, reported)
         )
 
     def _pool(self) -> Accuracy:

@@ -7,12 +7,13 @@ from pydantic import AfterValidator, Field, model_validator
 from ncsd.wire.addresses import Address
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
 from ncsd.wire.base import Count, Message, Milliseconds, Name, Seconds, Share, Tags
-from ncsd.wire.status import Finding, RelativeError
+from ncsd.wire.status import Finding, RelativeError, RouteChange
 
 MAX_LANDMARKS = 32
 MAX_LINKS = 128
 MAX_DRAW = 64
 MAX_AUDITS = 8
+MAX_REPORTED_CHANGES = 4
 KEY_BYTES = 32
 
 
@@ -73,6 +74,7 @@ class Report(Message):
         default=(), max_length=MAX_AUDITS, description="Each: the error, and if in its interval."
     )
     problems: tuple[Finding, ...] = Field(default=(), max_length=8)
+    route_changes: tuple[RouteChange, ...] = Field(default=(), max_length=MAX_REPORTED_CHANGES)
 
 
 class Heartbeat(Credentials):

@@ -5,10 +5,12 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ncsd.wire.answers import Reference
-from ncsd.wire.base import Count, Message, Name, Share
+from ncsd.wire.base import Count, Message, Name, Seconds, Share
 
 RelativeError = Annotated[float, Field(ge=0, le=1e12)]
 _MAX_MESSAGE = 1000
+MAX_ROUTE_CHANGES = 20
+MAX_AFFECTED = 5
 
 
 class Accuracy(Message):
@@ -37,6 +39,14 @@ class Finding(Message):
         return cls(code=code, message=message[:_MAX_MESSAGE])
 
 
+class RouteChange(Message):
+    """An abrupt, lasting shift in the RTTs that a host measures."""
+
+    host: Name
+    age_s: Seconds
+    references: tuple[Name, ...] = Field(max_length=MAX_AFFECTED, description="Most shifted first.")
+
+
 class FleetStatus(Message):
     registered: Count
     positioned: Count
@@ -44,6 +54,7 @@ class FleetStatus(Message):
     sick: Count = Field(description="Hosts that report a problem.")
     epoch: Count | None
     accuracy: Accuracy
+    route_changes: tuple[RouteChange, ...] = Field(default=(), description="Newest first.")
 
 
 class NodeStatus(Message):
@@ -59,6 +70,7 @@ class NodeStatus(Message):
     probes_lost: int
     accuracy: Accuracy
     references: list[Reference]
+    route_changes: tuple[RouteChange, ...] = Field(default=(), description="Newest first.")
 
 
 class Status(Message):
