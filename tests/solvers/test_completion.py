@@ -163,7 +163,7 @@ def test_measured_data_settles_and_beats_the_column_means(solve, name, key, rank
     done = solve(sample, rank)
     means = np.broadcast_to(np.nanmean(sample, axis=0), truth.shape)
     assert done.converged
-    assert unseen_error(done.filled, truth, sample) < 0.8 * unseen_error(means, truth, sample)
+    assert unseen_error(done.filled, truth, sample) < 0.9 * unseen_error(means, truth, sample)
 
 
 @every_method

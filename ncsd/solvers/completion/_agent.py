@@ -165,7 +165,7 @@ class Agent:
         pull = self._x + weight * (self._x @ moment - self._x)
         pull += self._block.descent(self._x)
         if not heard:
-            return (pull + self._x) / 2  # undamped, X's scale would swing back and forth
+            return self._x + (pull - self._x) / (1 + 2 * _COUPLING)  # undamped, X would swing
         gaps = self._x.ravel() - np.array([share.factor.ravel() for share in heard])
         if self._iteration > 1:
             self._multipliers += self._beta[:, None] * gaps
