@@ -19,14 +19,16 @@ MAX_MEASURED = 64
 # The kernel falls to a quarter across a turn of 1 / TURN radians, or a factor exp(1 / REACH).
 TURN = 1.8
 REACH = 0.72
+# In reading an interval, a host's typical width counts as this many anchors beside the target.
+WIDTH_PRIOR = 0.8
 BEARING_SIZE = DIMENSIONS + 1
 
 # The rows of a table, which has a column for each anchor: the bearing, then these three.
-SQUARE, WEIGHT, ERROR = range(BEARING_SIZE, BEARING_SIZE + 3)
+SQUARE, WEIGHT, WIDTH = range(BEARING_SIZE, BEARING_SIZE + 3)
 Table = NDArray[np.float32]
 # Added to each squared bearing, so that rounding cannot make a squared distance negative.
 SQUARE_SLACK = 2e-4
-_UNUSED = np.zeros((ERROR + 1, MAX_ANCHORS), np.float32)
+_UNUSED = np.zeros((WIDTH + 1, MAX_ANCHORS), np.float32)
 _UNUSED[SQUARE] = 1e8
 
 
@@ -55,11 +57,11 @@ def kernel(distance: Floats) -> Floats:
 
 
 def table_of(rows: NDArray[np.floating]) -> Table:
-    """Lay out anchors for ``read``. The rows are the bearing, the weight and the error."""
+    """Lay out anchors for ``read``. The rows are the bearing, the weight and the width."""
     table, seen = _UNUSED.copy(), rows[:BEARING_SIZE]
     used = table[:, : rows.shape[1]]
     used[:SQUARE], used[WEIGHT:] = seen, rows[BEARING_SIZE:]
-    used[SQUARE] = np.vecdot(seen, seen, axis=0) + SQUARE_SLACK
+    used[SQUARE] = np.vecdot(seen.T, seen.T) + SQUARE_SLACK
     table.flags.writeable = False
     return table
 
@@ -68,7 +70,7 @@ def read(tables: Floats, seen: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """Evaluate tables [host, row, anchor] at bearings [host, target, bearing].
 
     Gives, as [host, target]: the log correction, the kernel at the nearest anchor, and the sum of
-    the nearby anchors' errors with the sum of the weights in it.
+    the nearby anchors' widths with the sum of the weights in it.
     """
     near = (-2 * seen) @ tables[:, :SQUARE]
     near += tables[:, None, SQUARE]
@@ -76,7 +78,7 @@ def read(tables: Floats, seen: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     kernel(np.sqrt(near, out=near))
     correction, nearest = np.vecdot(near, tables[:, None, WEIGHT]), near.max(axis=2)
     near *= near
-    return correction, nearest, np.vecdot(near, tables[:, None, ERROR]), near.sum(axis=2)
+    return correction, nearest, np.vecdot(near, tables[:, None, WIDTH]), near.sum(axis=2)
 
 
 def read_pair(

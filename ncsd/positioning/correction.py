@@ -12,6 +12,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.spatial.distance import cdist
 
 from ncsd.positioning import anchors, geometry
+from ncsd.positioning.anchors import WIDTH_PRIOR
 from ncsd.positioning.limits import HEIGHT, MAX_ERROR
 from ncsd.positioning.position import Position, measurements_of, place_of
 from ncsd.solvers.arrays import Floats
@@ -22,14 +23,21 @@ NOISE = 0.1
 SLOW = 0.18
 FAST = 0.3
 ROUNDS = 3
-FIRST = 3
 # How many of its nearest references lend a host their measurements.
 LENDERS = 4
 # A borrowed one has this much more variance for each share of its RTT that the lender is away.
 LENDER_NOISE = 10.0
 # One that would add less than this share of what an own measurement adds is not worth an anchor.
 LEAST_GAIN = 0.05
-CAP = 1.0
+
+# One host's quantile is noisy, so only this power of it is used.
+TAIL_QUANTILE = 0.86
+TAIL_TRUST = 0.6
+# Where one end's correction explains much, the other end's explains more still.
+BLEND_GAIN = 0.2
+# Sets the coverage to 90%.
+WIDTH = 1.57
+LEAST_ERROR = 5e-4
 
 
 class Lender(NamedTuple):
@@ -40,11 +48,15 @@ class Lender(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """``rows`` as for ``anchors.table_of``, and each measurement's residual and left-out error."""
+    """``rows`` as for ``anchors.table_of``, and each measurement's residual and left-out error.
+
+    ``width`` is the log half-width of the host's typical interval.
+    """
 
     rows: Floats
     residuals: Floats
     errors: Floats
+    width: float
 
 
 def fit_correction(
@@ -59,13 +71,35 @@ def fit_correction(
         borrowed = _borrow(own, seen, lenders)
         seen, values, noise = map(np.concatenate, zip((seen, values, noise), borrowed, strict=True))
     covariance = anchors.kernel(cdist(seen, seen))
-    weights, left_out = _solve(covariance, noise * _distrust(values / FIRST) ** 0.5, values)
+    weights, left_out = _solve(covariance, noise * _suspicion(values), values)
     for _ in range(ROUNDS - 1):
         weights, left_out = _solve(covariance, noise * _distrust(left_out), values)
-    errors = np.minimum(np.abs(left_out[:measured]), CAP)
-    nearby = covariance[measured:, :measured] ** 2
-    filled = np.concatenate([errors, nearby @ errors / nearby.sum(axis=1)])
-    return Correction(np.vstack([seen.T, weights, filled]), residuals, errors)
+    errors = np.abs(left_out[:measured])
+    widths = _half_widths(errors, residuals, covariance[:, :measured] ** 2)
+    rows = np.vstack([seen.T, weights, widths])
+    return Correction(rows, residuals, errors, float(widths[:measured].mean()))
+
+
+def _half_widths(errors: Floats, residuals: Floats, nearby: Floats) -> Floats:
+    """What each anchor says of the interval around it. ``nearby`` is [anchor, measured anchor].
+
+    Intervals follow the mean left-out error nearby, times a factor for how heavy this host's
+    tails are: a high quantile of each error over what the other anchors would have said of it.
+    """
+    measured = len(errors)
+    errors = np.minimum(errors, MAX_ERROR) + LEAST_ERROR
+    np.fill_diagonal(nearby, 0)
+    local = (nearby @ errors + WIDTH_PRIOR * errors.mean()) / (nearby.sum(axis=1) + WIDTH_PRIOR)
+    tails = np.sort(errors / local[:measured])[int(TAIL_QUANTILE * measured)] ** TAIL_TRUST
+    before = np.minimum(np.abs(residuals) + LEAST_ERROR, 0.5).sum()
+    unexplained = (np.minimum(errors, 0.5).sum() / before) ** BLEND_GAIN
+    widths: Floats = WIDTH * tails * unexplained * np.concatenate([errors, local[measured:]])
+    return widths
+
+
+def _suspicion(residuals: Floats) -> Floats:
+    """A milder distrust, for before the correction has said which residuals it can explain."""
+    return np.sqrt(_distrust(residuals / 3))
 
 
 def _distrust(error: Floats) -> Floats:
@@ -78,7 +112,7 @@ def _solve(covariance: Floats, noise: Floats, values: Floats) -> tuple[Floats, F
     noisy.ravel()[:: len(noise) + 1] += noise
     root = dtrtri(dpotrf(noisy.T, lower=1, overwrite_a=1)[0], lower=1, overwrite_c=1)[0]
     weights = root @ values @ root
-    return weights, weights / np.vecdot(root, root, axis=0)
+    return weights, weights / np.vecdot(root.T, root.T)
 
 
 def _borrow(own: Floats, seen: Floats, lenders: Sequence[Lender]) -> tuple[Floats, Floats, Floats]:
@@ -89,7 +123,7 @@ def _borrow(own: Floats, seen: Floats, lenders: Sequence[Lender]) -> tuple[Float
     noise = NOISE + LENDER_NOISE * away_ms / geometry.straight_ms(own, places)
     theirs = anchors.bearings(own, places)
     unknown = 1.1 - anchors.kernel(cdist(theirs, seen).min(axis=1)) ** 2
-    gain = unknown * NOISE / (noise * _distrust(values / FIRST) ** 0.5)
+    gain = unknown * NOISE / (noise * _suspicion(values))
     best = np.argsort(-gain)[: min(anchors.MAX_ANCHORS - len(seen), (gain > LEAST_GAIN).sum())]
     return theirs[best], values[best].clip(-MAX_ERROR, MAX_ERROR), noise[best]
 

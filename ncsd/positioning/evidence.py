@@ -9,7 +9,6 @@ from ncsd.positioning import rnc
 from ncsd.positioning.anchors import MAX_MEASURED
 from ncsd.positioning.correction import Lender, fit_correction
 from ncsd.positioning.geometry import Ranges, residuals
-from ncsd.positioning.limits import MAX_ERROR
 from ncsd.positioning.position import (
     Errors,
     Position,
@@ -50,11 +49,9 @@ class Evidence(NamedTuple):
         return Ranges(self.places[None], self.rtt_ms[None], np.ones((1, len(self.places))))
 
     def factor(self) -> Floats:
-        """The host's RNC vectors. Where a reference has not probed back, the RTT is symmetric."""
-        own = ~np.isnan(self.out_ms)
-        rows = own if own.any() else ~own
-        out_ms, in_ms = self.rtt_ms[rows], self.in_ms[rows]
-        return rnc.join(self.vectors[rows], out_ms, np.where(np.isnan(in_ms), out_ms, in_ms))
+        """The host's RNC vectors. An RTT that is known only one way stands for both."""
+        in_ms = np.where(np.isnan(self.in_ms), self.out_ms, self.in_ms)
+        return rnc.join(self.vectors, self.rtt_ms, in_ms)
 
     def position(
         self, epoch: int, place: Floats, vectors: Floats, lenders: Sequence[Lender] = ()
@@ -66,10 +63,12 @@ class Evidence(NamedTuple):
         rtt_ms = self.rtt_ms
         fit = fit_correction(place, self.places[:MAX_MEASURED], rtt_ms[:MAX_MEASURED], lenders)
         factored = rnc.log_errors(vectors, self.vectors, rtt_ms)
-        own = ~np.isnan(self.out_ms)
-        free = 1 - rnc.leverage(vectors, self.vectors[own])
-        factored[own] = np.where(free > 0.1, factored[own] / np.maximum(free, 0.1), UNKNOWN_ERROR)
-        errors = Errors(*_summary(fit.errors), *_summary(factored))
+        free = 1 - rnc.leverage(vectors, self.vectors)
+        factored = np.where(free > 0.1, factored / np.maximum(free, 0.1), UNKNOWN_ERROR)
+        factored = np.sort(_padded(factored))
+        width = fit.width if len(fit.errors) >= FEWEST else max(fit.width, UNKNOWN_ERROR)
+        rnc_width = factored[int(0.9 * len(factored))]
+        errors = Errors(_mean(_padded(fit.errors)), width, _mean(factored), rnc_width)
         return assemble(epoch, place, vectors, errors, fit.rows, fit.residuals)
 
     def misfit(self, position: Position, model: str) -> float:
@@ -82,7 +81,10 @@ class Evidence(NamedTuple):
         return float(np.minimum(np.abs(errors), MISFIT_CAP).mean())
 
 
-def _summary(errors: Floats) -> tuple[float, float]:
-    """The mean, in which no outlier counts for much, and the 90th percentile."""
-    ordered = np.sort(np.append(errors, [UNKNOWN_ERROR] * (FEWEST - len(errors))))
-    return float(np.minimum(ordered, 1).mean()), min(ordered[int(0.9 * len(ordered))], MAX_ERROR)
+def _padded(errors: Floats) -> Floats:
+    return np.append(errors, [UNKNOWN_ERROR] * (FEWEST - len(errors)))
+
+
+def _mean(errors: Floats) -> float:
+    """In which no outlier counts for much."""
+    return float(np.minimum(errors, 1).mean())

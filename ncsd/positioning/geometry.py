@@ -164,7 +164,8 @@ _LOWEST = np.where(np.arange(PLACE_SIZE) == HEIGHT, MIN_HEIGHT_MS, -_HIGHEST)
 
 def in_bounds(places: Floats) -> Floats:
     """The nearest places that may be published."""
-    return np.minimum(np.maximum(places, _LOWEST), _HIGHEST)
+    bounded: Floats = np.minimum(np.maximum(places, _LOWEST), _HIGHEST)
+    return bounded
 
 
 def _moved(own: Floats, move: Floats) -> Floats:

@@ -30,12 +30,12 @@ _STEP = 2.0**-11
 
 
 class Errors(NamedTuple):
-    """Absolute log errors on measurements left out of the fit: mean and 90th percentile."""
+    """Each model's mean log error on left-out measurements, and its typical log half-width."""
 
     refined_mean: float
-    refined_p90: float
+    refined_width: float
     rnc_mean: float
-    rnc_p90: float
+    rnc_width: float
 
 
 OUTGOING = slice(PLACE_SIZE, PLACE_SIZE + RANK)

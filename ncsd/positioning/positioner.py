@@ -78,7 +78,7 @@ class Positioner:
     def follow(
         self, epoch: int | None, landmarks: Sequence[str], assigned: Position | None
     ) -> None:
-        """Take the server's word: the fleet's epoch and, for a landmark, its fellows and solution."""
+        """Take the server's word: the epoch and, for a landmark, its fellows and solution."""
         references, planner = self._references, self._planner
         fellows = [name for name in landmarks if name != self._name]
         if references.landmarks != set(fellows) or not references.peers.keys() >= set(fellows):

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ncsd.positioning import anchors
+from ncsd.positioning.anchors import WIDTH_PRIOR
 from ncsd.positioning.geometry import affinity, straight_ms
 from ncsd.positioning.limits import HEIGHT, MAX_ERROR, MAX_RTT_MS, MIN_RTT_MS, POINT, TRAITS
 from ncsd.positioning.position import ERRORS, INCOMING, OUTGOING, Position
@@ -19,12 +20,10 @@ ModelName = Literal["auto", "refined", "rnc"]
 VARIANCE = 1.1
 # Each end's estimate is already shrunk towards zero; this keeps that from counting twice.
 SHARED_PRECISION = 0.8
-# An end's mean error counts as this many anchors beside the target.
-ERROR_PRIOR = 0.3
-WIDTH = 1.0
+# A refined interval's log half-width is at most this: a wider one says nothing more.
+WIDEST = 2.0
 # One end's error overstates that of the refined model, which blends two, but not RNC's.
 RNC_MARGIN = 0.8
-RNC_WIDTH = 1.0
 # Anchors times pairs that are evaluated at once: few enough to stay in the processor's cache.
 _BLOCK = 60_000
 
@@ -64,10 +63,11 @@ def predict(a: Position, b: Position, model: ModelName = "auto") -> Prediction |
         rtt_ms = math.dist(here[POINT], there[POINT]) + here[HEIGHT] + there[HEIGHT]
         read_a, read_b = anchors.read_pair(a._table, b._table, here, there, rtt_ms)
         name, (shift, width) = "refined", _blend(read_a, read_b, errors_a, errors_b)
+        width = min(width, WIDEST)
         (s_a, t_a), (s_b, t_b) = here[TRAITS], there[TRAITS]
         rtt_ms *= math.exp(min(max(shift, -MAX_ERROR), MAX_ERROR) + s_a * s_b - t_a * t_b)
     rtt_ms = min(max(rtt_ms, MIN_RTT_MS), MAX_RTT_MS)
-    factor = math.exp(min(width, MAX_ERROR))
+    factor = math.exp(width)
     return Prediction(rtt_ms, rtt_ms / factor, rtt_ms * factor, name)
 
 
@@ -88,10 +88,10 @@ def predict_matrix(
         shift = shift.clip(-MAX_ERROR, MAX_ERROR) + affinity(here[:, None], there)
         use_rnc = model == "auto" and _rnc_is_better(errors_a, errors_b)
         rtt_ms = np.where(use_rnc, rtt_ms, straight_ms(here[:, None], there) * np.exp(shift))
-        width = np.where(use_rnc, width, spread)
+        width = np.where(use_rnc, width, np.minimum(spread, WIDEST))
     rtt_ms = rtt_ms.clip(MIN_RTT_MS, MAX_RTT_MS)
     rtt_ms[np.not_equal.outer([p.epoch for p in sources], [p.epoch for p in targets])] = np.nan
-    factor = np.exp(np.minimum(width, MAX_ERROR))
+    factor = np.exp(width)
     return Predictions(rtt_ms, rtt_ms / factor, rtt_ms * factor)
 
 
@@ -111,15 +111,15 @@ def _blend(a: Any, b: Any, errors_a: Any, errors_b: Any) -> tuple[Any, Any]:
 
     It is plain arithmetic, so that it serves one pair's floats and a matrix's arrays alike.
     """
-    shift_a, nearest_a, error_a, mass_a = a
-    shift_b, nearest_b, error_b, mass_b = b
+    shift_a, nearest_a, width_a, mass_a = a
+    shift_b, nearest_b, width_b, mass_b = b
     precision_a = 1 / (VARIANCE - nearest_a * nearest_a)
     precision_b = 1 / (VARIANCE - nearest_b * nearest_b)
     precision = precision_a + precision_b
     shift = (shift_a * precision_a + shift_b * precision_b) / (precision - SHARED_PRECISION)
-    local_a = (abs(error_a) + ERROR_PRIOR * errors_a[0]) / (mass_a + ERROR_PRIOR)
-    local_b = (abs(error_b) + ERROR_PRIOR * errors_b[0]) / (mass_b + ERROR_PRIOR)
-    return shift, WIDTH * (local_a + local_b)
+    local_a = (abs(width_a) + WIDTH_PRIOR * errors_a[1]) / (mass_a + WIDTH_PRIOR)
+    local_b = (abs(width_b) + WIDTH_PRIOR * errors_b[1]) / (mass_b + WIDTH_PRIOR)
+    return shift, (local_a * local_b) ** 0.5
 
 
 def _rnc_is_better(errors_a: Any, errors_b: Any) -> Any:
@@ -127,4 +127,4 @@ def _rnc_is_better(errors_a: Any, errors_b: Any) -> Any:
 
 
 def _rnc_width(errors_a: Any, errors_b: Any) -> Any:
-    return RNC_WIDTH * (errors_a[3] + errors_b[3]) / 2
+    return (errors_a[3] + errors_b[3]) / 2

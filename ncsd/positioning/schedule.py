@@ -33,10 +33,10 @@ STAGES = (
     Stage(24 / 32, 6 / 32, 56),
     Stage(24 / 32, 8 / 32, 64, search=True, factor=True),
     Stage(24 / 32, 8 / 32, 96, polish=True, sweeps=15),
-    Stage(24 / 32, 8 / 32, 112, polish=True, sweeps=15),
+    Stage(24 / 32, 8 / 32, 112, factor=True, polish=True, sweeps=15),
 )
 
 # Where a host starts again when all its RTTs have changed.
 MOVED = len(STAGES) - 3
 # What a host at rest goes through when its position no longer fits what it measures.
-REFIT = STAGES[-1]._replace(probes=64, factor=True)
+REFIT = STAGES[-1]._replace(probes=64)

@@ -195,10 +195,11 @@ class OfflineFleet:
         return [Lender(self._positions[peer], sent[peer]) for peer in nearest]
 
     def _peers(self, host: int) -> list[int]:
-        """The placed hosts that this one has an RTT to: its references, then its latest visitors."""
+        """The placed hosts that it has an RTT to: its references, then its latest visitors."""
         heard = [peer for peer, rtt_ms in self._sent[host].items() if rtt_ms > 0]
         peers = np.array(list(dict.fromkeys([*heard, *reversed(self._told[host])])), int)
-        return peers[self._placed[peers]][: max(MAX_MEASURED, self._budget)].tolist()
+        placed: list[int] = peers[self._placed[peers]].tolist()
+        return placed[: max(MAX_MEASURED, self._budget)]
 
     def _evidence(self, host: int) -> Evidence:
         peers = self._peers(host)

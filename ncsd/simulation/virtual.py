@@ -1,7 +1,7 @@
 """A fleet of real positioners in virtual time, driven as the daemon drives them."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ncsd.positioning.landmarks import MAX_LANDMARKS, solve_landmarks
 from ncsd.positioning.limits import PLACE_SIZE
 from ncsd.positioning.position import place_of
 from ncsd.positioning.positioner import Positioner
+from ncsd.simulation.scoring import Score, score
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Bools
 
@@ -89,6 +90,20 @@ class VirtualFleet:
         ):
             whole[np.ix_(hosts, hosts)] = part
         return Predictions(*full)
+
+    def score(self, hosts: Sequence[int] | None = None) -> Score:
+        """The published predictions among these hosts, or all that run, against the world."""
+        hosts = list(self.hosts) if hosts is None else hosts
+        block = np.ix_(hosts, hosts)
+        rtt_ms, low_ms, high_ms = (part[block] for part in self.predictions())
+        true_ms, probed = self.world.rtt_ms[block], self.probed[block]
+        return score(true_ms, rtt_ms, probed, low_ms=low_ms, high_ms=high_ms)
+
+    def error_of(self, host: int) -> float:
+        """The median relative error from one host to those that it is not linked with."""
+        others = [other for other in self._pool(host) if str(host) not in self._links[other]]
+        predicted = predict_matrix([self.published[host]], [self.published[o] for o in others])
+        return float(np.nanmedian(np.abs(predicted.rtt_ms / self.world.rtt_ms[host, others] - 1)))
 
     def _appoint(self) -> None:
         spare = [host for host in self.hosts if host not in self.landmarks]

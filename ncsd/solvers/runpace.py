@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dgeqrf, dorgqr, dsyev
 
 from ncsd.errors import InputError
 from ncsd.solvers.arrays import Floats
@@ -11,6 +12,8 @@ from ncsd.solvers.arrays import Floats
 # The paper's constants: the first penalty is this over the spectral norm, and grows by the second.
 FIRST_PENALTY = 1.25
 PENALTY_GROWTH = 1.5
+# Singular vectors followed beyond the rank, so that one which grows is not missed.
+SPARE_VECTORS = 4
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,8 @@ def run_pace(
         return RunPaceResult(q, q.copy(), 0, True)
     q /= unit
     sparsity = sparsity or max(q.shape) ** -0.5
-    spectral = np.sqrt(np.linalg.eigvalsh(q.T @ q)[-1])
+    _, singular, right = np.linalg.svd(q, full_matrices=False)
+    spectral, basis = singular[0], right[: rank + SPARE_VECTORS].T
     mu = FIRST_PENALTY / spectral
     w = q / (max(spectral, 1 / sparsity) * mu)
     a = b = z = np.zeros_like(q)
@@ -62,7 +66,7 @@ def run_pace(
         limit = cost / mu
         unshrunk = np.minimum(np.maximum(q - a + w, -limit), limit)
         cleaned = a + unshrunk - w  # Q - E
-        a = _shrink_singular_values((cleaned + w + b - z) / 2, rank, 0.5 / mu)
+        a, basis = _shrink_singular_values((cleaned + w + b - z) / 2, basis, rank, 0.5 / mu)
         b = np.maximum(a + z, 0)
         misfit, negative = cleaned - a, a - b
         w, z = (w + misfit) / PENALTY_GROWTH, (z + negative) / PENALTY_GROWTH
@@ -75,9 +79,18 @@ def run_pace(
     return RunPaceResult(b * unit, (q - cleaned) * known * unit, iterations, converged)
 
 
-def _shrink_singular_values(matrix: Floats, rank: int, threshold: float) -> Floats:
-    squares, right = np.linalg.eigh(matrix.T @ matrix)
-    right = right[:, -rank:]
-    kept = 1 - threshold / np.sqrt(np.maximum(squares[-rank:], threshold**2))
-    shrunk: Floats = (matrix @ right * kept) @ right.T
-    return shrunk
+def _shrink_singular_values(
+    matrix: Floats, basis: Floats, rank: int, threshold: float
+) -> tuple[Floats, Floats]:
+    """The matrix with its largest singular values shrunk, and their right vectors with the spares.
+
+    The matrix changes little between calls, so a power step from the last call's ``basis`` stands
+    in for a whole SVD. LAPACK is called directly: at this size numpy's checks cost as much as it.
+    """
+    basis = dorgqr(*dgeqrf(matrix.T @ (matrix @ basis))[:2])[0]
+    image = matrix @ basis
+    squares, turn, _ = dsyev(image.T @ image)
+    basis = basis @ turn[:, ::-1]
+    kept = 1 - threshold / np.sqrt(np.maximum(squares[: -rank - 1 : -1], threshold**2))
+    right = basis[:, :rank]
+    return (matrix @ right * kept) @ right.T, basis
