@@ -3,19 +3,27 @@
 from ncsd.client.asynchronous import Client
 from ncsd.client.blocking import BlockingClient
 from ncsd.wire.answers import Distance, Host, HostDetail, Matrix
+from ncsd.wire.completions import CompletedColumns, CompletionJob, FleetCompletion
 from ncsd.wire.problems import ApiError, NotPositioned, Unauthorized, Unavailable, UnknownHost
 from ncsd.wire.status import Status
+from ncsd.wire.streams import Stream, StreamUpdate, Subspace
 
 __all__ = [
     "ApiError",
     "BlockingClient",
     "Client",
+    "CompletedColumns",
+    "CompletionJob",
     "Distance",
+    "FleetCompletion",
     "Host",
     "HostDetail",
     "Matrix",
     "NotPositioned",
     "Status",
+    "Stream",
+    "StreamUpdate",
+    "Subspace",
     "Unauthorized",
     "Unavailable",
     "UnknownHost",

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
-from pydantic import ValidationError
-
+from ncsd.client.completions import CompletionCalls
+from ncsd.client.streams import StreamCalls, checked
 from ncsd.client.transport import Call, Transport, segment, trust
 from ncsd.errors import InputError
 from ncsd.wire.addresses import base_url
@@ -23,14 +23,13 @@ from ncsd.wire.answers import (
     NearestQuery,
 )
 from ncsd.wire.base import ModelName
-from ncsd.wire.codec import M, explain
 from ncsd.wire.status import Status
 from ncsd.wire.tokens import check_token
 
 DEFAULT_URL = "http://127.0.0.1:7400"
 
 
-class Client:
+class Client(CompletionCalls, StreamCalls):
     """Asks a server or a node. Use it with ``async with``, or call ``close``.
 
     Given several URLs, it moves to the next when one is down. ``tls_ca`` is a PEM file of the
@@ -108,14 +107,6 @@ class Client:
     async def status(self) -> Status:
         """The health of the daemon and its fleet."""
         return await self._transport.ask(Call("GET", "/v1/status"), Status)
-
-
-def checked(kind: type[M], fields: dict[str, Any]) -> M:
-    """The message, or an InputError that names the bad argument."""
-    try:
-        return kind.model_validate(fields)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
 
 
 def _several(texts: Iterable[str]) -> tuple[str, ...]:

@@ -63,6 +63,17 @@ class BlockingClient:
     hosts = _blocking(Client.hosts)
     host = _blocking(Client.host)
     status = _blocking(Client.status)
+    start_completion = _blocking(Client.start_completion)
+    start_fleet_completion = _blocking(Client.start_fleet_completion)
+    completions = _blocking(Client.completions)
+    completion = _blocking(Client.completion)
+    completed_columns = _blocking(Client.completed_columns)
+    delete_completion = _blocking(Client.delete_completion)
+    create_stream = _blocking(Client.create_stream)
+    streams = _blocking(Client.streams)
+    delete_stream = _blocking(Client.delete_stream)
+    push = _blocking(Client.push)
+    subspace = _blocking(Client.subspace)
 
 
 def _serve(loop: asyncio.AbstractEventLoop, client: Client) -> None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncsd.client.transport import Transport, trust
+from ncsd.node.completions import CompletionRoutes
 from ncsd.node.diagnosis import Diagnosis
 from ncsd.node.known import KnownHosts
 from ncsd.node.membership import Membership
@@ -22,6 +23,7 @@ from ncsd.node.settings import NodeSettings
 from ncsd.node.sockets import bind_both, probing
 from ncsd.node.state import NodeState
 from ncsd.node.status import StatusRoutes
+from ncsd.node.streams import StreamRoutes
 from ncsd.node.survey import Survey
 from ncsd.node.uplink import Uplink
 from ncsd.positioning.positioner import Positioner
@@ -102,9 +104,14 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
         status = StatusRoutes(
             settings, state, uplink, publisher, positioner, prober, reflector, diagnosis, routes
         )
-        operations = OperationRoutes("node", status.not_ready, [status.metrics])
-        owners = NodeQueries(name, known, uplink, settings.model), status, publisher
+        streams = await stack.enter_async_context(aclosing(StreamRoutes(settings.state_dir)))
+        completions = CompletionRoutes(settings, positioner, known, uplink, to_peers)
+        metrics = status.metrics, streams.metrics, completions.metrics
+        operations = OperationRoutes("node", status.not_ready, metrics)
+        queries = NodeQueries(name, known, uplink, settings.model)
+        owners = queries, status, publisher, streams, completions
         daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, owners))
+        stack.push_async_callback(completions.aclose)
         if not emulation.crashes:
             stack.push_async_callback(membership.leave)
         async with background(
@@ -113,6 +120,7 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
             references.keep_records(),
             addresses.keep_resolved(),
             diagnosis.run(),
+            streams.keep_saved(),
             _keep_saved(state, publisher, positioner),
         ):
             yield daemon

@@ -5,7 +5,8 @@ from contextlib import suppress
 import numpy as np
 
 from ncsd import InputError
-from ncsd.solvers.completion import Graph
+from ncsd.node.completions.rtts import RttColumn, default_rank
+from ncsd.solvers.completion import Graph, complete_with_agents
 
 
 def hide(truth, seen, rng):
@@ -27,6 +28,17 @@ def scattered(names, seed):
         near = np.triu(np.linalg.norm(points[:, None] - points, axis=2) < 30, 1)
         with suppress(InputError):
             return Graph(names, [(names[i], names[j]) for i, j in np.argwhere(near)])
+
+
+def complete_rtts(rtt_ms, probed, names, **options):
+    """What the nodes make of a job on their RTTs, in memory: [from, to], and the outcome."""
+    parts = [
+        RttColumn(name, names, {names[to]: rtt_ms[row, to] for to in np.flatnonzero(probed[row])})
+        for row, name in enumerate(names)
+    ]
+    sample = np.hstack([part.to_complete() for part in parts])
+    done = complete_with_agents(sample, default_rank(len(names)), len(names), **options)
+    return np.hstack([part.in_ms(done.filled[:, [i]]) for i, part in enumerate(parts)]).T, done
 
 
 def error(estimate, truth):

@@ -1,0 +1,165 @@
+"""The client's calls to a node's ``/v1/streams``."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterable, Sequence
+from contextlib import asynccontextmanager
+from typing import Any, TypeAlias
+
+import aiohttp
+from pydantic import ValidationError
+from yarl import URL
+
+from ncsd.client.transport import MAX_REPLY_BYTES, Call, Transport, segment
+from ncsd.errors import InputError
+from ncsd.wire.codec import JSON, M, decode, encode, explain
+from ncsd.wire.problems import Problem, Unavailable, from_problem
+from ncsd.wire.streams import (
+    Push,
+    Step,
+    Stream,
+    StreamList,
+    StreamRequest,
+    StreamUpdate,
+    StreamUpdates,
+    Subspace,
+)
+
+#: A list, or a NumPy array. None and NaN are missing entries.
+Numbers: TypeAlias = Iterable[float | None]
+
+_MAX_PROBLEM_BYTES = 1 << 16
+_SOCKET_TIMEOUT_S = 60.0
+
+
+class StreamSocket:
+    """One WebSocket to a stream. ``push`` waits for its answer, so a sender cannot run ahead."""
+
+    def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
+        self._socket = socket
+        self._turn = asyncio.Lock()
+
+    async def push(self, vectors: Iterable[Numbers]) -> list[StreamUpdate]:
+        data = encode(_batch(vectors))
+        async with self._turn:
+            try:
+                async with asyncio.timeout(_SOCKET_TIMEOUT_S):
+                    await self._socket.send_bytes(data)
+                    reply = await self._socket.receive()
+            except (aiohttp.ClientError, OSError) as error:
+                await self._socket.close()
+                raise Unavailable("the stream's WebSocket was lost") from error
+        if reply.type is aiohttp.WSMsgType.TEXT:
+            raise from_problem(decode(reply.data, Problem, JSON))
+        if reply.type is not aiohttp.WSMsgType.BINARY:
+            raise Unavailable("the node closed the stream's WebSocket")
+        return decode(reply.data, StreamUpdates).updates
+
+
+class StreamCalls:
+    _transport: Transport
+
+    async def create_stream(
+        self,
+        name: str,
+        *,
+        dimension: int,
+        rank: int,
+        step: Step = "auto",
+        rate: float | None = None,
+        seed: int = 0,
+    ) -> Stream:
+        """Have the node track the subspace of vectors with ``dimension`` entries."""
+        fields = {"name": name, "dimension": dimension, "rank": rank, "step": step, "rate": rate}
+        body = checked(StreamRequest, fields | {"seed": seed})
+        return await self._transport.ask(Call("POST", "/v1/streams", body=body), Stream)
+
+    async def streams(self) -> list[Stream]:
+        return (await self._transport.ask(Call("GET", "/v1/streams"), StreamList)).streams
+
+    async def delete_stream(self, name: str) -> Stream:
+        return await self._transport.ask(Call("DELETE", _path(name)), Stream)
+
+    async def push(self, name: str, vectors: Iterable[Numbers]) -> list[StreamUpdate]:
+        """Each vector filled, with its residual and flag. A refused batch changes nothing."""
+        call = Call("POST", f"{_path(name)}/vectors", body=_batch(vectors))
+        return (await self._transport.ask(call, StreamUpdates)).updates
+
+    async def subspace(self, name: str) -> Subspace:
+        return await self._transport.ask(Call("GET", f"{_path(name)}/subspace"), Subspace)
+
+    @asynccontextmanager
+    async def stream_socket(self, name: str) -> AsyncIterator[StreamSocket]:
+        """Push over one WebSocket while the block runs."""
+        transport = self._transport
+        url, connector = f"{transport.urls[0]}{_path(name)}/socket", transport.session.connector
+        async with websocket(connector, url, transport.authorization(), MAX_REPLY_BYTES) as socket:
+            yield StreamSocket(socket)
+
+
+@asynccontextmanager
+async def websocket(
+    connector: aiohttp.BaseConnector | None,
+    url: str,
+    headers: dict[str, str],
+    max_message_bytes: int,
+    *,
+    certified_name: str | None = None,
+    timeout_s: float = _SOCKET_TIMEOUT_S,
+) -> AsyncIterator[aiohttp.ClientWebSocketResponse]:
+    """Open a WebSocket. A refusal is raised as the daemon's own ``ApiError``."""
+    async with aiohttp.ClientSession(
+        connector=connector,
+        connector_owner=False,
+        auto_decompress=False,
+        middlewares=(_upgrade_or_raise,),
+    ) as session:
+        try:
+            async with asyncio.timeout(timeout_s):
+                socket = await session.ws_connect(
+                    URL(url, encoded=True),
+                    headers=headers,
+                    max_msg_size=max_message_bytes,
+                    server_hostname=certified_name,
+                )
+        except (aiohttp.ClientError, OSError) as error:
+            why = str(error) or "no answer in time"
+            raise Unavailable(f"cannot reach {URL(url).origin()}: {why}") from error
+        async with socket:
+            yield socket
+
+
+async def _upgrade_or_raise(
+    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+) -> aiohttp.ClientResponse:
+    """Also stops a redirect, which ``ws_connect`` has no option to refuse."""
+    response = await send(request)
+    if response.status == 101:
+        return response
+    async with response:
+        data = await response.content.read(_MAX_PROBLEM_BYTES)
+    try:
+        problem = decode(data, Problem, JSON)
+    except InputError:
+        raise Unavailable(f"it does not answer as ncsd does (HTTP {response.status})") from None
+    raise from_problem(problem)
+
+
+def checked(kind: type[M], fields: dict[str, Any]) -> M:
+    """The message, or an InputError that names the bad argument."""
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def listed(rows: Iterable[Numbers]) -> Sequence[Any]:
+    """Rows as plain lists. An array's own ``tolist`` is many times faster than iterating it."""
+    return [row.tolist() if hasattr(row, "tolist") else row for row in rows]
+
+
+def _batch(vectors: Iterable[Numbers]) -> Push:
+    return checked(Push, {"vectors": listed(vectors)})
+
+
+def _path(name: str) -> str:
+    return f"/v1/streams/{segment(name)}"

@@ -1,0 +1,107 @@
+"""Reaching the other hosts of a job: always by name, through the fleet's records."""
+
+import asyncio
+from collections.abc import Sequence
+from urllib.parse import quote, urlencode
+
+import aiohttp
+
+from ncsd.client.streams import websocket
+from ncsd.client.transport import Call, Transport, segment, trust
+from ncsd.errors import NcsdError
+from ncsd.node.completions.edge import Edge
+from ncsd.node.known import KnownHosts
+from ncsd.node.peers import PEER_TIMEOUT_S, locate
+from ncsd.node.settings import NodeSettings
+from ncsd.node.uplink import Uplink
+from ncsd.service.tasks import jittered
+from ncsd.wire.answers import MAX_PAGE, HostPage, HostsQuery
+from ncsd.wire.completions import MAX_HOSTS, CompletionJob, CompletionRequest
+from ncsd.wire.fleet import Contact
+from ncsd.wire.problems import Conflict, TooLarge, Unavailable, UnknownHost
+
+_FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 1.0
+_STARTS_AT_ONCE = 32
+
+
+class Caller:
+    def __init__(
+        self, settings: NodeSettings, known: KnownHosts, uplink: Uplink, to_peers: Transport
+    ) -> None:
+        self._settings = settings
+        self._known = known
+        self._uplink = uplink
+        self._to_peers = to_peers
+        self._connector: aiohttp.TCPConnector | None = None
+
+    async def aclose(self) -> None:
+        if self._connector:
+            await self._connector.close()
+
+    async def contacts(self, names: Sequence[str]) -> list[Contact]:
+        """While the server is down, the records that this node holds will do."""
+        records, outage = self._known.directory.records, None
+        try:
+            await self._known.look_up(names)
+        except Unavailable as error:
+            outage = error
+        for name in names:
+            if name not in records:
+                raise outage or UnknownHost(f"the fleet has no host {name!r}")
+        return [records[name].to_contact() for name in names]
+
+    async def positioned_hosts(self) -> list[str]:
+        query = HostsQuery(limit=min(MAX_PAGE, MAX_HOSTS))
+        page = await self._uplink.ask(Call("GET", "/v1/hosts", query), HostPage)
+        if page.next is not None:
+            raise TooLarge(f"a job takes {MAX_HOSTS:,} hosts at most; name some in 'hosts'")
+        if len(page.hosts) < 2:
+            raise Conflict("fewer than two hosts are positioned")
+        return [host.name for host in page.hosts]
+
+    async def start_on_all(self, asked: CompletionRequest) -> dict[str, str]:
+        """Give each of its hosts the request. The result is why some of them refused."""
+        contacts = await self.contacts(asked.hosts)
+        call = Call("POST", "/v1/completions", body=asked)
+        turns, refused = asyncio.Semaphore(_STARTS_AT_ONCE), {}
+
+        async def start(contact: Contact) -> None:
+            async with turns:
+                try:
+                    url, certified = await locate(contact)
+                    await self._to_peers.ask_at(url, call, CompletionJob, certified_name=certified)
+                except NcsdError as error:
+                    refused[contact.name] = str(error)[:300]
+
+        await asyncio.gather(*map(start, contacts))
+        return refused
+
+    async def dial(self, job: str, neighbour: str, edge: Edge) -> None:
+        """Keep a WebSocket open to the neighbour for as long as the edge lasts."""
+        query = urlencode({"from": self._settings.name, "to": neighbour}, quote_via=quote)
+        path, wait_s = f"/v1/completions/{segment(job)}/edge?{query}", _FIRST_RETRY_S
+        while not edge.over:
+            try:
+                await self._connect(neighbour, path, edge)
+                wait_s = _FIRST_RETRY_S
+            except NcsdError as error:
+                edge.last_error = str(error)[:200]
+            await asyncio.sleep(jittered(wait_s))
+            wait_s = min(2 * wait_s, _LAST_RETRY_S)
+
+    async def _connect(self, neighbour: str, path: str, edge: Edge) -> None:
+        (contact,) = await self.contacts([neighbour])
+        url, certified = await locate(contact)
+        # Edges stay open, so in the pool that fetches records they would use up its connections.
+        self._connector = self._connector or aiohttp.TCPConnector(
+            ssl=trust(self._settings.tls_ca), limit=0
+        )
+        async with websocket(
+            self._connector,
+            url + path,
+            self._to_peers.authorization(),
+            edge.max_frame_bytes,
+            certified_name=certified,
+            timeout_s=PEER_TIMEOUT_S,
+        ) as socket:
+            await edge.run(socket)
