@@ -9,6 +9,7 @@ import { choose, on, state } from "./state.js";
 const HIT_PX = 14;
 const GRID_PX = 110;
 const LABEL_CHARACTERS = 28;
+const LEADER_PX = 44;
 const MAX_FAN_PX = 20;
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
 
@@ -131,7 +132,9 @@ function drawChosen(context, colour, name, [x, y], above) {
   context.stroke();
   const characters = [...name];
   const label = characters.length > LABEL_CHARACTERS ? `${characters.slice(0, LABEL_CHARACTERS).join("")}…` : name;
-  pill(context, label, [x, y + (above ? -22 : 22)], colour("--ink"), colour("--card"));
+  const way = y < LEADER_PX + 12 || (!above && y < plot.height - LEADER_PX - 12) ? 1 : -1;
+  line(context, [x, y + 7 * way], [x, y + LEADER_PX * way], colour("--ink"), 1);
+  pill(context, label, [x, y + LEADER_PX * way], colour("--ink"), colour("--card"));
 }
 
 function pill(context, text, [x, y], background, ink) {

@@ -1,0 +1,244 @@
+"""The web page, in headless Chromium, against real servers."""
+
+import re
+from contextlib import asynccontextmanager
+from urllib.parse import urlencode
+
+import aiohttp
+import pytest
+import pytest_asyncio
+from aiohttp import web
+from aiohttp.test_utils import TestServer as Listener
+from axe_playwright_python.async_playwright import Axe
+from playwright.async_api import async_playwright, expect
+
+from ncsd.server.page import overview
+from ncsd.wire.fleet import Report
+from ncsd.wire.status import Finding, RouteChange
+from tests.browser import launch
+from tests.fleets import PATIENCE_S, live_fleet
+from tests.records import POSITIONS, register, renew
+from tests.support import program
+
+pytestmark = pytest.mark.asyncio(loop_scope="module")
+expect.set_options(timeout=1000 * PATIENCE_S / 2)
+
+HTML_NAME = "<img src=x onerror=\"document.title='run'\">&amp;/?#%"
+HTML_TAG = "</span><script>document.title='run'</script>"
+COLOURS = """canvas => new Set(new Uint32Array(
+    canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.buffer)).size"""
+
+
+@pytest_asyncio.fixture(scope="module", loop_scope="module")
+async def browser():
+    async with async_playwright() as playwright:
+        yield await launch(playwright, program("chromium"))
+
+
+@asynccontextmanager
+async def visiting(browser, url, *, pair=None, **options):
+    """The page must raise no error, break no policy and ask nothing outside its own folder."""
+    async with await browser.new_context(**options) as context:
+        page, faults, asked = await context.new_page(), [], []
+        page.on("pageerror", faults.append)
+        page.on("console", lambda m: "Failed to load" in m.text or faults.append(m.text))
+        page.on("request", lambda request: asked.append(request.url))
+        page.asked = asked
+        await page.goto(f"{url}/#{urlencode(dict(zip(('from', 'to'), pair or ())))}")  # noqa: B905
+        yield page
+        assert not faults
+        assert all(each.startswith(f"{url}/") for each in asked)
+
+
+@asynccontextmanager
+async def fleet_of(count, **options):
+    async with live_fleet(lease_s=3600, **options) as fleet:
+        for k in range(count):
+            tags = (f"rack={k % 3}",)
+            await register(fleet.url, f"host-{k:02}", k % POSITIONS, tags=tags, token=fleet.token)
+        yield fleet
+
+
+async def report(fleet, name, **fields):
+    await renew(fleet.url, name, report=Report(**fields))
+
+
+def rows(page, panel):
+    return page.locator(f"#{panel} .rows .host")
+
+
+def numbers_in(text):
+    return [float(each) for each in re.findall(r"[0-9.]+", text.replace("90%", ""))]
+
+
+async def test_a_live_fleet_fills_the_empty_page(browser):
+    async with live_fleet() as fleet, visiting(browser, fleet.url) as page:
+        await expect(page.locator("#empty")).to_contain_text(f"ncsd node --server {fleet.url}")
+        await expect(page.locator("#panels")).to_be_hidden()
+        await fleet.add("a", tags=("world=synthetic",))
+        await fleet.add("b")
+        await expect(rows(page, "hosts")).to_have_text(["a", "b"])
+        await expect(page.locator("#pair .badge")).to_have_text("measured")
+        await expect(page.locator("#synthetic")).to_be_visible()
+        await expect(page.locator("#empty")).to_be_hidden()
+
+
+async def test_the_panels_show_what_the_api_answers(browser):
+    pair = "host-03", "host-11"
+    async with fleet_of(30) as fleet:
+        await report(fleet, "host-00", audits=[(0.1, True)] * 3 + [(0.5, False)])
+        async with visiting(browser, fleet.url, pair=pair) as page:
+            await expect(page.locator(".tile strong")).to_have_text(
+                ["30", "10.0%", "38.0%", "75%", "All well"]
+            )
+            nearest = await fleet.client.nearest("host-03", k=7)
+            await expect(rows(page, "nearest")).to_have_text([each.to for each in nearest])
+            answer = await fleet.client.distance(*pair)
+            await expect(page.locator("#pair .badge")).to_have_text("predicted")
+            shown = await page.locator("#pair .figure strong, #pair .range").all_inner_texts()
+            assert numbers_in(" ".join(shown)) == pytest.approx(
+                [answer.rtt_ms, answer.low_ms, answer.high_ms], rel=0.006
+            )
+            for panel in "map", "heat":
+                assert await page.locator(f"#{panel} canvas").evaluate(COLOURS) > 50
+            await expect(page.locator("#synthetic")).to_be_hidden()
+
+            await page.fill("#to", "nobody")
+            await page.press("#to", "Enter")
+            await expect(page.locator("#pair .message")).to_contain_text("no host 'nobody'")
+            await expect(page.locator("#pair .answer")).to_be_hidden()
+
+
+async def test_text_that_looks_like_html_stays_text(browser):
+    async with fleet_of(0) as fleet:
+        await register(fleet.url, HTML_NAME, 0, {"..": None}, tags=(HTML_TAG,))
+        await register(fleet.url, "..", 1)
+        change = RouteChange(host=HTML_NAME, age_s=5, references=(HTML_TAG,))
+        problems = [Finding.of("<b>code</b>", HTML_TAG)]
+        await report(fleet, HTML_NAME, problems=problems, route_changes=[change])
+        async with visiting(browser, fleet.url, pair=("..", HTML_NAME)) as page:
+            await expect(rows(page, "nearest")).to_have_text([HTML_NAME])
+            await expect(page.locator("#pair .badge")).to_have_text("unreachable")
+            for panel in "hosts", "problems", "changes":
+                await expect(page.locator(f"#{panel}")).to_contain_text(HTML_NAME)
+                await expect(page.locator(f"#{panel}")).to_contain_text(HTML_TAG)
+            await expect(page.locator("#tile-health strong")).to_have_text("1 sick")
+            await page.click("#problems button")
+            await expect(page.locator("#nearest h2")).to_have_text(f"Nearest to {HTML_NAME}")
+            await expect(page.locator("#nearest .facts")).to_contain_text("1 reference, 1 silent")
+            await page.fill("#hosts input", "<script>")
+            await expect(rows(page, "hosts")).to_have_text([HTML_NAME])
+            assert await page.locator("main :is(img, script, b)").count() == 0
+            assert await page.title() == "ncsd"
+
+
+async def test_paging_and_search_reach_hosts_that_the_map_leaves_out(browser, monkeypatch):
+    monkeypatch.setattr(overview, "MAX_MAP_HOSTS", 20)
+    monkeypatch.setattr(overview, "MAX_HEAT_HOSTS", 10)
+    async with fleet_of(60) as fleet, visiting(browser, fleet.url) as page:
+        await expect(page.locator("#map header")).to_contain_text("A sample of 20 of 60 hosts")
+        await expect(page.locator("#heat header")).to_contain_text("10 of 60 hosts")
+        await expect(rows(page, "hosts")).to_have_count(50)
+        assert await page.locator("#hosts .dot[style*=none]").count() == 0
+        await page.click("#next")
+        await expect(rows(page, "hosts")).to_have_text([f"host-{k}" for k in range(50, 60)])
+        await page.fill("#hosts input", "RACK=1")
+        await expect(rows(page, "hosts")).to_have_text([f"host-{k:02}" for k in range(1, 60, 3)])
+        await page.fill("#hosts input", "nothing")
+        await expect(page.locator("#hosts footer")).to_contain_text("No name or tag contains")
+
+
+async def test_the_keyboard_alone(browser):
+    async with fleet_of(12) as fleet, visiting(browser, fleet.url) as page:
+        await expect(rows(page, "hosts")).to_have_count(12)
+        for key in "/", "ArrowDown", "ArrowDown", "ArrowDown", "Enter":
+            await page.keyboard.press(key)
+        await expect(page.locator("#nearest h2")).to_have_text("Nearest to host-02")
+
+        await register(fleet.url, "a-newcomer", 20)
+        await expect(rows(page, "hosts")).to_have_count(13)
+        await expect(page.locator(":focus")).to_contain_text("host-02")
+
+        await page.focus("#heat canvas")
+        for key in "ArrowRight", "ArrowRight", "Enter":
+            await page.keyboard.press(key)
+        pair = [await page.input_value(field) for field in ("#from", "#to")]
+        await expect(page.locator("#heat .tip")).to_contain_text(" → ".join(pair))
+        assert page.url.endswith(f"#from={pair[0]}&to={pair[1]}")
+
+
+async def test_the_map_takes_clicks_and_pans(browser):
+    async with fleet_of(1) as fleet, visiting(browser, fleet.url, pair=["gone"]) as page:
+        await expect(page.locator("#nearest .message")).to_contain_text("no host 'gone'")
+        canvas = page.locator("#map canvas")
+        await canvas.click()  # a lone host is in the middle
+        await expect(page.locator("#nearest h2")).to_have_text("Nearest to host-00")
+        await expect(page.locator("#nearest .message")).to_contain_text("No other host")
+        for key, hovered in ("ArrowLeft", False), ("0", True):
+            await canvas.press(key)
+            await page.evaluate("new Promise(requestAnimationFrame)")
+            await canvas.hover()
+            await expect(page.locator("#map .tip")).to_be_visible(visible=hovered)
+
+
+async def test_the_token_is_asked_for_and_stays_out_of_urls(browser, tmp_path):
+    for name in "fleet", "read":
+        (tmp_path / name).write_text(f"the-{name}-secret")
+    files = {"token_file": tmp_path / "fleet", "read_token_file": tmp_path / "read"}
+    async with fleet_of(2, **files) as fleet, visiting(browser, fleet.url) as page:
+        for token, complaint in ("a-wrong-secret", "refused"), ("sécret €", "ASCII"):
+            await page.fill("#token", token)
+            await page.press("#token", "Enter")
+            await expect(page.locator("#refusal")).to_contain_text(complaint)
+            await expect(page.locator("#fleet")).to_be_hidden()
+        await page.fill("#token", " the-read-secret ")
+        await page.press("#token", "Enter")
+        await expect(rows(page, "hosts")).to_have_count(2)
+        await page.reload()
+        await expect(rows(page, "hosts")).to_have_count(2)
+        await page.click("#forget")
+        await expect(page.locator("#gate")).to_be_visible()
+        assert not any("secret" in url for url in [page.url, *page.asked])
+
+
+async def test_an_outage_is_shown_and_ends(browser):
+    async with fleet_of(3) as fleet, visiting(browser, fleet.url) as page:
+        await expect(rows(page, "nearest")).to_have_count(2)
+        await fleet.server.stop()
+        await expect(page.locator("#outage")).to_contain_text("does not answer")
+        await expect(rows(page, "hosts")).to_have_count(3)
+        await fleet.start_server()
+        await register(fleet.url, "joining")
+        await expect(page.locator("#empty")).to_contain_text("Positioning 1 host")
+        await expect(page.locator("#outage")).to_be_hidden()
+
+
+async def test_behind_a_path_prefix(browser):
+    async def forward(request):
+        url = fleet.url + request.raw_path.removeprefix("/tools/ncsd")
+        async with aiohttp.request(request.method, url, data=await request.read()) as reply:
+            return web.Response(body=await reply.read(), status=reply.status, headers=reply.headers)
+
+    proxy = web.Application()
+    proxy.router.add_route("*", "/tools/ncsd/{rest:.*}", forward)
+    async with (
+        fleet_of(3) as fleet,
+        Listener(proxy, host="127.0.0.1") as listener,
+        visiting(browser, str(listener.make_url("/tools/ncsd"))) as page,
+    ):
+        await expect(rows(page, "nearest")).to_have_count(2)
+
+
+@pytest.mark.parametrize(("scheme", "width"), [("light", 1400), ("dark", 340)])
+async def test_it_fits_and_passes_an_accessibility_audit(browser, scheme, width):
+    long = "n" * 253
+    async with fleet_of(8) as fleet:
+        await register(fleet.url, long, 9, tags=("t" * 253, "world=synthetic"))
+        await report(fleet, long, problems=[Finding.of("udp-silent", "m" * 500)])
+        options = {"color_scheme": scheme, "viewport": {"width": width, "height": 800}}
+        async with visiting(browser, fleet.url, pair=(long, "host-01"), **options) as page:
+            await expect(page.locator("#pair .answer")).to_be_visible()
+            await expect(rows(page, "hosts")).to_have_count(9)
+            assert await page.evaluate("document.documentElement.scrollWidth") <= width
+            audit = await Axe().run(page, options={"preload": False})
+            assert not audit.violations_count, audit.generate_report()
