@@ -4,6 +4,7 @@ Its clients add up a distance and two heights themselves, so they get only a pos
 """
 
 import asyncio
+import random
 import re
 import time
 from collections.abc import Callable, Sequence
@@ -16,25 +17,30 @@ from ncsd.positioning import Position
 from ncsd.server.registry import Registry
 from ncsd.service.access import Access
 from ncsd.service.routes import route
-from ncsd.wire.base import Count, Message
+from ncsd.wire.base import Message
 from ncsd.wire.codec import JSON, encode
-from ncsd.wire.problems import TooMany, UnknownHost
+from ncsd.wire.problems import PROBLEM_JSON, TooMany, UnknownHost, to_problem
 
 MAX_WATCHERS = 1000
 MAX_WAIT_S = 600.0
 _DEFAULT_WAIT_S = 300.0
 _POLL_S = 0.5
+# As in Consul, a wait grows by up to this share, so that watchers do not all wake at once.
+_WAIT_JITTER = 1 / 16
 _DIMENSIONS = 8
 _HOSTS_PER_TURN = 500
-_UNIT_S = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
-_SPAN = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)(ms|s|m|h)"
+_UNIT_S = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 0.001, "s": 1, "m": 60, "h": 3600}
+_SPAN = r"([0-9]{1,18}(?:\.[0-9]{1,9})?)(ns|us|µs|ms|s|m|h)"
 
 
 class ConsulQuery(Message):
     """Consul's other parameters, such as ``dc`` and ``stale``, are ignored."""
 
-    index: Count = Field(default=0, description="Wait until X-Consul-Index is not this.")
-    wait: str | None = Field(default=None, pattern=f"^({_SPAN}){{1,4}}$", description="Like 30s.")
+    index: str = Field(
+        default="", pattern="^[0-9]{0,20}$", description="Wait until X-Consul-Index is not this."
+    )
+    wait: str = Field(default="", pattern=f"^(0|({_SPAN}){{0,6}})$", description="Like 30s.")
+    segment: str = Field(default="", description="Every host is in the segment with no name.")
 
 
 class _Pascal(Message):
@@ -68,10 +74,11 @@ class ConsulRoutes:
         self._first_index = time.time_ns() // 10**6
 
     @route("GET", "/v1/coordinate/nodes", Access.READ, reply=ConsulNodes, media=JSON)
-    async def consul_nodes(self, query: ConsulQuery) -> web.Response:
+    async def consul_nodes(self, request: web.Request, query: ConsulQuery) -> web.Response:
         """Every host's coordinates, in Consul's form."""
-        await self._watch(query, self._fleet_index)
-        index, names = self._fleet_index(), list(self._registry.directory.positioned)
+        await self._watch(request, query, self._fleet_index)
+        index = self._fleet_index()
+        names = [] if query.segment else list(self._registry.directory.positioned)
         parts = []
         for start in range(0, len(names), _HOSTS_PER_TURN):
             nodes = self._nodes(names[start : start + _HOSTS_PER_TURN])
@@ -80,31 +87,42 @@ class ConsulRoutes:
         return _response(b"[" + b",".join(filter(None, parts)) + b"]", index)
 
     @route("GET", "/v1/coordinate/node/{name}", Access.READ, reply=ConsulNodes, media=JSON)
-    async def consul_node(self, name: str, query: ConsulQuery) -> web.Response:
+    async def consul_node(
+        self, request: web.Request, name: str, query: ConsulQuery
+    ) -> web.Response:
         """One host's coordinates, in Consul's form."""
 
         def index() -> int:
             record = self._registry.directory.records.get(name)
             return max(1, record.revision if record else 0)
 
-        await self._watch(query, index)
-        if not (nodes := self._nodes([name])).root:
-            raise UnknownHost(f"there is no positioned host {name[:253]!r} in the fleet")
-        return _response(encode(nodes, JSON), index())
+        await self._watch(request, query, index)
+        if (nodes := self._nodes([] if query.segment else [name])).root:
+            return _response(encode(nodes, JSON), index())
+        # Not raised: py-consul needs the index on a 404 too, and a watcher waits on it.
+        unknown = UnknownHost(f"there is no positioned host {name[:253]!r} in the fleet")
+        return _response(encode(to_problem(unknown), JSON), index(), unknown.status)
 
     def _fleet_index(self) -> int:
         return self._first_index + self._registry.directory.changes
 
-    async def _watch(self, query: ConsulQuery, index: Callable[[], int]) -> None:
-        if query.index != index():
+    async def _watch(
+        self, request: web.Request, query: ConsulQuery, index: Callable[[], int]
+    ) -> None:
+        held = int(query.index or 0)
+        if held != index():
             return
         if self._watchers >= MAX_WATCHERS:
             raise TooMany(f"{MAX_WATCHERS} blocking queries are waiting already")
-        spans = [float(n) * _UNIT_S[unit] for n, unit in re.findall(_SPAN, query.wait or "")]
-        deadline = time.monotonic() + min(sum(spans) or _DEFAULT_WAIT_S, MAX_WAIT_S)
+        spans = [float(n) * _UNIT_S[unit] for n, unit in re.findall(_SPAN, query.wait)]
+        wait_s = min(sum(spans) or _DEFAULT_WAIT_S, MAX_WAIT_S)
+        deadline = time.monotonic() + wait_s * random.uniform(1, 1 + _WAIT_JITTER)
         self._watchers += 1
         try:
-            while query.index == index() and (left_s := deadline - time.monotonic()) > 0:  # noqa: ASYNC110
+            while held == index() and (left_s := deadline - time.monotonic()) > 0:
+                # aiohttp lets a handler run on after its client has gone.
+                if request.transport is None:
+                    break
                 await asyncio.sleep(min(_POLL_S, left_s))
         finally:
             self._watchers -= 1
@@ -131,9 +149,12 @@ class ConsulRoutes:
         )
 
 
-def _response(body: bytes, index: int) -> web.Response:
+def _response(body: bytes, index: int, status: int = 200) -> web.Response:
     # Consul's Go client fails on a reply that lacks X-Consul-LastContact.
     headers = {"Index": str(index), "KnownLeader": "true", "LastContact": "0"}
     return web.Response(
-        body=body, content_type=JSON, headers={f"X-Consul-{k}": v for k, v in headers.items()}
+        body=body,
+        status=status,
+        content_type=JSON if status == 200 else PROBLEM_JSON,
+        headers={f"X-Consul-{k}": v for k, v in headers.items()},
     )
