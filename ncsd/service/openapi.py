@@ -53,6 +53,10 @@ def _operation(route: Route, references: dict[Any, _Json]) -> _Json:
         "parameters": _parameters(route),
         "responses": {
             str(route.status): {"description": "Success.", "content": content},
+            "400": {
+                "description": "A problem; plain text for bad HTTP, such as a URL over 64 KiB.",
+                "content": problem | {"text/plain": {}},
+            },
             "default": {"description": "An RFC 9457 problem.", "content": problem},
         },
     }
