@@ -1,7 +1,6 @@
 """``ncsd evaluate``: score models on a file of measured RTTs."""
 
 import math
-import os
 import time
 from dataclasses import asdict
 from pathlib import Path
@@ -15,6 +14,7 @@ from ncsd.errors import InputError
 
 if TYPE_CHECKING:
     from ncsd.simulation.evaluator import Run
+    from ncsd.solvers.arrays import Floats
 
 _COLUMNS = {
     "median error": ("median_error", ".3f"),
@@ -64,10 +64,11 @@ def command(
 
     names, faults = model_names(model), Faults(corrupt, corrupt_factor, fail)
     if save:
-        _check_save(save, len(names))
+        _check_save(save, file, len(names))
     check_outputs(None, plot, [file])
     latency = read_latency(file, unit=unit)
     series = latency.rtt_ms[None] if latency.series is None else latency.series
+    _check_range(series)
     results = []
     errors: dict[str, list[Any]] = {name: [] for name in names}
     with progress("evaluating") as show, threadpool_limits(1):
@@ -97,28 +98,32 @@ def command(
         plot_errors(plot, errors, title=f"{file.name}, {references} references a host")
 
 
-def _check_save(path: Path, models: int) -> None:
+def _check_save(path: Path, file: Path, models: int) -> None:
+    from ncsd.files import check_output
+
     if models > 1:
         raise InputError("--save holds one model's predictions; name one with --model")
-    if path.suffix.lower() != ".npz":
-        raise InputError(f"--save needs a name that ends in .npz, not {path.name!r}")
-    writable = os.access(path if path.exists() else path.parent, os.W_OK)
-    if path.is_dir() or not path.parent.is_dir() or not writable:
-        raise InputError(f"cannot write {path}")
+    check_output(path, endings=(".npz",))
+    if path.exists() and file.exists() and path.samefile(file):
+        raise InputError(f"cannot write {path}: it is also the input")
+
+
+def _check_range(series: "Floats") -> None:
+    from ncsd.positioning.limits import MAX_RTT_MS, MIN_RTT_MS
+
+    if beyond := int(((series > MAX_RTT_MS) | ((series > 0) & (series < MIN_RTT_MS))).sum()):
+        warn(
+            f"{beyond:,} RTTs are not between {MIN_RTT_MS:g} and {MAX_RTT_MS:g} ms, so probes "
+            "of them count as lost; check --unit"
+        )
 
 
 def _save(path: Path, run: "Run") -> None:
-    import numpy as np
+    from ncsd.files import write_arrays
 
     predicted, low, high = run.estimate()
-    arrays: dict[str, Any] = {"predicted": predicted, "probed": run.probed}
-    if low is not None:
-        arrays |= {"low": low, "high": high}
-    try:
-        with path.open("wb") as out:
-            np.savez(out, **arrays)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
+    intervals = {} if low is None or high is None else {"low": low, "high": high}
+    write_arrays(path, predicted=predicted, probed=run.probed, **intervals)
 
 
 def _summary(model: str, scores: list[list[Any]], elapsed_s: float) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncsd.positioning import rnc
-from ncsd.positioning.anchors import MAX_MEASURED
+from ncsd.positioning.anchors import BEARING_SIZE, MAX_MEASURED
 from ncsd.positioning.correction import Lender, fit_correction
 from ncsd.positioning.geometry import Ranges, residuals
 from ncsd.positioning.position import (
@@ -59,7 +59,9 @@ class Evidence(NamedTuple):
         """The position of a host with this place and these vectors."""
         if not len(self.places):
             unknown = Errors(*[UNKNOWN_ERROR] * 4)
-            return assemble(epoch, place, vectors, unknown, np.empty((8, 0)), np.empty(0))
+            return assemble(
+                epoch, place, vectors, unknown, np.empty((BEARING_SIZE + 2, 0)), np.empty(0)
+            )
         rtt_ms = self.rtt_ms
         fit = fit_correction(place, self.places[:MAX_MEASURED], rtt_ms[:MAX_MEASURED], lenders)
         factored = rnc.log_errors(vectors, self.vectors, rtt_ms)

@@ -27,8 +27,8 @@ from ncsd.solvers.arrays import Floats
 
 # A log residual costs its square below SMALL and its size above. Past SLOW (a measurement that is
 # too slow) or FAST it is taken for an outlier. Queues and detours only ever add time.
-SMALL = 0.05
-SLOW = 0.7
+SMALL = 0.08
+SLOW = 0.4
 FAST = 1.4
 # Every host steps at once, so each takes only a share of its damped Gauss-Newton step.
 STEP_SHARE = 0.7
@@ -37,7 +37,7 @@ HEIGHT_DAMPING = 0.2
 MOMENTUM = 0.6
 # How hard noise draws a host towards peers whose RTT is mostly height. Without it, the hosts of
 # a LAN spread out to fit their noise.
-COHESION = 2.0
+COHESION = 2.5
 # The ridge on traits, over the root of the number of peers: just above what noise alone can reach.
 TRAIT_RIDGE = 1.1
 TRAIT_SEED = 0.05

@@ -16,7 +16,7 @@ from ncsd.positioning.pace import Pace
 from ncsd.positioning.peer import Link, Peer
 from ncsd.positioning.planner import Planner
 from ncsd.positioning.position import Position
-from ncsd.positioning.prediction import ModelName
+from ncsd.positioning.prediction import ModelName, check_model
 from ncsd.positioning.recruiter import NOTHING, Candidates, Needs, Recruiter
 from ncsd.positioning.references import MAX_LINKS, References
 from ncsd.positioning.schedule import STAGES
@@ -48,6 +48,7 @@ class Positioner:
     ) -> None:
         if not 1 <= references <= MAX_LINKS:
             raise InputError(f"the number of references must be from 1 to {MAX_LINKS}")
+        check_model(model)
         self._name = name
         self._references = References(references, rng)
         self._visitors, self._auditor, self._pace = Visitors(), Auditor(), Pace()

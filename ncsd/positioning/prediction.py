@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ncsd.errors import InputError
 from ncsd.positioning import anchors
 from ncsd.positioning.anchors import WIDTH_PRIOR
 from ncsd.positioning.geometry import affinity, straight_ms
@@ -19,7 +20,7 @@ ModelName = Literal["auto", "refined", "rnc"]
 # An end's variance is this less the squared kernel at its nearest anchor.
 VARIANCE = 1.1
 # Each end's estimate is already shrunk towards zero; this keeps that from counting twice.
-SHARED_PRECISION = 0.8
+SHARED_PRECISION = 1.0
 # A refined interval's log half-width is at most this: a wider one says nothing more.
 WIDEST = 2.0
 # One end's error overstates that of the refined model, which blends two, but not RNC's.
@@ -51,6 +52,7 @@ def predict(a: Position, b: Position, model: ModelName = "auto") -> Prediction |
     ``auto`` takes the model that did better, at these two hosts, on measurements left out of its
     fit.
     """
+    check_model(model)
     if a.epoch != b.epoch:
         return None
     here, there = a._numbers.tolist(), b._numbers.tolist()
@@ -75,6 +77,7 @@ def predict_matrix(
     sources: Sequence[Position], targets: Sequence[Position], model: ModelName = "auto"
 ) -> Predictions:
     """``predict`` from every source to every target."""
+    check_model(model)
     if not len(sources) or not len(targets):
         return Predictions(*np.empty((3, len(sources), len(targets))))
     here, there = (np.array([p._numbers for p in side]) for side in (sources, targets))
@@ -93,6 +96,11 @@ def predict_matrix(
     rtt_ms[np.not_equal.outer([p.epoch for p in sources], [p.epoch for p in targets])] = np.nan
     factor = np.exp(width)
     return Predictions(rtt_ms, rtt_ms / factor, rtt_ms * factor)
+
+
+def check_model(model: str) -> None:
+    if model not in ("auto", "refined", "rnc"):
+        raise InputError(f"there is no model {model!r}; choose auto, refined or rnc")
 
 
 def _read(hosts: Sequence[Position], own: Floats, others: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Run a model over a latency matrix, with no sockets, and score it."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,7 @@ from ncsd.errors import InputError
 from ncsd.simulation.baselines import BASELINES
 from ncsd.simulation.network import Estimate, Fleet, Model, Network
 from ncsd.simulation.offline import OfflineFleet
-from ncsd.simulation.scoring import Score, relative_errors, score
+from ncsd.simulation.scoring import Score, held_out, relative_errors, score
 from ncsd.solvers.arrays import Bools, Floats
 
 # Every model that can be evaluated, in the order in which a comparison lists them.
@@ -67,16 +67,22 @@ class Run:
 
     scores: list[Score]
     errors: Floats
-    probed: Bools
+    network: Network
     fleet: Fleet
+    true_ms: Floats
 
     @property
     def score(self) -> Score:
         return mean_score(self.scores)
 
+    @property
+    def probed(self) -> Bools:
+        return self.network.probed
+
     def estimate(self) -> Estimate:
-        """The last predictions for all pairs, in the matrix's order."""
-        return self.fleet.estimate(np.arange(len(self.probed)))
+        """The last predictions for all pairs, as they were scored, in the matrix's order."""
+        hosts = np.arange(self.network.hosts)
+        return _guessed(self.fleet.estimate(hosts), self.true_ms, self.network)
 
 
 def evaluate(
@@ -89,7 +95,7 @@ def evaluate(
     on_slice: Callable[[], None] | None = None,
 ) -> Run:
     """Score a model on a matrix [from, to], or replay a series [time, from, to] through it."""
-    series = rtt_ms[None] if rtt_ms.ndim == 2 else rtt_ms
+    series = np.asarray(rtt_ms[None] if rtt_ms.ndim == 2 else rtt_ms, float)
     _check(series, model, references, seed)
     rng = np.random.default_rng(seed)
     network = Network(series[0])
@@ -97,16 +103,38 @@ def evaluate(
     block = np.ix_(hosts, hosts)
     fleet = MODELS[model](network, references, rng.spawn(1)[0])
     scores, errors = [], []
-    for moment, true_ms in enumerate(series):
+    for moment, given_ms in enumerate(series):
+        true_ms = _both_ways(given_ms)
         network.advance((faults or Faults()).bend(true_ms, seed=seed, moment=moment))
         fleet.update()
-        predicted, low, high = fleet.estimate(hosts)
-        arrays = true_ms[block].astype(float), predicted, network.probed[block]
-        scores.append(score(*arrays, low_ms=low, high_ms=high, seed=seed))
-        errors.append(rng.permutation(relative_errors(*arrays))[: 1 + KEPT_ERRORS // len(series)])
+        known_ms, probed, estimate = true_ms[block], network.probed[block], fleet.estimate(hosts)
+        unanswered = int((held_out(known_ms, probed) & np.isnan(estimate.rtt_ms)).sum())
+        predicted, low, high = _guessed(estimate, known_ms, network)
+        figures = score(known_ms, predicted, probed, low_ms=low, high_ms=high, seed=seed)
+        scores.append(replace(figures, unanswered=unanswered))
+        found = relative_errors(known_ms, predicted, probed)
+        errors.append(rng.permutation(found)[: 1 + KEPT_ERRORS // len(series)])
         if on_slice:
             on_slice()
-    return Run(scores, np.concatenate(errors), network.probed, fleet)
+    return Run(scores, np.concatenate(errors), network, fleet, true_ms)
+
+
+def _both_ways(rtt_ms: Floats) -> Floats:
+    """A table that lists each pair only once, such as a triangle, means it for both directions."""
+    known = rtt_ms > 0
+    np.fill_diagonal(known, False)
+    return rtt_ms if (known & known.T).any() else np.where(known, rtt_ms, rtt_ms.T)
+
+
+def _guessed(estimate: Estimate, true_ms: Floats, network: Network) -> Estimate:
+    """Answer what the model would not with the median of all probes, so that silence cannot pay."""
+    silent = np.isnan(estimate.rtt_ms) & (true_ms > 0)
+    if not silent.any() or not len(measured := network.measured()):
+        return estimate
+    for part, guess in zip(estimate, np.quantile(measured, [0.5, 0.05, 0.95]), strict=True):
+        if part is not None:
+            part[silent] = guess
+    return estimate
 
 
 def mean_score(scores: Iterable[Score]) -> Score:

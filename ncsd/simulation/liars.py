@@ -7,7 +7,7 @@ import numpy as np
 from ncsd.positioning import Position
 from ncsd.positioning import beacon as beacons
 from ncsd.positioning.evidence import Evidence
-from ncsd.positioning.geometry import in_bounds
+from ncsd.positioning.geometry import in_bounds, straight_ms
 from ncsd.positioning.limits import DIMENSIONS, HEIGHT, POINT
 from ncsd.positioning.peer import Link
 from ncsd.positioning.position import measurements_of, place_of, vectors_of
@@ -21,7 +21,8 @@ class Liar(Positioner):
     """Probes as any host does, but tells a false position and false RTTs.
 
     The lies are steady and of a plausible size, so that no bound catches them: its point is about
-    one typical RTT away from the true one, and it claims almost no height, to look near.
+    one typical RTT away from the true one, it claims almost no height, to look near, and
+    its position says that it fits well.
     """
 
     def __init__(self, name: str, *, rng: np.random.Generator, **options: Any) -> None:
@@ -68,7 +69,7 @@ class Liar(Positioner):
         place[HEIGHT] = typical_ms / 1000
         place = in_bounds(place)
         peers = in_bounds(measurements_of(true)[0])
-        rtt_ms = typical_ms * MOST_BENT ** self._lies.uniform(-1, 1, len(peers))
+        rtt_ms = straight_ms(place, peers) * self._lies.lognormal(0, 0.05, len(peers))
         made_up = Evidence(peers, np.tile(vectors, (len(peers), 1, 1)), rtt_ms, rtt_ms)
         self._sketch = beacons.sketch(true.epoch, place, vectors)
         return made_up.position(true.epoch, place, vectors)

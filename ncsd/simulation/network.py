@@ -27,6 +27,11 @@ class Network:
         rtt_ms = self._rtt_ms[sources, targets]
         return np.where(apart & (rtt_ms > 0), rtt_ms, np.nan)
 
+    def measured(self) -> Floats:
+        """The present RTTs of all pairs that were probed and answer."""
+        rtt_ms = self._rtt_ms[self.probed]
+        return rtt_ms[rtt_ms > 0]
+
 
 class Estimate(NamedTuple):
     """Predictions as [from, to], NaN where there is none, and intervals if the model has any."""

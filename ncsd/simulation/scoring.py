@@ -18,7 +18,7 @@ STRETCH_DRAWS = 20_000
 class Score:
     """The figures of one run. A figure that does not exist, for lack of pairs or intervals, is NaN.
 
-    ``pairs`` were scored; ``unanswered`` more had a true RTT and no prediction. ``stretch`` is the
+    ``pairs`` were scored, and the model had no prediction for ``unanswered``. ``stretch`` is the
     90th percentile. ``coverage`` is the share of true RTTs inside their interval, ``width`` the
     mean of ``log(high / low)``, and ``flat_width`` that of one fleet-wide factor which covers as
     many.
@@ -45,7 +45,7 @@ def score(
 ) -> Score:
     """All figures at once. ``seed`` draws the candidates for the stretch."""
     scored = scored_pairs(true_ms, predicted_ms, probed)
-    unanswered = int((_held_out(true_ms, probed) & ~scored).sum())
+    unanswered = int((held_out(true_ms, probed) & ~scored).sum())
     if not scored.any():
         return Score(0, unanswered, *[math.nan] * 6)
     median, p90 = np.quantile(relative_errors(true_ms, predicted_ms, probed), [0.5, 0.9]).tolist()
@@ -57,8 +57,8 @@ def score(
 
 
 def scored_pairs(true_ms: Floats, predicted_ms: Floats, probed: Bools) -> Bools:
-    """The pairs of different hosts with a true RTT and a prediction that neither end probed."""
-    return _held_out(true_ms, probed) & np.isfinite(predicted_ms)
+    """The held-out pairs that have a prediction."""
+    return held_out(true_ms, probed) & np.isfinite(predicted_ms)
 
 
 def relative_errors(true_ms: Floats, predicted_ms: Floats, probed: Bools) -> Floats:
@@ -85,7 +85,8 @@ def stretches(true_ms: Floats, predicted_ms: Floats, probed: Bools, *, seed: int
     return np.concatenate(found)
 
 
-def _held_out(true_ms: Floats, probed: Bools) -> Bools:
+def held_out(true_ms: Floats, probed: Bools) -> Bools:
+    """The pairs of different hosts with a true RTT that neither end probed."""
     held: Bools = np.isfinite(true_ms) & (true_ms > 0) & ~(probed | probed.T)
     np.fill_diagonal(held, False)
     return held

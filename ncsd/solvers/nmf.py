@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncsd.errors import InputError
+from ncsd.solvers._matrix import copy_of_matrix
 from ncsd.solvers.arrays import Floats
 
 
@@ -33,9 +34,9 @@ def nmf(
     stops when a sweep lowers the misfit by less than ``tolerance`` times the norm of A. Matching
     columns of U and V come back with equal norms.
     """
-    a = np.array(matrix, dtype=float)
-    if a.ndim != 2 or a.size == 0 or not np.isfinite(a).all() or a.min() < 0:
-        raise InputError("the matrix must have rows and columns of finite, non-negative entries")
+    a = copy_of_matrix(matrix)
+    if not a.min() >= 0:
+        raise InputError("the matrix must have no negative or missing entry")
     if rank < 1 or max_iterations < 1:
         raise InputError("rank and max_iterations must be positive")
     rng = rng or np.random.default_rng(0)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg.lapack import dgeqrf, dorgqr, dsyev
 
 from ncsd.errors import InputError
+from ncsd.solvers._matrix import copy_of_matrix
 from ncsd.solvers.arrays import Floats
 
 # The paper's constants: the first penalty is this over the spectral norm, and grows by the second.
@@ -40,11 +41,10 @@ def run_pace(
     singular values of A are kept. ``sparsity`` defaults to ``1 / sqrt(max(m, n))``. B is the
     non-negative copy of A; W and Z are the multipliers of the two equalities over the penalty mu.
 
-    This is Algorithm 3 of the RNC paper.
+    This is Algorithm 3 of Cheng, Guan, Ye, Jiang and Dong, "RNC: A High-Precision Network
+    Coordinate System".
     """
-    q = np.array(matrix, dtype=float)
-    if q.ndim != 2 or q.size == 0 or np.isinf(q).any():
-        raise InputError("the matrix must have rows and columns, and no infinite entry")
+    q = copy_of_matrix(matrix)
     if rank < 1 or max_iterations < 1 or not (sparsity is None or sparsity > 0):
         raise InputError("rank, sparsity and max_iterations must be positive")
     known = ~np.isnan(q)
