@@ -4,20 +4,26 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ncsd.files import replacing
-from ncsd.solvers.arrays import Floats
+from ncsd.solvers.arrays import Bools, Floats
+
+if TYPE_CHECKING:
+    from ncsd.cli._analysis.locate_inputs import Measurements
+    from ncsd.solvers.localization import Locations
 
 _MAX_LABELS = 40
 _LABEL_LENGTH = 28
 _LARGEST_PAIRS = 6
+_MAX_LINES = 20_000
 
 
 @contextmanager
@@ -55,3 +61,28 @@ def plot_traffic(path: Path, traffic: Floats, nodes: Sequence[str]) -> None:
         series.legend(lines, [f"{labels[p // count]} → {labels[p % count]}" for p in largest])
         series.set(title="The largest pairs", xlabel="interval", ylabel="traffic", ylim=(0, None))
         series.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def plot_locations(
+    path: Path, found: "Locations", measured: "Measurements", is_anchor: Bools, on_earth: bool
+) -> None:
+    """Anchors, trusted points and doubtful ones; in the plane, the ranges too."""
+    points = found.positions[:, ::-1] if on_earth else found.positions
+    size = float(np.clip(4_000 / len(points), 6, 40))
+    with _panels(path, 1, width=7.5) as (axes,):
+        if not on_earth and len(measured.pairs) <= _MAX_LINES:
+            axes.add_collection(LineCollection([*points[measured.pairs]], lw=0.5, color="0.85"))
+        for label, chosen, marker, colour in (
+            ("trusted", found.trusted & ~is_anchor, "o", "tab:blue"),
+            ("not trusted", found.anchored & ~found.trusted, "x", "tab:red"),
+            ("anchor", is_anchor, "^", "black"),
+        ):
+            text = f"{label} ({chosen.sum():,})"
+            axes.scatter(*points[chosen].T, size, colour, marker=marker, label=text, zorder=3)
+        for index in np.flatnonzero(found.anchored) if len(points) <= _MAX_LABELS else ():
+            name = _label(measured.names[int(index)])
+            axes.annotate(name, points[index], (4, 4), textcoords="offset points", fontsize=8)
+        latitude = np.radians(np.clip(np.nanmedian(points[:, 1]), -70, 70)) if on_earth else 0.0
+        axes.set_aspect(1 / np.cos(latitude), adjustable="datalim")
+        axes.set(xlabel="longitude" if on_earth else "x", ylabel="latitude" if on_earth else "y")
+        axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)

@@ -1,0 +1,109 @@
+import asyncio
+import csv
+import json
+
+import numpy as np
+import pytest
+
+from ncsd import InputError
+from ncsd.cli._analysis import locate_inputs as inputs
+from ncsd.client import BlockingClient, Client
+from tests.fleets import eventually, free_port, ncsd_process
+from tests.solvers.locate_cases import great_circle_km
+from tests.support import run_ncsd
+
+ANCHORS = "name,x,y\na,0,0\nb,6,0\nc,0,8\n"
+RANGES = "from,to,range\n=1+1,a,5\nb,=1+1,5\n=1+1,c,5\nm,a,5\nm,b,5\nu,v,1\nu,a,\n"
+
+
+@pytest.fixture
+def files(tmp_path):
+    def write(ranges=RANGES, anchors=ANCHORS):
+        (tmp_path / "ranges.csv").write_text(ranges)
+        (tmp_path / "anchors.csv").write_text(anchors)
+        return tmp_path / "ranges.csv", tmp_path / "anchors.csv"
+
+    return write
+
+
+def rows_of(path):
+    with path.open() as file:
+        return list(csv.reader(file))
+
+
+def test_it_writes_places_trust_and_what_has_no_anchor(files, tmp_path):
+    (ranges, anchors), out, plot = files(), tmp_path / "out.csv", tmp_path / "out.png"
+    flags = ["--ranges", ranges, "--anchors", anchors, "--out", out]
+    done = run_ncsd("locate", *flags, "--plot", plot, "--json")
+    header, fixed, mirrored, *lost = rows_of(out)
+    assert header == ["name", "x", "y", "trace", "trusted"]
+    assert fixed[0] == "'=1+1"
+    assert [*map(float, fixed[1:])] == pytest.approx([3, 4, 0, 1], abs=1e-5)
+    assert np.abs([*map(float, mirrored[1:3])]) == pytest.approx([3, 4])
+    assert (float(mirrored[3]) > 1, mirrored[4]) == (True, "0")
+    assert lost == [["u", "", "", "", "0"], ["v", "", "", "", "0"]]
+    assert json.loads(done.stdout)["unanchored"] == ["u", "v"]
+    assert "no anchor is in the component of u, v" in done.stderr
+    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert "did not converge" in run_ncsd("locate", *flags, "--max-iterations", 1).stderr
+
+
+@pytest.mark.parametrize(
+    ("texts", "message"),
+    [
+        ({"ranges": RANGES.replace("c,5", "c,-5")}, r"ranges.csv, line 4, column 3.*negative"),
+        ({"ranges": RANGES + "m,m,2\n"}, "ranges.csv, line 9.*itself"),
+        ({"ranges": RANGES + "m,,2\n"}, "ranges.csv, line 9, column 2.*blank"),
+        ({"anchors": ANCHORS.replace("c,", "C,")}, "anchors.csv, line 4.*did you mean 'c'"),
+        ({"anchors": ANCHORS + "a,1,1\n"}, "anchors.csv, line 5.*'a' stands twice"),
+        ({"anchors": ANCHORS.replace("6,0", "6,")}, "anchors.csv, line 3, column 3.*blank"),
+        ({"anchors": "name,latitude,longitude\na,91,0\n"}, "line 2.*-90 to 90"),
+        ({"anchors": "name,x,y,z\na,0,0,1\nb,1,0,2\n"}, "in a plane"),
+        ({"anchors": "name,x,lon\na,0,0\n"}, "name,x,y or name,lat,lon"),
+    ],
+)
+def test_errors_name_the_file_and_the_place(files, texts, message):
+    ranges, anchors = files(**texts)
+    with pytest.raises(InputError, match=message):
+        inputs.known_places(inputs.read_anchors(anchors), inputs.read_ranges(ranges))
+
+
+@pytest.mark.parametrize(
+    "text", ["from,to,range\na,b,7\n", "src,dst,rtt_s\na,b,0.007\n", ",a,b\na,0,9\nb,7,0\n"]
+)
+def test_rtts_come_in_any_latency_layout(files, text):
+    measured = inputs.read_rtts(files(ranges=text)[0], None)
+    assert (list(measured.names), measured.values) == (["a", "b"], pytest.approx([7]))
+
+
+async def test_hosts_are_placed_from_a_file_and_from_a_live_fleet(files, tmp_path, monkeypatch):
+    truth = np.array([(42, -4), (58, -2), (59, 24), (41, 25), (50, 10), (46, 3), (54, 17)])
+    rtt = 1 + 0.015 * great_circle_km(truth[:, None], truth)
+    matrix, anchors = files(
+        "\n".join(",".join(map(str, row)) for row in rtt),
+        "name,lat,lon\n" + "".join(f"host-{i},{a},{b}\n" for i, (a, b) in enumerate(truth[:5])),
+    )
+    address, out = f"127.0.0.1:{free_port()}", tmp_path / "out.csv"
+
+    async def check(*source):
+        await asyncio.to_thread(run_ncsd, "locate", *source, "--anchors", anchors, "--out", out)
+        header, *rows = rows_of(out)
+        assert header == ["name", "lat", "lon", "trace", "trusted"]
+        assert [row[0] for row in rows] == ["host-5", "host-6"]
+        assert great_circle_km(np.array(rows)[:, 1:3].astype(float), truth[5:]).max() < 200
+
+    with ncsd_process("simulate", "--matrix", matrix, "--listen", address, "--duration", 120):
+        await check("--ranges", matrix)
+        async with Client(address) as client:
+
+            async def all_measured():
+                answer = await client.matrix([host.name for host in await client.hosts()])
+                return (np.array(answer.source) == "measured").sum() >= 42
+
+            await eventually(all_measured)
+        await check("--url", address)
+        monkeypatch.setattr(inputs, "_HOSTS_A_REQUEST", 6)
+        with BlockingClient(address) as client:
+            in_parts = inputs.ask_fleet(client, inputs.read_anchors(anchors))
+    assert len(in_parts.pairs) == 20  # all but the two hosts that were asked apart
+    assert in_parts.values == pytest.approx(rtt[tuple(in_parts.pairs.T)], rel=0.2)
