@@ -31,6 +31,9 @@ StateDir = Annotated[
 Model = Annotated[
     Literal["auto", "refined", "rnc"], typer.Option(help="The model that predicts by default.")
 ]
+Lease = Annotated[
+    float, typer.Option(metavar="SECONDS", help="How long a silent host stays in the fleet.")
+]
 TokenFile = Annotated[Path | None, _access("--token-file", "File with the fleet token.")]
 ReadTokenFile = Annotated[
     Path | None, _access("--read-token-file", "File with a token that allows only queries.")

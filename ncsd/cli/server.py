@@ -17,9 +17,7 @@ def command(
     landmark: Annotated[
         list[str] | None, typer.Option(help="A host that is always a landmark; may be repeated.")
     ] = None,
-    lease: Annotated[
-        float, typer.Option(metavar="SECONDS", help="How long a silent host stays in the fleet.")
-    ] = 20.0,
+    lease: _daemon.Lease = 20.0,
     max_hosts: Annotated[int, typer.Option(help="Refuse to register more than this.")] = 250_000,
     model: _daemon.Model = "auto",
     token_file: _daemon.TokenFile = None,

@@ -48,6 +48,7 @@ def command(
             show_default="to fit a core",
         ),
     ] = None,
+    lease: _daemon.Lease = 20.0,
     loss: Annotated[float, _fault("Lose this share of the probes.")] = 0.0,
     churn: Annotated[float, _fault("Crash and rebuild this share of the hosts a minute.")] = 0.0,
     liars: Annotated[float, _fault("This share of the hosts lie about RTTs and position.")] = 0.0,
@@ -72,7 +73,12 @@ def command(
     times_s = parse_partition(partition) if partition else None
     faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s)
     settings = ServerSettings(
-        listen=listen, model=model, token_file=token_file, open_reads=open_reads, insecure=insecure
+        listen=listen,
+        lease_s=lease,
+        model=model,
+        token_file=token_file,
+        open_reads=open_reads,
+        insecure=insecure,
     )
     network, names = _world(nodes, matrix, unit, seed)
     plan = Plan(world=network, names=names, seed=seed, faults=faults)

@@ -55,6 +55,7 @@ class Landmarks:
         """Fill the seats, and solve if it is time. Only the leading server calls this."""
         registry = self._registry
         if (members := self._seats.choose()) != registry.plan.members:
+            self._solved = (), self._solved[1]
             assigned = {n: p for n, p in registry.plan.assigned.items() if n in members}
             registry.replan(
                 registry.plan.model_copy(update={"members": members, "assigned": assigned})

@@ -15,7 +15,6 @@ from ncsd.simulation.liars import Liar
 from ncsd.simulation.swarm.emulator import Emulator
 from ncsd.simulation.swarm.plan import Plan
 from ncsd.solvers.arrays import Bools
-from ncsd.wire.addresses import Address
 
 _START_GAP_S = 0.008
 _DOWN_S = 10.0
@@ -25,10 +24,10 @@ _DOWN_S = 10.0
 async def run_crowd(
     plan: Plan, hosts: Collection[int], template: NodeSettings, probed: Bools
 ) -> AsyncIterator[None]:
-    """Run these hosts of the plan. Unless the template's port is 0, each adds its row to it."""
+    """Run these hosts of the plan, each with the template's settings and its own name."""
     emulator = Emulator(plan.world, plan.names, plan.seed + min(hosts), probed)
     emulator.loss = plan.faults.loss
-    listen, liars = Address.parse(template.listen), plan.liars
+    liars = plan.liars
     lives = []
     for turn, row in enumerate(plan.start_order):
         if row in hosts:
@@ -36,7 +35,6 @@ async def run_crowd(
                 template,
                 name=plan.names[row],
                 tags=plan.world.tags[row],
-                listen=str(listen._replace(port=listen.port and listen.port + row)),
                 take_over=True,
             )
             emulation = Emulation(

@@ -11,21 +11,21 @@ from ncsd.node.daemon import Emulation, run_emulated_node
 from ncsd.service.listener import Daemon
 from ncsd.simulation.worlds import synthetic_world
 
-_PLACES = 509
+PLACES = 509
 
 
 def run_node_in_world(settings: NodeSettings, seed: int) -> AbstractAsyncContextManager[Daemon]:
     """A host's name picks its place, so nodes with one seed agree with no word between them."""
     world, rng, here = (
-        synthetic_world(_PLACES, seed=seed),
+        synthetic_world(PLACES, seed=seed),
         np.random.default_rng(),
-        _place(settings.name),
+        place_of(settings.name),
     )
     tagged = replace(settings, tags=(*settings.tags, *world.tags[here], "world=synthetic"))
     return run_emulated_node(
-        tagged, Emulation(delay=lambda sender: world.sample(_place(sender), here, rng))
+        tagged, Emulation(delay=lambda sender: world.sample(place_of(sender), here, rng))
     )
 
 
-def _place(name: str) -> int:
-    return zlib.crc32(name.encode()) % _PLACES
+def place_of(name: str) -> int:
+    return zlib.crc32(name.encode()) % PLACES

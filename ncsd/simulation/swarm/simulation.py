@@ -94,9 +94,11 @@ async def simulate(
             references=references,
             probe_interval_s=probe_interval_s(hosts) if interval_s is None else interval_s,
         )
-        with Workers(plan, template) as workers:
+        with Workers(plan) as workers:
             simulation = Simulation(server.url, plan, workers, client)
             shares = [plan.start_order[first::count] for first in range(count)]
             # Each start waits for its worker's imports, so they wait side by side.
-            await asyncio.gather(*(asyncio.to_thread(workers.start, share) for share in shares))
+            await asyncio.gather(
+                *(asyncio.to_thread(workers.start, share, template) for share in shares)
+            )
             yield simulation

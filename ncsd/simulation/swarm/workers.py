@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import signal
 from collections.abc import Collection
+from multiprocessing.process import BaseProcess
 from typing import Any, Self
 
 import numpy as np
@@ -24,10 +25,9 @@ _SPAWN = multiprocessing.get_context("spawn")
 class Workers:
     """``probed`` is shared with them all: it is true where the row's host probed the column's."""
 
-    def __init__(self, plan: Plan, template: NodeSettings) -> None:
-        self.processes: list[multiprocessing.process.BaseProcess] = []
+    def __init__(self, plan: Plan) -> None:
+        self.processes: list[BaseProcess] = []
         self._plan = plan
-        self._template = template
         self._shared = _SPAWN.RawArray(ctypes.c_bool, len(plan.names) ** 2)
         self.probed = _as_matrix(self._shared, plan)
 
@@ -39,9 +39,9 @@ class Workers:
             process.kill()
             process.join()
 
-    def start(self, hosts: Collection[int]) -> multiprocessing.process.BaseProcess:
+    def start(self, hosts: Collection[int], template: NodeSettings) -> BaseProcess:
         process = _SPAWN.Process(
-            target=_work, args=(self._plan, frozenset(hosts), self._template, self._shared)
+            target=_work, args=(self._plan, frozenset(hosts), template, self._shared)
         )
         # The worker inherits this: Ctrl-C reaches the whole group, and is for the parent alone.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
