@@ -29,6 +29,7 @@ Numbers: TypeAlias = Iterable[float | None]
 
 _MAX_PROBLEM_BYTES = 1 << 16
 _SOCKET_TIMEOUT_S = 60.0
+_CLOSE_TIMEOUT_S = 1.0
 
 
 class StreamSocket:
@@ -118,6 +119,7 @@ async def websocket(
                 socket = await session.ws_connect(
                     URL(url, encoded=True),
                     headers=headers,
+                    timeout=aiohttp.ClientWSTimeout(ws_close=_CLOSE_TIMEOUT_S),
                     max_msg_size=max_message_bytes,
                     server_hostname=certified_name,
                 )

@@ -286,7 +286,8 @@ async def test_one_call_starts_a_job_on_the_fleets_own_rtts():
         assert (job.converged, list(job.dropped)) == (True, ["host-2"])
         result = await node.completed_columns("rtt")
         assert result.hosts == fleet.emulator.names
-        assert result.columns[0] == pytest.approx([0, 12, 15, 18, None], rel=0.2)
+        assert result.columns[0][:4] == pytest.approx([0, 12, 15, 18], rel=0.2)
+        assert result.columns[0][4] is None
         assert (await refusal(node.start_fleet_completion("rtt")))[0] == 409
 
 

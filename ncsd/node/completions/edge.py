@@ -46,11 +46,13 @@ class Edge:
         self._posted = 0
         self._farewell: str | None = None
         self._due = asyncio.Event()
+        self._gone = asyncio.Event()
         self._lines: list[asyncio.Task[None]] = []
 
     @property
     def over(self) -> bool:
-        return self.lost is not None or self._farewell is not None
+        """Leaving, it still takes calls until the neighbour answers: the last share matters."""
+        return self.lost is not None or (self._farewell is not None and not self.met)
 
     def post(self, frame: bytes) -> None:
         self._outbox.append(frame)
@@ -62,6 +64,7 @@ class Edge:
 
     def lose(self, reason: str) -> None:
         self.lost = self.lost or reason
+        self._gone.set()
         self.leave("it dropped this host")
         self._on_news()
 
@@ -75,8 +78,11 @@ class Edge:
             line.cancel()
 
     async def parted(self) -> None:
+        """Wait until both ends have said farewell."""
+        if self.met:
+            await self._gone.wait()
         if self._lines:
-            await asyncio.wait(self._lines)
+            await asyncio.wait(self._lines[1:])
 
     async def run(self, socket: Socket) -> None:
         """Talk over this WebSocket, in place of any earlier one, until either end stops."""

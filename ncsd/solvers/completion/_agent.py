@@ -93,6 +93,8 @@ class Agent:
         self._multipliers = np.zeros((degree, rows * rank))
         self._discord, self._earlier_discord = np.zeros(degree), np.full(degree, np.inf)
         self._horizon = 2 * graph.radius + 10  # the margin covers detours round lost agents
+        # Few columns make a jumpy measure, and all agents have to be still at once.
+        self._stillness = _STILL * max(1.0, 5 / math.sqrt(width))
         self._calm = 0
         self._iteration = 0
 
@@ -194,4 +196,4 @@ class Agent:
     def _settled(self) -> bool:
         # Columns with no more entries than unknowns fit any X, and so have no say.
         spare = self._block.seen.sum(axis=0).max() > self._x.shape[1]
-        return not spare or self._block.settled(self._tolerance, _STILL)
+        return not spare or self._block.settled(self._tolerance, self._stillness)
