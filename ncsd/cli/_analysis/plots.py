@@ -19,6 +19,7 @@ from ncsd.solvers.arrays import Bools, Floats
 if TYPE_CHECKING:
     from ncsd.cli._analysis.locate_inputs import Measurements
     from ncsd.solvers.localization import Locations
+    from ncsd.solvers.multitask import Regression
 
 _MAX_LABELS = 40
 _LABEL_LENGTH = 28
@@ -86,3 +87,26 @@ def plot_locations(
         axes.set_aspect(1 / np.cos(latitude), adjustable="datalim")
         axes.set(xlabel="longitude" if on_earth else "x", ylabel="latitude" if on_earth else "y")
         axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
+
+
+def plot_regression(
+    path: Path, predicted: Floats, actual: Floats, fit: "Regression | None"
+) -> None:
+    """Predicted against actual values; for a fit also its singular values and the search for mu."""
+    count = 1 if fit is None else 2 if fit.validation is None else 3
+    with _panels(path, count, width=5.0) as panels:
+        dots = np.random.default_rng(0).permutation(actual.size)[:_MAX_LINES]
+        panels[0].plot(actual.flat[dots], predicted.flat[dots], ".", markersize=3, alpha=0.4)
+        panels[0].axline((float(np.nanmean(actual)),) * 2, slope=1, color="black", lw=0.8)
+        title = "New rows" if fit is None else "The fitted rows"
+        panels[0].set(title=title, xlabel="actual", ylabel="predicted")
+        if fit is None:
+            return
+        values = np.linalg.svd(fit.weights, compute_uv=False)[: max(2 * fit.rank, 10)]
+        panels[1].bar(np.arange(1, len(values) + 1), values)
+        panels[1].set(title=f"Singular values of the weights: rank {fit.rank}", xlabel="number")
+        panels[1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        if fit.validation is not None:
+            panels[2].semilogx(*fit.validation.T, ".-")
+            panels[2].axvline(fit.mu, color="black", lw=0.8)
+            panels[2].set(title="Cross-validation", xlabel="mu", ylabel="RMS error, held-out rows")
