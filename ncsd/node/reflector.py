@@ -88,8 +88,8 @@ class Reflector:
         asyncio.get_running_loop().call_later(wait_s, self._send, late, socket, tlv, key)
 
     def _send(self, request: Datagram, socket: TimedSocket, tlvs: bytes, key: bytes | None) -> None:
-        reply = stamp.build_reply(request.data, request.received_ns, time.time_ns(), request.ttl)
-        reply += tlvs
-        if key is not None:
-            reply = greeting.signed(reply, self._name, key)
-        socket.send(reply, request.source, request.arrived_at)
+        def build(now_ns: int) -> bytes:
+            reply = stamp.build_reply(request.data, request.received_ns, now_ns, request.ttl) + tlvs
+            return reply if key is None else greeting.signed(reply, self._name, key)
+
+        socket.send(build, request.source, request.arrived_at)

@@ -58,12 +58,20 @@ class TimedSocket:
             self._loop.remove_reader(self._socket.fileno())
             self._socket.close()
 
-    def send(self, data: bytes, target: Any, ancillary: tuple[_Ancillary, ...] = ()) -> bool:
+    def send(
+        self, build: Callable[[int], bytes], target: Any, ancillary: tuple[_Ancillary, ...] = ()
+    ) -> int | None:
+        """Send the packet that ``build`` makes of the time, and give that time; None on failure.
+
+        The time between the stamp and the wire counts as RTT. After a second's sleep the caches
+        are cold and building takes ten times as long, so it is rehearsed first.
+        """
+        build(time.time_ns())
         try:
-            self._socket.sendmsg([data], ancillary, 0, target)
+            self._socket.sendmsg([build(sent_ns := time.time_ns())], ancillary, 0, target)
         except OSError:
-            return False
-        return True
+            return None
+        return sent_ns
 
     def drain(self) -> None:
         for _ in range(_PACKETS_PER_TURN):

@@ -78,11 +78,14 @@ class UdpProber(Prober):
             return False
         sequence = self._sequence = (self._sequence + 1) % 2**32
         tlv, key = greeting.request_tlv(self._name, beacon), self._keys()[0]
-        steady_ns, sent_ns = time.monotonic_ns(), time.time_ns()
-        packet = greeting.signed(stamp.build_request(sequence, sent_ns) + tlv, name, key)
-        if sent := sender.send(packet, target):
-            self._flights[sequence] = _Flight(name, sent_ns, steady_ns)
-        return sent
+
+        def build(now_ns: int) -> bytes:
+            return greeting.signed(stamp.build_request(sequence, now_ns) + tlv, name, key)
+
+        lead_ns = time.time_ns() - time.monotonic_ns()
+        if (sent_ns := sender.send(build, target)) is not None:
+            self._flights[sequence] = _Flight(name, sent_ns, sent_ns - lead_ns)
+        return sent_ns is not None
 
     def _keys(self) -> tuple[bytes, ...]:
         return self._tokens.signing_keys() if self._tokens else greeting.OPEN_KEYS
