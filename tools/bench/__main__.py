@@ -43,4 +43,5 @@ def main():
     return 1 if _harness.missed else 0
 
 
-sys.exit(main())
+if __name__ == "__main__":
+    sys.exit(main())

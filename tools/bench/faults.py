@@ -1,0 +1,223 @@
+"""200 live nodes through kill -9 and a partition, with every answer checked all the while."""
+
+import math
+import random
+import shutil
+import sqlite3
+import subprocess
+import tempfile
+import threading
+import time
+from collections import Counter
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ncsd.node import NodeSettings
+from ncsd.simulation.scoring import score
+from ncsd.simulation.swarm.plan import Faults, Plan
+from ncsd.simulation.swarm.workers import Workers
+from ncsd.simulation.worlds import synthetic_world
+from tests.fleets import free_port
+from tests.redis_server import RedisServer
+from tools.bench._harness import benchmark, program, report
+from tools.bench._lab import Lab
+from tools.bench._live import get, positioned, server, until
+
+_NODES = 200
+_SETTLE_S = 45
+_RECOVERY_S = 60
+_OUTAGE_S = 15
+# The far side has 127.0.0.2, and reaches the server there too.
+_PARTITION = """
+table ip cut {
+  chain out {
+    type filter hook output priority 0;
+    ip daddr 127.0.0.2 meta l4proto tcp drop
+    ip saddr 127.0.0.1 ip daddr 127.0.0.2 drop
+    ip saddr 127.0.0.2 ip daddr 127.0.0.1 drop
+  }
+}
+"""
+
+
+class Trial:
+    """The swarm, and a thread that asks its nodes about random pairs and judges the answers."""
+
+    def __init__(self, workers, plan, url):
+        self.workers, self.plan, self.url = workers, plan, url
+        self.alive = set(range(_NODES))
+        self.outcomes = Counter()
+        self.cut = set()  # hosts that may rightly be called unreachable
+        self.silent = set()  # hosts that cannot be asked
+
+    def hosts(self):
+        return get(f"{self.url}/v1/hosts?limit=1000")["hosts"]
+
+    def answers(self):
+        """The whole matrix, NaN for dead hosts; None while a live host or pair has no answer."""
+        rows = sorted(self.alive)
+        found = get(f"{self.url}/v1/matrix", {"hosts": [self.plan.names[row] for row in rows]})
+        matrix = np.full((_NODES, _NODES), np.nan)
+        matrix[np.ix_(rows, rows)] = live = np.array(found["rtt_ms"], float)
+        return None if np.isnan(live).any() else [matrix]
+
+    def settle(self):
+        until(lambda: positioned(self.url) == _NODES)
+        time.sleep(_SETTLE_S)
+        self.addresses = {host["name"]: host["address"] for host in self.hosts()}
+
+    @contextmanager
+    def fault(self, label):
+        """The block does the harm and ends it. A minute later, accuracy must be back."""
+        (before,), stop = until(self.answers), threading.Event()
+        self.outcomes.clear()
+        asker = threading.Thread(target=self._keep_asking, args=[stop])
+        asker.start()
+        try:
+            yield
+            ended = time.monotonic()
+            until(self.answers)
+            report(
+                f"{label}: every live pair answered after",
+                time.monotonic() - ended,
+                "s",
+                at_most=60,
+            )
+            time.sleep(max(0, ended + _RECOVERY_S - time.monotonic()))
+        finally:
+            stop.set()
+            asker.join()
+        (after,) = until(self.answers)
+        before[np.isnan(after)] = np.nan
+        was, now = (score(self.plan.world.rtt_ms, m, self.workers.probed) for m in (before, after))
+        for key in ("median_error", "p90_error"):
+            ratio = getattr(now, key) / getattr(was, key)
+            report(f"{label}: {key} after 60 s, over before", ratio, at_most=1.1)
+        status = get(f"{self.url}/v1/status")["fleet"]
+        report(f"{label}: landmarks", status["landmarks"], at_least=32)
+        report(f"{label}: answers checked", self.outcomes["good"], at_least=100)
+        report(f"{label}: wrong, negative or NaN", self.outcomes["wrong"], at_most=0)
+        report(f"{label}: queries refused", self.outcomes["refused"])
+
+    def _keep_asking(self, stop):
+        while not stop.wait(0.03):
+            alive = sorted(self.alive)
+            asked = self.plan.names[random.choice([r for r in alive if r not in self.silent])]
+            a, b = random.sample(alive, 2)
+            query = f"from={self.plan.names[a]}&to={self.plan.names[b]}"
+            try:
+                answer = get(f"http://{self.addresses[asked]}/v1/distance?{query}")
+            except OSError:
+                self.outcomes["refused"] += 1
+            else:
+                self.outcomes["good" if self._is_sound(answer, a, b) else "wrong"] += 1
+
+    def _is_sound(self, answer, a, b):
+        if (answer["from"], answer["to"]) != (self.plan.names[a], self.plan.names[b]):
+            return False
+        if answer["source"] == "unreachable":
+            return answer["rtt_ms"] is None and bool({a, b} & self.cut)
+        true_ms = self.plan.world.rtt_ms[a, b]
+        bounded = 0 < answer["low_ms"] <= answer["rtt_ms"] <= answer["high_ms"] < math.inf
+        close = abs(answer["rtt_ms"] - true_ms) <= 0.15 * true_ms + 1
+        return bounded and answer["age_s"] >= 0 and (close or answer["source"] == "predicted")
+
+    def kill(self, process, rows):
+        self.alive -= set(rows)
+        self.cut |= set(rows)
+        process.kill()
+
+
+def _plan():
+    names = [f"host-{row}" for row in range(_NODES)]
+    return Plan(world=synthetic_world(_NODES, seed=0), names=names, seed=0, faults=Faults())
+
+
+def _stored_names(folder):
+    with tempfile.TemporaryDirectory() as copy:
+        shutil.copytree(folder, copy, dirs_exist_ok=True)
+        with closing(sqlite3.connect(Path(copy, "server.sqlite"))) as database:
+            return {name for (name,) in database.execute("SELECT name FROM hosts")}
+
+
+@benchmark
+def one_server():
+    """kill -9 of the server, a partition, then kill -9 of every landmark and of 30% more."""
+    plan, nft = _plan(), program("nft")
+    landmarks, doomed, rest = np.split(plan.start_order, [32, 32 + _NODES * 3 // 10])
+    with Lab() as lab, lab.space().inside(), Workers(plan) as workers:
+        folder, port = lab.enter_context(tempfile.TemporaryDirectory()), free_port()
+
+        def start_server():
+            flags = "--insecure", "--state-dir", folder
+            return lab.enter_context(server(*flags, host="0.0.0.0", port=port))
+
+        process, url = start_server()
+        near = NodeSettings(servers=(url,), listen="127.0.0.1:0")
+        far = replace(near, servers=(f"127.0.0.2:{port}",), listen="127.0.0.2:0")
+        of_landmarks = workers.start(landmarks.tolist(), near)
+        until(lambda: positioned(url) == 32)
+        of_doomed = workers.start(doomed.tolist(), far)
+        workers.start(rest.tolist(), near)
+        (trial := Trial(workers, plan, url)).settle()
+
+        with trial.fault("server killed"):
+            process.kill()
+            process.wait()
+            lost = set(plan.names) - _stored_names(folder)
+            report("server killed: registrations lost", len(lost), at_most=0)
+            time.sleep(_OUTAGE_S)
+            start_server()
+        with trial.fault("30% cut off for 40 s"):
+            trial.cut, trial.silent = set(doomed.tolist()), set(doomed.tolist())
+            time.sleep(0.5)
+            subprocess.run([nft, "-f", "-"], input=_PARTITION, text=True, check=True)
+            time.sleep(40)
+            report("30% cut off for 40 s: hosts left meanwhile", positioned(url), at_most=140)
+            subprocess.run([nft, "delete", "table", "ip", "cut"], check=True)
+            trial.silent = set()
+        trial.cut = set()
+        with trial.fault("every landmark killed"):
+            seated = {host["name"] for host in trial.hosts() if host["landmark"]}
+            victims = {plan.names[row] for row in landmarks}
+            report("every landmark killed: landmarks spared", len(seated - victims), at_most=0)
+            trial.kill(of_landmarks, landmarks.tolist())
+        with trial.fault("30% killed"):
+            trial.kill(of_doomed, doomed.tolist())
+
+
+@benchmark
+def redis():
+    """Two servers on one Redis: Redis restarts empty, then the leading server is killed."""
+    plan = _plan()
+    program("redis-server")
+    with RedisServer() as store, ExitStack() as stack, Workers(plan) as workers:
+        servers = [stack.enter_context(server("--store", store.url)) for _ in range(2)]
+        template = NodeSettings(servers=tuple(url for _, url in servers), listen="127.0.0.1:0")
+        for first in range(2):
+            workers.start(plan.start_order[first::2], template)
+        (trial := Trial(workers, plan, servers[1][1])).settle()
+
+        with trial.fault("Redis restarted"):
+            store.kill()
+            time.sleep(_OUTAGE_S)
+            store.start()
+        with server("--store", store.url) as (_, url):
+            report(
+                "Redis restarted: hosts that a new server finds", positioned(url), at_least=_NODES
+            )
+        servers.sort(key=lambda pair: not _leads(pair[1]))
+        trial.url = servers[1][1]
+        with trial.fault("leading server killed"):
+            servers[0][0].kill()
+        report(
+            "leading server killed: queries that nodes failed", trial.outcomes["refused"], at_most=0
+        )
+        report("leading server killed: the other leads", int(_leads(trial.url)), at_least=1)
+
+
+def _leads(url):
+    return "\nncsd_server_leader 1" in get(f"{url}/metrics", parse=bytes.decode)

@@ -1,0 +1,46 @@
+"""``ncsd simulate`` on measured data, beside the offline evaluator."""
+
+import json
+import subprocess
+import time
+from contextlib import suppress
+
+import psutil
+
+from tools.bench._harness import benchmark, measured, report
+from tools.bench._live import NCSD, megabytes, running
+
+
+def _compare(model, duration_s, within):
+    file = measured("rtt/planetlab490.npz")
+    command = *NCSD, "evaluate", file, "--model", model, "--seeds", "3", "--json"
+    offline = json.loads(subprocess.check_output(command))
+    flags = "--model", model, "--duration", duration_s, "--listen", "127.0.0.1:0", "--json"
+    with running(*NCSD, "simulate", "--matrix", file, *flags, stdout=subprocess.PIPE) as process:
+        peak_mb = 0
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak_mb = max(peak_mb, sum(map(megabytes, [process, *process.children()])))
+            time.sleep(0.5)
+        live = json.load(process.stdout)
+    report("all 490 positioned after", live["filled_s"] or float("inf"), "s", at_most=45)
+    report("memory of all its processes, at most", peak_mb, "MB", at_most=1000)
+    for key in ("median_error", "p90_error"):
+        label = f"{key}: live {live[key]:.4f}, offline {offline[key]:.4f}; ratio"
+        report(label, live[key] / offline[key], at_most=1 + within)
+    report(f"stretch: offline {offline['stretch']:.2f}; live", live["stretch"])
+    audit = live["self_audit"]
+    report("the fleet's self-audited median error", audit["median_error"])
+    report("the fleet's self-audited coverage", audit["coverage"])
+
+
+@benchmark
+def rnc():
+    """planetlab490 under RNC alone, after 60 s."""
+    _compare("rnc", 60, within=0.10)
+
+
+@benchmark
+def auto():
+    """planetlab490 under the default model, after 120 s."""
+    _compare("auto", 120, within=0.15)
