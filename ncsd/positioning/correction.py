@@ -18,10 +18,10 @@ from ncsd.positioning.position import Position, measurements_of, place_of
 from ncsd.solvers.arrays import Floats
 
 # A measurement's variance, over the kernel's. It grows steeply once the others predict the
-# measurement worse than SLOW (if it is too slow) or FAST.
+# measurement worse than SLOW (if it is too slow) or FAST, which takes ROUNDS solves to find.
 NOISE = 0.1
 SLOW = 0.18
-FAST = 0.3
+FAST = 0.25
 ROUNDS = 3
 # How many of its nearest references lend a host their measurements.
 LENDERS = 4
@@ -35,8 +35,10 @@ TAIL_QUANTILE = 0.86
 TAIL_TRUST = 0.6
 # Where one end's correction explains much, the other end's explains more still.
 BLEND_GAIN = 0.2
+# A place fits about this many measurements whatever they are, so their errors say too little.
+OVERFITTED = 8
 # Sets the coverage to 90%.
-WIDTH = 1.57
+WIDTH = 1.53
 LEAST_ERROR = 5e-4
 
 
@@ -93,7 +95,8 @@ def _half_widths(errors: Floats, residuals: Floats, nearby: Floats) -> Floats:
     tails = np.sort(errors / local[:measured])[int(TAIL_QUANTILE * measured)] ** TAIL_TRUST
     before = np.minimum(np.abs(residuals) + LEAST_ERROR, 0.5).sum()
     unexplained = (np.minimum(errors, 0.5).sum() / before) ** BLEND_GAIN
-    widths: Floats = WIDTH * tails * unexplained * np.concatenate([errors, local[measured:]])
+    factor = WIDTH * tails * unexplained * (1 + (OVERFITTED / measured) ** 3)
+    widths: Floats = factor * np.concatenate([errors, local[measured:]])
     return widths
 
 

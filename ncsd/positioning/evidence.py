@@ -74,7 +74,7 @@ class Evidence(NamedTuple):
         return assemble(epoch, place, vectors, errors, fit.rows, fit.residuals)
 
     def misfit(self, position: Position, model: str) -> float:
-        """The mean log error of a position on this evidence, by its own end's correction alone."""
+        """A position's mean log error on this evidence, by its own end's correction alone."""
         if model == "rnc":
             errors = rnc.log_errors(vectors_of(position), self.vectors, self.rtt_ms)
         else:

@@ -34,6 +34,8 @@ FAST = 1.4
 STEP_SHARE = 0.7
 POINT_DAMPING = 0.005
 HEIGHT_DAMPING = 0.2
+# Stands in for the curvature that Gauss-Newton leaves out, which grows with the residuals.
+CURVE_DAMPING = 0.5
 MOMENTUM = 0.6
 # How hard noise draws a host towards peers whose RTT is mostly height. Without it, the hosts of
 # a LAN spread out to fit their noise.
@@ -46,7 +48,6 @@ TRAIT_SIGNS = np.array([1.0, -1.0])
 START_HEIGHTS = np.array([0.2, 0.2, 0.2, 0.7])
 START_PEERS = np.array([0, 1, 2, 0])
 SEARCH_STEPS = 12
-SD = 0.5
 
 
 class Ranges(NamedTuple):
@@ -100,22 +101,27 @@ def step(own: Floats, ranges: Ranges, *, polish: bool = False, tolerance: float 
     weighted = slope.transpose(0, 2, 1) * weight[:, None]
     normal, downhill = weighted @ slope, (weighted @ residual[..., None])[..., 0]
     diagonal = normal.reshape(len(own), -1)[:, :: PLACE_SIZE + 1]
-    diagonal[:, POINT] += POINT_DAMPING * diagonal[:, POINT].sum(axis=1, keepdims=True) + 1e-18
-    if SD:
-        diagonal[:, POINT] += SD * np.vecdot(weight * np.abs(residual), inverse**2)[:, None]
+    damping = CURVE_DAMPING * np.vecdot(weight * np.abs(residual), inverse * inverse) + 1e-18
+    diagonal[:, POINT] += (damping + POINT_DAMPING * diagonal[:, POINT].sum(axis=1))[:, None]
     diagonal[:, HEIGHT] += HEIGHT_DAMPING * (diagonal[:, HEIGHT] + 1)
     ridge = TRAIT_RIDGE * np.sqrt(present.sum(axis=1, keepdims=True) + 1)
     diagonal[:, TRAITS] += ridge
     if polish:
-        nearness = present * inverse
-        noise = np.vecdot(np.minimum(np.abs(residual), 0.5), nearness) / (nearness.sum(1) + 1e-18)
-        pull = (COHESION * noise)[:, None] * nearness * heights * inverse
-        pull /= np.hypot(distance, 0.1 / inverse)
+        pull = _cohesion(residual, present * inverse, distance, heights)
         diagonal[:, POINT] += pull.sum(axis=1, keepdims=True)
         downhill[:, POINT] -= (pull[:, None] @ offset)[:, 0]
         downhill[:, TRAITS] -= ridge * own[:, TRAITS]
     move = STEP_SHARE * np.linalg.solve(normal, downhill[..., None])[..., 0]
     return _moved(own, move)
+
+
+def _cohesion(residual: Floats, nearness: Floats, distance: Floats, heights: Floats) -> Floats:
+    """The stiffness of a spring to each peer. Its force is steady until the two nearly meet."""
+    noise = np.vecdot(np.minimum(np.abs(residual), 0.5), nearness) / (nearness.sum(axis=1) + 1e-18)
+    rtt_ms = distance + heights
+    force = (COHESION * noise)[:, None] * nearness * heights / rtt_ms
+    stiffness: Floats = force / np.sqrt(distance**2 + (0.1 * rtt_ms) ** 2)
+    return stiffness
 
 
 def coast(stepped: Floats, own: Floats, before: Floats) -> Floats:
@@ -153,7 +159,7 @@ def loss(own: Floats, ranges: Ranges) -> Floats:
     """What ``step`` lowers, but for cohesion and the ridge: one figure a host."""
     residual = residuals(own[:, None], ranges.places, ranges.rtt_ms)
     limit = np.where(residual > 0, SLOW, FAST)
-    cost = limit * np.arctan(np.hypot(residual, SMALL) / limit)
+    cost = limit * np.arctan(np.sqrt(residual**2 + SMALL**2) / limit)
     total: Floats = np.vecdot(cost, ranges.weight)
     return total
 

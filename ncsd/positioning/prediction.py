@@ -19,8 +19,6 @@ ModelName = Literal["auto", "refined", "rnc"]
 
 # An end's variance is this less the squared kernel at its nearest anchor.
 VARIANCE = 1.1
-# Each end's estimate is already shrunk towards zero; this keeps that from counting twice.
-SHARED_PRECISION = 1.0
 # A refined interval's log half-width is at most this: a wider one says nothing more.
 WIDEST = 2.0
 # One end's error overstates that of the refined model, which blends two, but not RNC's.
@@ -123,8 +121,10 @@ def _blend(a: Any, b: Any, errors_a: Any, errors_b: Any) -> tuple[Any, Any]:
     shift_b, nearest_b, width_b, mass_b = b
     precision_a = 1 / (VARIANCE - nearest_a * nearest_a)
     precision_b = 1 / (VARIANCE - nearest_b * nearest_b)
-    precision = precision_a + precision_b
-    shift = (shift_a * precision_a + shift_b * precision_b) / (precision - SHARED_PRECISION)
+    # Each end's estimate is already shrunk towards zero, unless it has an anchor at the very spot.
+    # Taking off one prior keeps that from counting twice.
+    precision = precision_a + precision_b - 1 + (nearest_a * nearest_b) ** 4
+    shift = (shift_a * precision_a + shift_b * precision_b) / precision
     local_a = (abs(width_a) + WIDTH_PRIOR * errors_a[1]) / (mass_a + WIDTH_PRIOR)
     local_b = (abs(width_b) + WIDTH_PRIOR * errors_b[1]) / (mass_b + WIDTH_PRIOR)
     return shift, (local_a * local_b) ** 0.5

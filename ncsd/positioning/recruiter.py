@@ -7,7 +7,7 @@ import numpy as np
 
 from ncsd.positioning import selection
 from ncsd.positioning.audit import Auditor
-from ncsd.positioning.position import Position, place_of
+from ncsd.positioning.position import Position, measurements_of, place_of
 from ncsd.positioning.prediction import ModelName, predict
 from ncsd.positioning.references import References
 from ncsd.positioning.visitors import Visitors
@@ -86,13 +86,9 @@ class Recruiter:
             return
         fresh = [c for c in candidates if c[0] not in self._references.dropped]
         if position and len(fresh) > count:
-            known = [p.position for p in self._references.peers.values() if p.position and p.rtt_ms]
-            best = selection.least_known(
-                place_of(position),
-                np.array([place_of(other) for other in (position, *known)]),
-                np.array([place_of(other) for _, other in fresh]),
-                count,
-            )
+            places = np.array([place_of(other) for _, other in fresh])
+            known = measurements_of(position)[0]
+            best = selection.least_known(place_of(position), known, places, count)
             fresh = [fresh[index] for index in best]
         self._take("random", fresh, candidates, count)
 

@@ -7,6 +7,9 @@ class Stage(NamedTuple):
     """A host adds references, probes and moves, and ends the stage with a new position.
 
     ``random`` and ``near`` are the shares of its references that it has of each kind by then.
+    The stage lasts ``probes`` in a daemon, and ``sweeps`` steps of all hosts in the evaluator.
+    ``search`` tries several starts for the place, ``factor`` solves RNC, and ``polish`` is as in
+    ``geometry.step``, with near references' measurements borrowed too.
     """
 
     random: float

@@ -84,13 +84,17 @@ class OfflineFleet:
                 self._sent[host].setdefault(target, np.nan)
 
     def _found(self) -> None:
-        landmarks = self._landmarks.tolist()
-        for host in landmarks:
+        for host in self._landmarks.tolist():
             self._probe(host, self._landmarks[self._landmarks != host])
-        rtt_ms = np.array([[self._sent[a].get(b, np.nan) for b in landmarks] for a in landmarks])
-        solved = solve_landmarks(rtt_ms, [None] * len(rtt_ms), epoch=None, rng=self._rng)
-        for host, position in zip(landmarks, solved, strict=True):
-            if position:
+        self._solve_landmarks()
+
+    def _solve_landmarks(self) -> None:
+        hosts = self._landmarks.tolist()
+        rtt_ms = np.array([[self._sent[a].get(b, np.nan) for b in hosts] for a in hosts])
+        previous = [self._positions.get(host) for host in hosts]
+        solved = solve_landmarks(rtt_ms, previous, epoch=self._epoch or None, rng=self._rng)
+        for host, position in zip(hosts, solved, strict=True):
+            if position and self._epoch in (0, position.epoch):
                 self._epoch, self._placed[host] = position.epoch, True
                 self._places[host], self._vectors[host] = place_of(position), vectors_of(position)
 
@@ -117,30 +121,30 @@ class OfflineFleet:
     def _recruit(self, stage: Stage) -> None:
         random, near = stage.quota(self._budget, self._model)
         pool = np.flatnonzero(self._placed)
-        places = self._places[pool]
+        points, heights = self._places[pool, POINT].copy(), self._places[pool, HEIGHT]
         for host, sent in enumerate(self._sent):
             count = random + near - len(sent)
-            if count <= 0:
-                continue
-            if near and self._placed[host]:
-                rtt_ms = cdist(self._places[host, None, POINT], places[:, POINT])[0]
-                rtt_ms += places[:, HEIGHT]
-                wanted = count + selection.NEAR_SPARES
-                offered = self._others(host, pool[np.argsort(rtt_ms)[: wanted + len(sent) + 1]])
-                chosen = sorted(offered[:wanted], key=self._told[host].__contains__)[:count]
-            else:
-                wanted = count * selection.RANDOM_CHOICE
-                drawn = self._rng.choice(
-                    pool, min(wanted + len(sent) + 1, len(pool)), replace=False
-                )
-                offered = self._others(host, drawn)[:wanted]
-                known = self._places[self._peers(host)]
-                best = selection.least_known(
-                    self._places[host], known, self._places[offered], count
-                )
-                chosen = [offered[index] for index in best]
-            self._probe(host, np.array(chosen, int))
+            if count > 0 and near and self._placed[host]:
+                rtt_ms = cdist(self._places[host, None, POINT], points)[0] + heights
+                self._probe(host, self._nearest(host, pool, rtt_ms, count))
+            elif count > 0:
+                self._probe(host, self._least_known(host, pool, count))
         self._place(np.flatnonzero(~self._placed))
+
+    def _nearest(self, host: int, pool: Ints, rtt_ms: Floats, count: int) -> Ints:
+        wanted = count + selection.NEAR_SPARES
+        size = min(wanted + len(self._sent[host]) + 1, len(pool))
+        short = np.argpartition(rtt_ms, size - 1)[:size]
+        offered = self._others(host, pool[short[np.argsort(rtt_ms[short])]])[:wanted]
+        return np.array(sorted(offered, key=self._told[host].__contains__)[:count], int)
+
+    def _least_known(self, host: int, pool: Ints, count: int) -> Ints:
+        wanted = count * selection.RANDOM_CHOICE
+        size = min(wanted + len(self._sent[host]) + 1, len(pool))
+        drawn = self._rng.choice(pool, size, replace=False)
+        offered = np.array(self._others(host, drawn)[:wanted], int)
+        own, known = self._places[host], self._places[self._peers(host)]
+        return offered[selection.least_known(own, known, self._places[offered], count)]
 
     def _others(self, host: int, hosts: Ints) -> list[int]:
         return [
@@ -168,6 +172,7 @@ class OfflineFleet:
         """Measure every link again, and refit as a host does that has noticed a change."""
         for host, sent in enumerate(self._sent):
             self._probe(host, np.array(list(sent), int))
+        self._solve_landmarks()
         self._place(np.flatnonzero(~self._placed))
         self._solve(schedule.REFIT)
         self._describe()
