@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Literal, TypedDict, Unpack
 
-from ncsd.client.streams import Numbers, checked, listed
+from ncsd.client.streams import Numbers, checked
 from ncsd.client.transport import Call, Transport, segment
 from ncsd.wire.completions import (
     CompletedColumns,
@@ -45,7 +45,8 @@ class CompletionCalls:
     ) -> CompletionJob:
         """Give this node its columns of a job: for an array ``w``, pass ``w.T``."""
         fields = {"name": name, "rank": rank, "hosts": hosts, "edges": edges, **options}
-        body = checked(CompletionRequest, fields | {"columns": listed(columns)})
+        fields["columns"] = [c.tolist() if hasattr(c, "tolist") else c for c in columns]
+        body = checked(CompletionRequest, fields)
         return await self._transport.ask(Call("POST", "/v1/completions", body=body), CompletionJob)
 
     async def start_fleet_completion(

@@ -1,7 +1,8 @@
 """The client's calls to a node's ``/v1/streams``."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable, Sequence
+import struct
+from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Any, TypeAlias
 
@@ -53,7 +54,7 @@ class StreamSocket:
             raise from_problem(decode(reply.data, Problem, JSON))
         if reply.type is not aiohttp.WSMsgType.BINARY:
             raise Unavailable("the node closed the stream's WebSocket")
-        return decode(reply.data, StreamUpdates).updates
+        return _unpacked(decode(reply.data, StreamUpdates))
 
 
 class StreamCalls:
@@ -83,7 +84,7 @@ class StreamCalls:
     async def push(self, name: str, vectors: Iterable[Numbers]) -> list[StreamUpdate]:
         """Each vector filled, with its residual and flag. A refused batch changes nothing."""
         call = Call("POST", f"{_path(name)}/vectors", body=_batch(vectors))
-        return (await self._transport.ask(call, StreamUpdates)).updates
+        return _unpacked(await self._transport.ask(call, StreamUpdates))
 
     async def subspace(self, name: str) -> Subspace:
         return await self._transport.ask(Call("GET", f"{_path(name)}/subspace"), Subspace)
@@ -154,13 +155,25 @@ def checked(kind: type[M], fields: dict[str, Any]) -> M:
         raise InputError(explain(error)) from None
 
 
-def listed(rows: Iterable[Numbers]) -> Sequence[Any]:
-    """Rows as plain lists. An array's own ``tolist`` is many times faster than iterating it."""
-    return [row.tolist() if hasattr(row, "tolist") else row for row in rows]
-
-
 def _batch(vectors: Iterable[Numbers]) -> Push:
-    return checked(Push, {"vectors": listed(vectors)})
+    return checked(Push, {"vectors": [_packed(vector) for vector in vectors]})
+
+
+def _packed(vector: Any) -> Any:
+    """An array of numbers travels as its bytes, which halves the cost of a push."""
+    is_array = getattr(vector, "ndim", None) == 1 and vector.dtype.kind in "fiu"
+    if not is_array or hasattr(vector, "mask"):  # a masked array lists what it hides as None
+        return vector.tolist() if hasattr(vector, "tolist") else vector
+    return vector.__array__().astype("<f8").tobytes()
+
+
+def _unpacked(reply: StreamUpdates) -> list[StreamUpdate]:
+    updates = []
+    for each in reply.updates:
+        if isinstance(filled := each.filled, bytes):
+            filled = list(struct.unpack_from(f"<{len(filled) // 8}d", filled))
+        updates.append(StreamUpdate.model_construct(None, **vars(each) | {"filled": filled}))
+    return updates
 
 
 def _path(name: str) -> str:

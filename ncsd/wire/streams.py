@@ -61,8 +61,10 @@ class SparseVector(Query):
     values: list[Entry] = Field(max_length=MAX_DIMENSION, fail_fast=True)
 
 
+_Listed = Annotated[list[Entry], Field(max_length=MAX_DIMENSION, fail_fast=True)]
+_Packed = Annotated[bytes, Field(description="Little-endian float64, with NaN where missing.")]
 Vector: TypeAlias = Annotated[
-    Annotated[list[Entry], Field(max_length=MAX_DIMENSION, fail_fast=True)] | SparseVector,
+    _Listed | SparseVector | _Packed,
     Field(union_mode="left_to_right"),
 ]
 
@@ -80,15 +82,24 @@ class Push(Query):
         return self
 
 
-class StreamUpdate(Message):
-    """What the stream made of one vector."""
-
-    filled: list[float | None] = Field(description="Null only before anything has been seen.")
+class _Verdict(Message):
     residual: float | None = Field(
         description="The relative misfit of the seen entries; null if they taught nothing."
     )
     changed: bool = Field(description="True once for each abrupt change of the subspace.")
 
 
+class StreamUpdate(_Verdict):
+    """What a stream made of one vector. ``filled`` has None only before anything was seen."""
+
+    filled: list[float | None]
+
+
+class PushedVector(_Verdict):
+    """What the stream made of one vector. One that came packed goes back packed."""
+
+    filled: list[float | None] | _Packed = Field(union_mode="left_to_right")
+
+
 class StreamUpdates(Message):
-    updates: list[StreamUpdate]
+    updates: list[PushedVector]

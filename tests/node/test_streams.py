@@ -67,6 +67,7 @@ async def test_a_bad_batch_is_refused_whole_and_a_useless_vector_changes_nothing
     before = (await node.subspace("s")).basis
     for bad, cause in [
         ([1.0] * 19, "vector 1 has 19 entries, not 20"),
+        (np.ones(21), "vector 1 has 21 entries, not 20"),
         ([np.inf] * 20, "entry 0 of vector 1 is infinite"),
         ({"indices": [20], "values": [1]}, "index past 19"),
         ({"indices": [1, 1], "values": [1, 2]}, "index twice"),

@@ -6,6 +6,7 @@ import time
 from contextlib import AsyncExitStack, asynccontextmanager
 
 import numpy as np
+import psutil
 
 from ncsd.client import Client
 from ncsd.simulation.evaluator import evaluate
@@ -143,6 +144,8 @@ async def node_processes(names):
 async def live_paper_case(nodes, job, rank, kill_at=None):
     truth, sample, graph = paper_case(0)
     clients, started = {name: client for name, (_, client) in nodes.items()}, time.perf_counter()
+    processes = [psutil.Process(process.popen.pid) for process, _ in list(nodes.values())[1:]]
+    cpu_s = -sum(sum(process.cpu_times()[:2]) for process in processes)
     for name, part in zip(NAMES, np.split(sample, 50, axis=1), strict=True):
         layout = {"hosts": NAMES, "edges": graph.edges, "max_iterations": 1000}
         await clients[name].start_completion(job, part.T, rank=rank, **layout)
@@ -156,6 +159,8 @@ async def live_paper_case(nodes, job, rank, kill_at=None):
     report(
         f"{job}: time", time.perf_counter() - started, "s", at_most=60 if job == "exact" else None
     )
+    cpu_s += sum(sum(process.cpu_times()[:2]) for process in processes)
+    report("  CPU time of a node", cpu_s / len(processes), "s")
     report("  iterations", max(each.iterations for each in jobs), at_most=1000)
     return cases.error(np.array(columns).T, truth[:, -len(columns) :])
 

@@ -11,7 +11,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ncsd.errors import InputError
 from ncsd.node.streams.keeper import Keeper, Kept
-from ncsd.node.streams.vectors import as_message, as_rows
+from ncsd.node.streams.vectors import answer
 from ncsd.service.access import Access
 from ncsd.service.routes import route
 from ncsd.wire.codec import JSON, MSGPACK, decode, encode
@@ -123,16 +123,11 @@ class StreamRoutes:
             await socket.send_frame(reply, WSMsgType.TEXT if media == JSON else WSMsgType.BINARY)
 
     async def _push(self, kept: Kept, push: Push) -> StreamUpdates:
-        def track() -> StreamUpdates:
-            rows = as_rows(push, kept.tracker.dimension)
-            updates = [as_message(kept.tracker.update(row)) for row in rows]
-            return StreamUpdates.model_construct(updates=updates)
-
         entries = max(len(push.vectors), 1) * kept.tracker.dimension
         self._waiting_pushes += 1
         self._waiting_entries += entries
         try:
-            reply = await self._keeper.work(track)
+            reply = await self._keeper.work(lambda: answer(push, kept.tracker))
         finally:
             self._waiting_pushes -= 1
             self._waiting_entries -= entries

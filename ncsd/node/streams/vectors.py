@@ -1,19 +1,41 @@
-"""From a push to an array, and from a tracker's updates to the reply."""
+"""Running a push through a tracker."""
 
+from math import nan
 from typing import Any
 
 import numpy as np
 
 from ncsd.errors import InputError
 from ncsd.solvers.arrays import Floats
-from ncsd.solvers.grouse import Update
+from ncsd.solvers.grouse import Tracker
 from ncsd.wire.problems import TooLarge
-from ncsd.wire.streams import MAX_BATCH_ENTRIES, Push, SparseVector, StreamUpdate, Vector
+from ncsd.wire.streams import (
+    MAX_BATCH_ENTRIES,
+    Push,
+    PushedVector,
+    SparseVector,
+    StreamUpdates,
+    Vector,
+)
 
 
-def as_rows(push: Push, dimension: int) -> Floats:
-    """Checks the whole batch, so that a refused one has taught the tracker nothing."""
+def answer(push: Push, tracker: Tracker) -> StreamUpdates:
     vectors = push.vectors if push.vector is None else [push.vector]
+    updates = []
+    for vector, row in zip(vectors, _as_rows(vectors, tracker.dimension), strict=True):
+        update = tracker.update(row)
+        packed = isinstance(vector, bytes) and not np.isnan(update.filled).any()
+        filled = update.filled.astype("<f8").tobytes() if packed else nullable(update.filled)
+        updates.append(
+            PushedVector.model_construct(
+                filled=filled, residual=update.residual, changed=update.changed
+            )
+        )
+    return StreamUpdates.model_construct(updates=updates)
+
+
+def _as_rows(vectors: list[Vector], dimension: int) -> Floats:
+    """Checks the whole batch, so that a refused one has taught the tracker nothing."""
     if len(vectors) * dimension > MAX_BATCH_ENTRIES:
         raise TooLarge(f"this stream takes {MAX_BATCH_ENTRIES // dimension:,} vectors in one batch")
     rows = np.full((len(vectors), dimension), np.nan)
@@ -22,8 +44,10 @@ def as_rows(push: Push, dimension: int) -> Floats:
             raise InputError(f"vector {index} {fault}")
         if isinstance(vector, SparseVector):
             rows[index, vector.indices] = np.array(vector.values, dtype=np.float64)
-        else:
-            rows[index] = vector
+        elif isinstance(vector, bytes):
+            rows[index] = np.frombuffer(vector, "<f8")
+        else:  # NumPy would convert None too, but slowly
+            rows[index] = [nan if entry is None else entry for entry in vector]
     if len(infinite := np.argwhere(np.isinf(rows))):
         index, entry = infinite[0]
         raise InputError(f"entry {entry} of vector {index} is infinite; null marks a missing one")
@@ -32,7 +56,8 @@ def as_rows(push: Push, dimension: int) -> Floats:
 
 def _fault(vector: Vector, dimension: int) -> str | None:
     if not isinstance(vector, SparseVector):
-        return None if len(vector) == dimension else f"has {len(vector)} entries, not {dimension}"
+        count = len(vector) / 8 if isinstance(vector, bytes) else len(vector)
+        return None if count == dimension else f"has {count:g} entries, not {dimension}"
     if len(vector.indices) != len(vector.values):
         return f"has {len(vector.indices)} indices and {len(vector.values)} values"
     if max(vector.indices, default=0) >= dimension:
@@ -40,12 +65,6 @@ def _fault(vector: Vector, dimension: int) -> str | None:
     if len(set(vector.indices)) < len(vector.indices):
         return "has an index twice"
     return None
-
-
-def as_message(update: Update) -> StreamUpdate:
-    return StreamUpdate.model_construct(
-        filled=nullable(update.filled), residual=update.residual, changed=update.changed
-    )
 
 
 def nullable(values: Floats) -> list[Any]:

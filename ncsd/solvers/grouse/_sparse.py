@@ -16,6 +16,7 @@ MAX_ENTRIES = 30_000_000
 
 _BATCH = 100  # columns between renewals of the basis and the statistics, at least
 _PASS = 2000  # a pass over fewer columns repeats them, to be long enough to judge progress by
+_PROOF = 20  # exact batches in a row that end a pass early: each meets a row about once
 _WHITENING_FLOOR = 5.0
 _LEAST_GAIN = 0.02
 _RIDGE = 2.0  # the residual understates the noise, as U was fitted to the same entries
@@ -72,7 +73,7 @@ def complete_sparse(
     passes, converged, before = 0, False, math.inf
     while passes < max_passes and not converged:
         order = [rng.permutation(useful) for _ in range(math.ceil(_PASS / len(useful)))]
-        residual = descent.sweep(np.concatenate(order))
+        residual = descent.sweep(np.concatenate(order), tolerance)
         passes += 1
         if residual > 0.97 * before:
             descent.gain /= 2
@@ -135,11 +136,16 @@ class _Descent:
         self._noise = 1.0
         self._sparsity = matrix.height * matrix.width / len(matrix.values)
 
-    def sweep(self, order: Ints) -> float:
+    def sweep(self, order: Ints, tolerance: float) -> float:
         """Learn from these columns. The result is their relative residual when they were met."""
         batch = max(_BATCH, int(self._sparsity))
         batches = np.array_split(order, math.ceil(len(order) / batch))
-        return math.sqrt(np.mean([self._learn(columns) for columns in batches]))
+        misfits = []
+        for columns in batches:
+            misfits.append(self._learn(columns))
+            if len(misfits) >= _PROOF and max(misfits[-_PROOF:]) <= tolerance**2:
+                return tolerance
+        return math.sqrt(np.mean(misfits))
 
     def factors(self) -> tuple[Floats, Floats, float]:
         matrix, ridge = self._matrix, self._ridge()

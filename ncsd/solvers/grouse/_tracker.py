@@ -176,9 +176,10 @@ class Tracker:
         tally = self._tally
         usual = _FAINTEST * tally.unit < size < _LOUDEST * tally.unit
         tally.strays = 0 if usual else tally.strays + 1
-        if not tally.unit:
-            self._tuning = Tuning.fresh(self.dimension, self.rank)
         if not tally.unit or tally.strays >= _STRAYS:
+            known, self._tuning = self._tuning, Tuning.fresh(self.dimension, self.rank)
+            if tally.unit:  # only the scale has changed, and the subspace is as good as it was
+                self._tuning.noise, self._tuning.gain = known.relative_noise, known.gain
             tally.unit, tally.strays, tally.power = size, 0, 1.0
         return max(tally.unit, size / _LOUDEST)
 

@@ -51,6 +51,10 @@ class Tuning:
         vague = np.eye(rank) * dimension / rank
         return cls(vague, vague.copy(), np.zeros(rank), np.zeros((dimension, rank)))
 
+    @property
+    def relative_noise(self) -> float:
+        return min(self.noise * len(self.sensitivity) / (float(self.moment.trace()) + _TINY), 1.0)
+
     def fit(self, rows: Floats, values: Floats) -> Fit:
         """The most probable weights. Any number of entries will do, even none."""
         expected = min(max(self.lagged / self.power, 0.0), 1.0) * self.last
