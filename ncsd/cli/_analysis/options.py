@@ -16,7 +16,7 @@ PlotOption = Annotated[
 
 
 def check_outputs(
-    out: Path,
+    out: Path | None,
     plot: Path | None,
     inputs: Iterable[Path | None],
     *,
@@ -25,10 +25,11 @@ def check_outputs(
     """Refuse now what could not be written later, or would overwrite an input."""
     from ncsd.files import check_output
 
-    check_output(out, endings=endings)
-    files = (re.sub(r"(?i)(?<=\.npz):[^/]*$", "", str(path)) for path in inputs if path)
-    if any(os.path.realpath(file) == os.path.realpath(out) for file in files):
-        raise InputError(f"cannot write {out}: it is also an input")
+    if out:
+        check_output(out, endings=endings)
+        files = (re.sub(r"(?i)(?<=\.npz):[^/]*$", "", str(path)) for path in inputs if path)
+        if any(os.path.realpath(file) == os.path.realpath(out) for file in files):
+            raise InputError(f"cannot write {out}: it is also an input")
     if plot:
         check_output(plot, endings=(".png", ".svg", ".pdf"))
         import matplotlib  # noqa: F401  (a missing extra is reported before the work)
