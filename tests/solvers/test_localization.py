@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 
 from ncsd import InputError
 from ncsd.solvers.localization import locate, locate_on_earth
 from ncsd.solvers.localization._descent import solve_descent
 from ncsd.solvers.localization._graph import Graph
+from ncsd.solvers.localization._linear import solver
 from ncsd.solvers.localization._relaxations import Task, solve_centre
 from tests.solvers.locate_cases import field, from_the_truth, great_circle_km, measure
 from tests.support import measured
@@ -207,3 +209,13 @@ def test_ripe_hosts_are_placed_better_than_by_the_nearest_anchor():
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         locate(**({"pairs": [(0, 1)], "ranges": [1.0], "known": [(0, 0), NAN]} | change))
+
+
+@pytest.mark.parametrize(("side", "shortcuts"), [(10, 0), (30, 0), (50, 8_000), (220, 0)])
+def test_every_kind_of_system_is_solved(side, shortcuts):
+    rng, size = np.random.default_rng(0), side * side
+    grid = sparse.kronsum(*[sparse.eye_array(side, k=1)] * 2)
+    ends = tuple(rng.integers(size, size=(2, shortcuts)))
+    links = grid + sparse.csr_array((np.ones(shortcuts), ends), shape=(size, size))
+    matrix, x = sparse.csr_array(sparse.csgraph.laplacian(links + links.T)), rng.random(size)
+    assert np.allclose(solver(matrix, 0.1)(matrix @ x + 0.1 * x), x, atol=1e-6)

@@ -59,7 +59,8 @@ def plot_traffic(path: Path, traffic: Floats, nodes: Sequence[str]) -> None:
         largest = np.argsort(-mean)[:_LARGEST_PAIRS]
         intervals = np.arange(1, len(traffic) + 1)
         lines = series.plot(intervals, traffic[:, largest], ".-" if len(traffic) < 30 else "-")
-        series.legend(lines, [f"{labels[p // count]} → {labels[p % count]}" for p in largest])
+        names = [f"{labels[pair // count]} → {labels[pair % count]}" for pair in largest]
+        series.figure.legend(lines, names, loc="outside lower right", ncols=3, frameon=False)
         series.set(title="The largest pairs", xlabel="interval", ylabel="traffic", ylim=(0, None))
         series.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
@@ -108,5 +109,7 @@ def plot_regression(
         panels[1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         if fit.validation is not None:
             panels[2].semilogx(*fit.validation.T, ".-")
+            panels[2].xaxis.set_major_formatter("{x:g}")
+            panels[2].xaxis.set_minor_formatter("")
             panels[2].axvline(fit.mu, color="black", lw=0.8)
             panels[2].set(title="Cross-validation", xlabel="mu", ylabel="RMS error, held-out rows")

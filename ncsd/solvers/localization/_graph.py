@@ -67,8 +67,9 @@ class Graph:
 
     def with_anchors(self, positions: Floats) -> Floats:
         """All points. In extra dimensions the anchors are at 0."""
-        extra = positions.shape[1] - self.anchors.shape[1]
-        return np.vstack([positions, np.pad(self.anchors, ((0, 0), (0, extra)))])
+        points = np.zeros((self.size, positions.shape[1]))
+        points[: self.sensors], points[self.sensors :, :2] = positions, self.anchors
+        return points
 
     def offsets(self, positions: Floats) -> Floats:
         points = self.with_anchors(positions)

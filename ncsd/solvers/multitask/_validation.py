@@ -6,14 +6,16 @@ import numpy as np
 
 from ncsd.solvers.arrays import Floats
 from ncsd.solvers.multitask._gradient import solve
-from ncsd.solvers.multitask._reduced import reduce
+from ncsd.solvers.multitask._reduced import Gapped, reduce
 
 _STEP = 2.0
 _MAX_STEPS = 40
 _PATIENCE = 3
 _WORSE = 1.003  # an error this far over the best is rising, and not merely flat
+_FAR_WORSE = 1.05
 _NEGLIGIBLE = 1e-3  # mu below this share of the weakest pull changes nothing
 _TOLERANCE = 1e-4
+_GAPPED_TOLERANCE = 3e-3  # with missing targets the bound lags far behind the objective
 _MAX_ITERATIONS = 2_000
 
 
@@ -45,7 +47,7 @@ def validation_path(
                 mu * (1 - rows.mean()),
                 "auto",
                 starts[fold],
-                tolerance=_TOLERANCE,
+                tolerance=_GAPPED_TOLERANCE if isinstance(problem, Gapped) else _TOLERANCE,
                 max_iterations=_MAX_ITERATIONS,
             ).z
             weights, intercepts = problem.model(starts[fold])
@@ -58,6 +60,7 @@ def validation_path(
         # After one dominant direction comes a plateau, which ends only when others get their turn.
         reached = np.sum(pulls > path[errors.argmin()][0])
         explored = mu < pulls[min(reached + _PATIENCE, len(pulls) - 1)]
-        if (rising and explored) or mu < _NEGLIGIBLE * pulls[-1]:
+        hopeless = errors[-1] > _FAR_WORSE * errors.min()
+        if (rising and (explored or hopeless)) or mu < _NEGLIGIBLE * pulls[-1]:
             break
     return np.array(path)
