@@ -79,6 +79,15 @@ def test_central_sor_finds_the_rank(seed, noise):
     assert error(done.filled, truth) < max(2 * noise, 1e-10)
 
 
+@pytest.mark.parametrize(("rows", "columns", "rank"), [(4, 5, 1), (6, 6, 2), (10, 10, 3)])
+def test_a_small_table_is_not_taken_for_noise(rows, columns, rank):
+    rng = np.random.default_rng(0)
+    truth = rng.integers(1, 9, (rows, rank)) @ rng.integers(1, 9, (rank, columns))
+    assert (
+        error(complete(np.where(np.eye(rows, columns), np.nan, truth), rank).filled, truth) < 1e-8
+    )
+
+
 def test_without_shrinkage_central_gs_is_equation_3():
     _, sample = planted(3, 12, 30, 2)
     seen, fifth = ~np.isnan(sample), complete(sample, 2, method="gs", shrinkage=0, max_iterations=5)

@@ -63,7 +63,7 @@ def complete(
         stalled = tolerance * block.norm < block.misfit and block.settled(0, _STALLED)
         if stalled and x.shape[1] < rank and (converged or iterations >= next_trial):
             extra = _strongest(block.residual, 1, rng)
-            if _stands_out(block, extra):
+            if _may_be_signal(block, extra, rank - x.shape[1]):
                 x, converged = np.hstack([x, extra]), False
                 block.start(x)
             else:
@@ -88,8 +88,13 @@ def _strongest(matrix: Floats, count: int, rng: np.random.Generator) -> Floats:
     return left
 
 
-def _stands_out(block: Block, direction: Floats) -> bool:
-    """Whether a singular value of the residual passes the largest that white noise would have."""
+def _may_be_signal(block: Block, direction: Floats, room: int) -> bool:
+    """Whether a singular value of the residual passes the largest that white noise would have.
+
+    The noise is read from that same residual. In a small table, a few true components would pass
+    for it, so there the caller's rank is trusted.
+    """
     rows, columns = block.seen.shape
-    spread = math.sqrt(block.noise_variance * block.count / block.seen.size)
-    return bool(np.linalg.norm(direction) > 1.05 * spread * (math.sqrt(rows) + math.sqrt(columns)))
+    edge = 1.1 * (math.sqrt(rows) + math.sqrt(columns)) ** 2 * block.count / block.seen.size
+    noise = edge * block.noise_variance
+    return bool(np.sum(direction**2) > noise or block.misfit**2 < 3 * min(room, 3) * noise)
