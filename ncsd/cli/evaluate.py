@@ -63,9 +63,9 @@ def command(
     from ncsd.simulation.evaluator import Faults, evaluate, model_names
 
     names, faults = model_names(model), Faults(corrupt, corrupt_factor, fail)
-    if save:
-        _check_save(save, file, len(names))
-    check_outputs(None, plot, [file])
+    if save and len(names) > 1:
+        raise InputError("--save holds one model's predictions; name one with --model")
+    check_outputs(save, plot, [file], endings=(".npz",))
     latency = read_latency(file, unit=unit)
     series = latency.rtt_ms[None] if latency.series is None else latency.series
     _check_range(series)
@@ -96,16 +96,6 @@ def command(
         from ncsd.simulation.plots import plot_errors
 
         plot_errors(plot, errors, title=f"{file.name}, {references} references a host")
-
-
-def _check_save(path: Path, file: Path, models: int) -> None:
-    from ncsd.files import check_output
-
-    if models > 1:
-        raise InputError("--save holds one model's predictions; name one with --model")
-    check_output(path, endings=(".npz",))
-    if path.exists() and file.exists() and path.samefile(file):
-        raise InputError(f"cannot write {path}: it is also the input")
 
 
 def _check_range(series: "Floats") -> None:

@@ -38,7 +38,7 @@ BLEND_GAIN = 0.2
 # A place fits about this many measurements whatever they are, so their errors say too little.
 OVERFITTED = 8
 # Sets the coverage to 90%.
-WIDTH = 1.53
+WIDTH = 1.49
 LEAST_ERROR = 5e-4
 
 

@@ -11,22 +11,23 @@ class Pace:
     """A host starts out hurried."""
 
     def __init__(self) -> None:
-        self._wanted = True
+        self._left = LONGEST
         self._spent = self._idle = 0
 
     @property
     def hurried(self) -> bool:
-        return self._wanted and self._idle < IDLE
+        return self._left > 0 and self._idle < IDLE
+
+    def hurry(self, turns: int = LONGEST) -> None:
+        """For this many turns, or until ``rest``."""
+        self._left = min(max(self._left, turns), LONGEST - self._spent)
+        self._idle = 0
 
     def rest(self) -> None:
-        self._wanted = False
-
-    def hurry(self) -> None:
-        self._wanted |= self._spent < LONGEST / 2
-        self._idle = 0
+        self._left = 0
 
     def tick(self, *, idle: bool) -> None:
         self._idle = self._idle + 1 if idle else 0
         if not idle:
-            self._spent = self._spent + 1 if self._wanted else max(0, self._spent - 1)
-        self._wanted &= self._spent < LONGEST
+            self._spent = self._spent + 1 if self._left else max(0, self._spent - 1)
+            self._left = max(0, self._left - 1)

@@ -41,6 +41,7 @@ class Peer:
         self.beacon = beacons.addressed(beacons.BLANK)
         self.generation: int | None = None
         self.rtt_ms: float | None = None
+        self._last_ms: float | None = None
         self.spread_ms = 0.0
         self.failures = 0
         self._samples: deque[float] = deque(maxlen=WINDOW)
@@ -63,8 +64,8 @@ class Peer:
 
     @property
     def trusted_ms(self) -> float | None:
-        """The RTT, unless there are signs that it has changed."""
-        return None if self._odd or self._stale else self.rtt_ms
+        """The last RTT, unless there are signs that it has changed. Silence is no such sign."""
+        return None if self._odd or self._stale else self._last_ms
 
     @property
     def news(self) -> bool:
@@ -101,10 +102,10 @@ class Peer:
         if rtt_ms is None:
             self.failures += 1
             if self.dead:
-                self.rtt_ms, self._stale = None, True
+                self.rtt_ms = None
             return False
-        self.failures = 0
-        if self._stale:
+        afresh, self.failures = self._stale or self.dead, 0
+        if afresh:
             self._stale, self._odd = False, []
             self._samples.clear()
         low, high = self._usual
@@ -130,6 +131,6 @@ class Peer:
         ordered = sorted(self._samples)
         trim = len(ordered) // 6
         self.rtt_ms, high = ordered[trim], ordered[-1 - trim]
-        self.spread_ms = high - self.rtt_ms
+        self._last_ms, self.spread_ms = self.rtt_ms, high - self.rtt_ms
         margin = MARGIN * self.rtt_ms + self.spread_ms
         self._usual = self.rtt_ms - min(margin, self.rtt_ms / 2), high + margin

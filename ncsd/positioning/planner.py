@@ -174,6 +174,6 @@ class Planner:
             if rtt_ms := peer.trusted_ms:
                 beacons.append(peer.beacon)
                 out_ms.append(rtt_ms)
-        told = self._visitors.newest(MAX_MEASURED - len(beacons))
+        told = self._visitors.newest(MAX_MEASURED - min(len(beacons), self._references.budget))
         out_ms += [math.nan] * len(told)
         return Snapshot(b"".join(beacons + told), out_ms, epoch, self._generation)

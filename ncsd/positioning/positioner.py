@@ -26,9 +26,14 @@ from ncsd.positioning.visitors import Visitors
 # When this many links shift within so many probes, it is the host itself that has changed.
 MOVED_LINKS = 3
 MOVED_WITHIN = 48
-# The fewest probes between a publication and the next one that has only links to tell.
+# When two references have each lost this many probes in a row, many may have died: the host
+# hurries for BURST turns to find out.
+FAILING = 3
+BURST = 150
+# The fewest probes between a publication and the next one that has only links to tell; the
+# shorter gap is for a landmark's, and for a death or a return at the usual pace.
 LINKS_GAP = 32
-LANDMARK_GAP = 8
+URGENT_GAP = 8
 
 
 class Positioner:
@@ -150,7 +155,7 @@ class Positioner:
             return
         if peer := self._references.peers.get(name):
             peer.hear(beacon)
-            if not peer.trusted_ms:
+            if peer.dead or not peer.trusted_ms:
                 self._references.hasten(name)
         else:
             self._visitors.note(name, beacon, self._probes)
@@ -173,7 +178,7 @@ class Positioner:
 
     def apply(self, fit: Fit) -> None:
         self._planner.apply(fit, self._probes)
-        if not self._planner.stages:
+        if fit.job.closes and not self._planner.stages:
             self._pace.rest()
 
     def should_publish(self) -> bool:
@@ -182,7 +187,8 @@ class Positioner:
             return True
         if not (self._urgent_news or (self._news and not self._planner.stages)):
             return False
-        gap = LANDMARK_GAP if self._references.landmarks else LINKS_GAP
+        urgent = self._references.landmarks or (self._urgent_news and self.settled)
+        gap = URGENT_GAP if urgent else LINKS_GAP
         peers = self._references.peers.values()
         return self._probes >= self._published_at + gap and not any(p.awaited for p in peers)
 
@@ -212,7 +218,19 @@ class Positioner:
             first = peer.kind == "landmark" and not was_measured
             self._urgent_news |= first or peer.dead != was_dead
         if was_dead and not peer.dead:
-            self._references.trim()
+            self._note_revival()
+        elif peer.failures == FAILING:
+            peers = self._references.peers.values()
+            if sum(other.failures >= FAILING and not other.dead for other in peers) > 1:
+                self._pace.hurry(BURST)
+
+    def _note_revival(self) -> None:
+        """Where one dead reference answers again, a partition may have healed."""
+        self._references.trim()
+        if dead := self._references.dead():
+            self._pace.hurry(BURST)
+        for name in dead:
+            self._references.hasten(name)
 
     def _note_shift(self, name: str, peer: Peer) -> None:
         now = self._probes

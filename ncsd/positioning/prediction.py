@@ -123,7 +123,7 @@ def _blend(a: Any, b: Any, errors_a: Any, errors_b: Any) -> tuple[Any, Any]:
     precision_b = 1 / (VARIANCE - nearest_b * nearest_b)
     # Each end's estimate is already shrunk towards zero, unless it has an anchor at the very spot.
     # Taking off one prior keeps that from counting twice.
-    precision = precision_a + precision_b - 1 + (nearest_a * nearest_b) ** 4
+    precision = precision_a + precision_b - 1 + (nearest_a * nearest_b) ** 16
     shift = (shift_a * precision_a + shift_b * precision_b) / precision
     local_a = (abs(width_a) + WIDTH_PRIOR * errors_a[1]) / (mass_a + WIDTH_PRIOR)
     local_b = (abs(width_b) + WIDTH_PRIOR * errors_b[1]) / (mass_b + WIDTH_PRIOR)

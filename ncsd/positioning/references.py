@@ -8,11 +8,14 @@ import numpy as np
 from ncsd.positioning.correction import LENDERS
 from ncsd.positioning.peer import Kind, Link, Peer
 from ncsd.positioning.position import Position
+from ncsd.positioning.schedule import STAGES
 
 MAX_LINKS = 64
-# This many replaced references stay listed as unreachable; one is retried every so many probes.
-KEPT_DEAD = 8
-RETRY_EVERY = 16
+# This many replaced references stay listed as unreachable until the server says they are gone.
+# After a partition they are the host's only ties to the other side.
+KEPT_DEAD = 24
+# Each is retried about once in this many turns, but together they take at most one turn in four.
+RETRY_EVERY = 24
 # How many dropped references are remembered, so that they are not taken straight back.
 REMEMBERED = 128
 
@@ -28,10 +31,13 @@ class References:
         self._rng = rng
         self._sweep: list[str] = []
         self._urgent: dict[str, None] = {}
-        self._slots = 0
+        self._slots = self._retry_at = 0
 
     def live(self, *kinds: Kind) -> list[str]:
         return [name for name, peer in self.peers.items() if peer.kind in kinds and not peer.dead]
+
+    def dead(self) -> list[str]:
+        return [name for name, peer in self.peers.items() if peer.dead]
 
     def shortfall(self, random: int, near: int) -> tuple[int, int]:
         """How many random and near references are lacking from a quota."""
@@ -62,8 +68,10 @@ class References:
     def trim(self) -> None:
         """Keep to the budget, as far as fellow landmarks and near references allow."""
         surplus = len(self.live("random", "near", "landmark")) - self.budget
-        dead = [name for name, p in self.peers.items() if p.dead and p.kind != "landmark"]
-        for name in self.live("random")[::-1][: max(surplus, 0)] + dead[:-KEPT_DEAD]:
+        most_near = STAGES[-1].quota(self.budget, "auto")[1]
+        spare = self.live("near")[most_near:] + self.live("random")[::-1]
+        dead = [name for name in self.dead() if name not in self.landmarks]
+        for name in spare[: max(surplus, 0)] + dead[:-KEPT_DEAD]:
             self.drop(name)
 
     def hasten(self, name: str) -> None:
@@ -72,8 +80,10 @@ class References:
 
     def next_target(self) -> str | None:
         self._slots += 1
-        if self._slots % RETRY_EVERY == 1 and (name := self._dead_one()):
-            return name
+        if self._slots >= self._retry_at and self._slots % 2:
+            self._retry_at = self._slots + max(4, RETRY_EVERY // max(len(self.dead()), 1))
+            if name := self._dead_one():
+                return name
         while self._urgent and self._slots % 2 == 0:
             del self._urgent[name := next(iter(self._urgent))]
             if name in self.peers:
@@ -94,9 +104,9 @@ class References:
 
     def links(self) -> list[Link]:
         listed = [(name, p) for name, p in self.peers.items() if p.rtt_ms or p.dead]
-        listed.sort(key=lambda item: item[1].kind != "landmark")
+        listed.sort(key=lambda item: (item[1].kind != "landmark", item[1].dead))
         return [peer.link(name) for name, peer in listed[:MAX_LINKS]]
 
     def _dead_one(self) -> str | None:
-        dead = [name for name, peer in self.peers.items() if peer.dead]
+        dead = self.dead()
         return dead[self._rng.integers(len(dead))] if dead else None

@@ -50,6 +50,7 @@ class VirtualFleet:
         self._links: dict[int, dict[str, float | None]] = {}
         self._assigned: dict[int, Position] = {}
         self._draws: Counter[int] = Counter()
+        self._side: set[int] = set()
         self._unsolved = self._open = False
 
     def start(self, *hosts: int, kind: Callable[..., Positioner] = Positioner) -> None:
@@ -70,6 +71,10 @@ class VirtualFleet:
                 positioner.forget(str(gone))
         self.landmarks = [host for host in self.landmarks if host in self.hosts]
         self._appoint()
+
+    def partition(self, side: Sequence[int]) -> None:
+        """Cut these hosts off from all others, but not from the server. No hosts heals it."""
+        self._side = set(side)
 
     def run(self, ticks: int) -> None:
         for _ in range(ticks):
@@ -98,6 +103,11 @@ class VirtualFleet:
         rtt_ms, low_ms, high_ms = (part[block] for part in self.predictions())
         true_ms, probed = self.world.rtt_ms[block], self.probed[block]
         return score(true_ms, rtt_ms, probed, low_ms=low_ms, high_ms=high_ms)
+
+    def unreachable(self) -> int:
+        """How many links the running hosts have published as unreachable, that have an RTT."""
+        dead = [(h, int(to)) for h in self.hosts for to, rtt in self._links[h].items() if not rtt]
+        return sum(bool(self.world.rtt_ms[pair] > 0) for pair in dead)
 
     def error_of(self, host: int) -> float:
         """The median relative error from one host to those that it is not linked with."""
@@ -180,7 +190,8 @@ class VirtualFleet:
         target = int(name)
         self.counts["probes"] += 1
         self.probed[host, target] = True
-        reflector = self.hosts.get(target)
+        joined = (host in self._side) == (target in self._side)
+        reflector = self.hosts.get(target) if joined else None
         rtt_ms = self.world.sample(host, target, self._rng) if reflector else None
         reply = None
         if reflector and rtt_ms is not None and self._beacons:

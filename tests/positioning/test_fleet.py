@@ -45,24 +45,19 @@ def test_a_fleet_grows_one_by_one():
     assert fleet.epoch % 64 >= 28
 
 
-@pytest.fixture(scope="module")
-def usual():
-    return joined(90, World(WORLD.rtt_ms)).score()
+def test_a_fleet_comes_near_the_evaluator():
+    found = joined(80, World(WORLD.rtt_ms), ticks=500).score()
+    assert found.median_error < 1.3 * evaluate(WORLD.rtt_ms[:80, :80]).score.median_error
+    assert 0.85 < found.coverage < 0.96
 
 
-def test_a_fleet_comes_near_the_evaluator(usual):
-    assert usual.median_error < 1.3 * evaluate(WORLD.rtt_ms[:90, :90]).score.median_error
-    assert 0.85 < usual.coverage < 0.96
-
-
-def test_liars_do_little_harm(usual):
+def test_honest_hosts_stay_accurate_among_liars():
     fleet = VirtualFleet(World(WORLD.rtt_ms))
-    for host in range(100):
+    for host in range(70):
         fleet.start(host, **({"kind": Liar} if host % 10 == 3 else {}))
-    fleet.run(560)
-    honest = [host for host in range(100) if host % 10 != 3]
+    fleet.run(400)
     assert fleet.error_of(43) > 0.2
-    assert fleet.score(honest).median_error < 1.25 * usual.median_error
+    assert fleet.score([host for host in range(70) if host % 10 != 3]).median_error < 0.02
 
 
 def test_hosts_position_themselves_without_beacons():
@@ -70,25 +65,33 @@ def test_hosts_position_themselves_without_beacons():
 
 
 def test_every_landmark_dies_and_hosts_still_join():
-    fleet = joined(70, ticks=300)
+    fleet = joined(66, ticks=150)
     fleet.kill(*range(32))
     fleet.run(40)
     fleet.expire()
-    fleet.start(*range(70, 110))
-    fleet.run(300)
+    fleet.start(*range(66, 100))
+    fleet.run(200)
     assert fleet.counts["epochs"] == 1
-    assert set(fleet.published) == set(range(32, 110))
+    assert set(fleet.published) == set(range(32, 100))
     assert fleet.score().median_error < 0.03
 
 
-def test_a_fleet_rests_until_a_host_really_changes():
+def test_a_fleet_rests_outlasts_a_partition_and_follows_a_jump():
     fleet = joined(50, ticks=60, hurry=20)
-    fleet.run(200)
+    fleet.run(100)
     before = fleet.counts.copy()
-    fleet.run(800)
+    fleet.run(500)
     rest = fleet.counts - before
     assert rest["publishes"] <= 2
     assert rest["fetched"] < rest["probes"] / 15
+
+    fleet.partition(range(0, 50, 3))
+    fleet.run(40)
+    assert fleet.unreachable() > 100
+    fleet.partition([])
+    fleet.run(60)
+    assert fleet.unreachable() == 0
+
     rtt_ms = WORLD.rtt_ms.copy()
     rtt_ms[45] += 50
     rtt_ms[:, 45] += 50

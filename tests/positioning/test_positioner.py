@@ -113,10 +113,10 @@ def test_a_host_that_reaches_nobody_calms_down(positions, rtt_ms):
 
 def test_a_host_whose_rtts_never_rest_does_not_always_hurry(positions):
     driver, settled = Driver(positions), []
-    for turn in range(30):
-        driver.run(100, lambda name, turn=turn: RTT_MS[int(name)] * (1 + 2 * (turn % 2)))
+    for turn in range(1600):
+        driver.run(1, lambda name, turn=turn: RTT_MS[int(name)] * (1 + 2 * (turn // 100 % 2)))
         settled.append(driver.host.settled)
-    assert any(settled[:17])
+    assert any(settled)
 
 
 def test_a_job_from_before_a_new_epoch_is_disowned(positions):

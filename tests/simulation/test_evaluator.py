@@ -124,7 +124,7 @@ def test_the_command_saves_what_it_scored(tmp_path):
         (["--model", "best"], 1, "no model 'best'"),
         (["--references", "0"], 1, "from 1 to 256"),
         (["--corrupt", "nan"], 1, "from 0 to 1"),
-        (["--save", "rtt.npz"], 1, "also the input"),
+        (["--save", "rtt.npz"], 1, "also an input"),
         (["--save", "out.npz", "--model", "all"], 1, "one model"),
         ([], 0, "none is left to score"),
     ],

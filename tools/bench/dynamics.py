@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ncsd.simulation.evaluator import mean_score
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
@@ -15,7 +16,7 @@ from tools.bench.accuracy import mean, rtts
 JOIN_TICKS = 600
 
 
-def joined(world, *, seed=0, liars=0.0, hosts=None, **options):
+def joined(world, *, seed=0, liars=0.0, hosts=None, ticks=JOIN_TICKS, **options):
     """A fleet that started all at once, and its honest hosts."""
     rng = np.random.default_rng(seed)
     order = rng.permutation(hosts or len(world.rtt_ms)).tolist()
@@ -26,7 +27,7 @@ def joined(world, *, seed=0, liars=0.0, hosts=None, **options):
             fleet.start(host)
         else:
             fleet.start(host, kind=Liar)
-    fleet.run(JOIN_TICKS)
+    fleet.run(ticks)
     return fleet, honest
 
 
@@ -64,10 +65,14 @@ def growing():
 @benchmark
 def liars():
     """The error among honest hosts, with and without the liars."""
-    for name in ("planetlab169", "wonder242"):
-        fleet, honest = joined(World(rtts(name)), liars=0.1)
-        clean = joined(World(rtts(name)))[0].score(honest)
-        report_rise(f"{name} with 10% liars", fleet.score(honest), clean, at_most=25)
+    for name, seeds in [("planetlab169", 3), ("wonder242", 1)]:
+        scores = []
+        for seed in range(seeds):
+            fleet, honest = joined(World(rtts(name)), seed=seed, liars=0.1)
+            clean, _ = joined(World(rtts(name)), seed=seed)
+            scores.append((fleet.score(honest), clean.score(honest)))
+        lied_to, usual = map(mean_score, zip(*scores, strict=True))
+        report_rise(f"{name} with 10% liars", lied_to, usual, at_most=25)
 
 
 @benchmark
@@ -78,25 +83,49 @@ def without_beacons():
     report_rise("planetlab169 without beacons", silent, usual)
 
 
+def at_rest(name, hosts):
+    """A tick of this fleet is a second: one probe at rest, 20 in a hurry."""
+    world = World(rtts(name), jitter=0.02, loss=0.01)
+    return joined(world, hosts=hosts, hurry=20, ticks=150)[0]
+
+
 @benchmark
-def churn():
-    """The error among the hosts that stay while 72 of 170 are replaced."""
-    fleet, _ = joined(World(rtts("wonder242")), hosts=170)
-    stayers = list(fleet.hosts)[72:]
-    before = fleet.score(stayers)
-    fleet.kill(*list(fleet.hosts)[:72])
-    fleet.run(75)
-    fleet.expire()
-    fleet.start(*range(170, 242))
-    fleet.run(JOIN_TICKS)
-    report_rise("wonder242, all landmarks and 40 more replaced", fleet.score(stayers), before, 10)
+def deaths():
+    """Of 200 hosts the landmarks die, then 30%, then 42 join. The change among those that stay."""
+    fleet = at_rest("wonder242", 200)
+    hosts = list(fleet.hosts)
+    before = fleet.score(hosts[92:])
+    for label, victims in [("the landmarks", hosts[:32]), ("60 more", hosts[32:92])]:
+        fleet.kill(*victims)
+        fleet.run(30)
+        fleet.expire()
+        fleet.run(30)
+        report_rise(f"60 s after {label} died", fleet.score(hosts[92:]), before, at_most=10)
+    fleet.start(*range(200, 242))
+    fleet.run(300)
+    report_rise("5 minutes after 42 joined", fleet.score(hosts[92:]), before, at_most=10)
     report("epochs", fleet.counts["epochs"], at_most=1)
 
 
 @benchmark
+def partition():
+    """A third of 200 hosts is cut off for 40 s, and later for 5 minutes. 60 s after each."""
+    fleet = at_rest("wonder242", 200)
+    before = fleet.score()
+    for seconds in (40, 300):
+        fleet.partition(range(67))
+        fleet.run(seconds)
+        report(f"links unreachable after {seconds} s", fleet.unreachable())
+        fleet.partition([])
+        fleet.run(60)
+        report("links still unreachable", fleet.unreachable(), at_most=0)
+        report_rise("change", fleet.score(), before, at_most=10)
+
+
+@benchmark
 def jump():
-    """A host's access delay jumps. A tick is a second: one probe at rest, 20 in a hurry."""
-    fleet, _ = joined(World(rtts("planetlab169"), jitter=0.02, loss=0.01), hurry=20)
+    """A host's access delay jumps, in a fleet at rest."""
+    fleet = at_rest("planetlab169", 169)
     slowest = 0
     for host in list(fleet.hosts)[::34]:
         good = 1.5 * fleet.error_of(host) + 0.01
