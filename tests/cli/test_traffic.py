@@ -10,7 +10,7 @@ from tests.solvers.traffic_cases import backbone
 from tests.support import run_ncsd
 
 LINKS = "from,to,weight\nb,a,1\na,b,1\nb,$c^$,2\n$c^$,b,2\n"
-LOADS = "time,a->b,b->$c^$,b-a,$c^$ -> b\n09:00,7,5,1,0\n09:10,14,10,2,0\n"
+LOADS = "time,a->b,B->$C^$,b-a,$c^$ -> b\n09:00,7,5,1,0\n09:10,14,10,2,0\n"
 ZEROS = ",b,a,$c^$\na,0,1,0\nb,1,0,1\n$c^$,1,1,1\n"
 
 
@@ -80,11 +80,12 @@ def test_both_ways_adds_the_reverse_links_after_the_listed(files):
     ("texts", "message"),
     [
         ({"loads": LOADS.replace("14", "-14")}, r"loads.csv, line 3, column 2.*negative"),
-        ({"loads": LOADS.replace("a->b", "a->B")}, r"loads.csv, header, column 2.*mean 'a->b'"),
+        ({"loads": LOADS.replace("a->b", "a->bb")}, r"loads.csv, header, column 2.*mean 'a->b'"),
         ({"loads": LOADS.replace("b-a", "a-b")}, "column 4: 'a-b' stands twice"),
         ({"loads": "1,2,3\n"}, r"loads.csv has 3 columns, but .*links.csv has 4 links"),
         ({"links": LINKS.replace("2\n", "0\n")}, r"links.csv, line 4.*above 0"),
         ({"links": "from,to\na,b\nb,$c^$\n"}, "add --both-ways"),
+        ({"links": LINKS + "a\n"}, "links.csv, line 6: this row has 1 cell"),
         ({"links": LINKS + "a,b,1\n"}, "parallel links"),
         ({"links": "1,0,1\n0,1,1\n"}, "links.csv has 3 columns"),
         ({"links": "1,0,1,0\n0,7,1,0\n"}, "links.csv, line 2, column 2.*between 0 and 1"),

@@ -85,20 +85,13 @@ def read_ranges(path: Path) -> Measurements:
 
 def read_rtts(path: Path, unit: str | None) -> Measurements:
     """Any latency file, or from,to,range with RTTs for ranges. Of a series, each pair's least."""
-    if _has_range_column(path):
+    if matching.has_columns(path, "range"):
         if unit:
             raise InputError(f"--unit needs {path} to name its column rtt, not range")
         return read_ranges(path)
     latency = read_latency(path, unit=unit)
     rtt = latency.rtt_ms if latency.series is None else np.fmin.reduce(latency.series)
     return Measurements(str(path), latency.names, *_pairs_of(rtt))
-
-
-def _has_range_column(path: Path) -> bool:
-    try:
-        return path.is_file() and bool(read_records(path, text=("range",), numbers=()))
-    except InputError:
-        return False
 
 
 def _pairs_of(rtt: Floats) -> tuple[Ints, Floats]:

@@ -2,11 +2,12 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from ncsd.errors import InputError
-from ncsd.files import Records, Table
+from ncsd.files import Records, Table, read_records
 from ncsd.solvers.arrays import Bools, Ints
 
 END_ALIASES = {
@@ -19,6 +20,18 @@ _MAX_SUGGESTED_FROM = 20_000
 Place = Callable[[int], str]
 
 
+def has_columns(path: Path, *columns: str) -> bool:
+    """Whether a file's header names these columns. A pipe cannot be read twice, so it has none."""
+    try:
+        return path.is_file() and bool(
+            read_records(path, text=columns, numbers=(), aliases=END_ALIASES)
+        )
+    except InputError as error:
+        if "there is no column" in str(error) or "holds arrays" in str(error):
+            return False
+        raise
+
+
 def numbered(names: Sequence[str], place: Place) -> dict[str, int]:
     """Each name's position. A name that stands twice is an error."""
     positions: dict[str, int] = {}
@@ -29,14 +42,18 @@ def numbered(names: Sequence[str], place: Place) -> dict[str, int]:
 
 
 def look_up(names: Sequence[str], known: Mapping[str, int], place: Place, what: str) -> Ints:
-    """The number of each name. ``what`` ends the sentence "'x' is not ..."."""
+    """The number of each name, in any letter case. ``what`` ends the sentence "'x' is not"."""
+    folded: dict[str, set[int]] = {}
+    for name, number in known.items():
+        folded.setdefault(name.casefold(), set()).add(number)
     found: dict[int, None] = {}
     for position, name in enumerate(names):
-        if name not in known:
+        numbers = {known[name]} if name in known else folded.get(name.casefold(), set())
+        if len(numbers) != 1:
             raise InputError(f"{place(position)}: '{name}' is not {what}{suggestion(name, known)}")
-        if known[name] in found:
+        if numbers <= found.keys():
             raise InputError(f"{place(position)}: '{name}' stands twice")
-        found[known[name]] = None
+        found |= dict.fromkeys(numbers)
     return np.array(list(found), dtype=np.intp)
 
 

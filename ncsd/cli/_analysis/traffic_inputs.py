@@ -47,7 +47,7 @@ class Routing:
 
 
 def read_routing(path: Path, both_ways: bool) -> Routing:
-    if _is_link_list(path):
+    if matching.has_columns(path, "from", "to"):
         return _routing_of_links(path, both_ways)
     if both_ways:
         raise InputError(f"--both-ways needs a list of links, but {path} has no from,to header")
@@ -73,16 +73,6 @@ def read_routing(path: Path, both_ways: bool) -> Routing:
             f"pairs{' (is it transposed?)' * flipped}, or links under the header from,to,weight"
         )
     return routing
-
-
-def _is_link_list(path: Path) -> bool:
-    """A pipe can be read only once, so it is taken for a matrix."""
-    try:
-        return path.is_file() and bool(
-            read_records(path, text=("from", "to"), numbers=(), aliases=_LINK_ALIASES)
-        )
-    except InputError:
-        return False
 
 
 def _pairs_named(names: Sequence[str]) -> list[tuple[str, str]] | None:
