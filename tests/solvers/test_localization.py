@@ -149,6 +149,14 @@ def test_a_run_cut_short_says_so_and_trusts_nothing(method):
     assert not found.trusted[4:].any()
 
 
+def test_an_interrupt_gets_through_the_conic_solver():
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        locate(*puzzle()[0], method="sdp", progress=interrupt)
+
+
 @settings(max_examples=25)
 @given(
     st.lists(st.tuples(*[st.integers(0, 5)] * 2, st.sampled_from([0, 1, 1.5, 40])), min_size=1),

@@ -1,7 +1,7 @@
 """Builds a conic program row by row, and hands it to Clarabel."""
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -86,14 +86,9 @@ class Program:
         )
         interrupts: list[BaseException] = []
 
-        def watch(info: Any) -> bool:
-            try:
-                tick(info.iterations / (info.iterations + 12))
-            except KeyboardInterrupt as interrupt:  # Clarabel would swallow it
-                interrupts.append(interrupt)
-            return bool(interrupts)
-
-        solver.set_termination_callback(watch)
+        watcher = _watch(tick, interrupts)
+        next(watcher)
+        solver.set_termination_callback(watcher.send)
         found = solver.solve()
         if interrupts:
             raise interrupts[0]
@@ -103,3 +98,19 @@ class Program:
 
     def values(self, names: Iterable[Hashable]) -> Floats:
         return self._solution[[self._columns[name] for name in names]]
+
+
+def _watch(
+    tick: Callable[[float], None], caught: list[BaseException]
+) -> Generator[bool, Any, None]:
+    """Clarabel swallows what its callback raises, so Ctrl-C is caught here, and stops it.
+
+    A plain function would be interrupted on entry; a generator resumes inside its ``try``.
+    """
+    while True:
+        try:
+            while True:
+                info = yield bool(caught)
+                tick(info.iterations / (info.iterations + 12))
+        except KeyboardInterrupt as interrupt:
+            caught.append(interrupt)
