@@ -29,7 +29,7 @@ from ncsd.solvers.arrays import Floats
 # too slow) or FAST it is taken for an outlier. Queues and detours only ever add time.
 SMALL = 0.08
 SLOW = 0.4
-FAST = 1.4
+FAST = 2.5
 # Every host steps at once, so each takes only a share of its damped Gauss-Newton step.
 STEP_SHARE = 0.7
 POINT_DAMPING = 0.005
