@@ -53,7 +53,7 @@ const problem = ({ host, code, message }) => [named(host), make("span", "badge b
 function change({ host, age_s, references }) {
   const others = references.length > NAMED_REFERENCES ? " and others" : "";
   const moved = references.slice(0, NAMED_REFERENCES).join(", ") + others;
-  return [named(host), make("span", "", moved ? `RTTs shifted to ${moved}` : "RTTs shifted"), make("span", "quiet", `${duration(age_s)} ago`)];
+  return [named(host), make("span", "", moved ? `RTTs to ${moved} shifted` : "RTTs shifted"), make("span", "quiet", `${duration(age_s)} ago`)];
 }
 
 export function showStatus(status) {

@@ -1,0 +1,66 @@
+"""Take the README's picture: the page, on a synthetic fleet that has had time to audit itself."""
+
+import argparse
+import shutil
+import sys
+from pathlib import Path
+
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+from tests.browser import launch
+from tests.fleets import free_port, ncsd_process
+
+ROOT = Path(__file__).resolve().parent.parent
+MAX_BYTES = 400_000
+_SETTLE_S = 60
+
+
+def photograph(page, url, hosts, out):
+    page.goto(url)
+    expect(page.locator("#tile-hosts strong")).to_have_text(f"{hosts:,}", timeout=300_000)
+    page.wait_for_timeout(1000 * _SETTLE_S)
+    page.reload()  # the trends then start after the fleet has formed
+    spots = page.request.get(f"{url}/page/overview").json()["spots"]
+    spots.sort(key=lambda spot: spot["x_ms"])
+    origin = spots[len(spots) // 2]["name"]
+    for spot in reversed(spots):
+        pair = {"from": origin, "to": spot["name"]}
+        if page.request.get(f"{url}/v1/distance", params=pair).json()["source"] == "predicted":
+            break
+    page.goto(f"{url}/#from={origin}&to={pair['to']}")
+    page.wait_for_timeout(30_000)
+    expect(page.locator("#synthetic")).to_be_visible()
+    page.screenshot(path=out, full_page=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--scheme", choices=["dark", "light"], default="dark")
+    parser.add_argument("--out", type=Path, default=ROOT / "docs" / "page.png")
+    options = parser.parse_args()
+    chromium = shutil.which("chromium") or sys.exit("chromium is not installed")
+    listen = f"127.0.0.1:{free_port()}"
+    flags = "--nodes", options.nodes, "--seed", options.seed, "--listen", listen, "--duration", 600
+    with ncsd_process("simulate", *flags) as simulation, sync_playwright() as playwright:
+        page = launch(playwright, chromium).new_page(
+            viewport={"width": 1360, "height": 900},
+            device_scale_factor=1.25,
+            color_scheme=options.scheme,
+        )
+        while "Simulating" not in simulation.log():
+            if simulation.popen.poll() is not None:
+                sys.exit(simulation.log())
+            page.wait_for_timeout(200)
+        photograph(page, f"http://{listen}", options.nodes, options.out)
+    Image.open(options.out).convert("RGB").save(options.out, optimize=True)
+    size = options.out.stat().st_size
+    print(f"{options.out}: {size:,} bytes")
+    if size > MAX_BYTES:
+        sys.exit(f"that is more than {MAX_BYTES:,}")
+
+
+if __name__ == "__main__":
+    main()
