@@ -26,6 +26,7 @@ Method = Literal["auto", "sdp", "esdp", "sos", "rho-sdp", "rho-esdp", "descent"]
 
 _SLACK_IN_DEVIATIONS = 2.0
 _LEAST_BARRIER_NOISE = 1e-4  # the barrier needs some room, even between exact ranges
+_LEAST_BARRIER_SLACK = 0.3  # of the median; a much stiffer range locks its two ends together
 _TRACE_FLOOR = 1e-6  # what the solver leaves of a zero trace
 _SOS_TRACE_FLOOR = 1e-4  # its objective is the error squared, so its traces fall more slowly
 # Work is the sum over blocks of the cube of their entries; 1e9 takes a few seconds.
@@ -60,6 +61,7 @@ def relax(
     has_barrier = method in ("rho-esdp", "descent")
     level = max(noise.level, _LEAST_BARRIER_NOISE * has_barrier)
     slack = _squared(graph.ranges, _SLACK_IN_DEVIATIONS * level * shape)
+    slack = np.maximum(slack, has_barrier * _LEAST_BARRIER_SLACK * np.median(slack))
     given = np.maximum(slack, _squared(graph.ranges, outlying))
     if not has_barrier and method != "rho-sdp":
         given = slack * (noise.level < EXACT)

@@ -19,7 +19,7 @@ from ncsd.solvers.localization._graph import Graph
 from ncsd.solvers.localization._result import Relaxed
 
 Block = tuple[int, ...]
-BARRIER_WEIGHT = 0.05  # beside a cost of 1/2 for missing a range by twice its slack
+BARRIER_WEIGHT = 0.3  # beside a cost of 1/2 for missing a range by twice its slack
 
 
 @dataclass(frozen=True)
