@@ -64,7 +64,7 @@ class FleetCompletionRequest(CompletionOptions):
     hosts: _Hosts | None = Field(
         default=None, description="The default is all that are positioned."
     )
-    rank: _Rank | None = Field(default=None, description="The default is 6, or less for few hosts.")
+    rank: _Rank | None = Field(default=None, description="The default is 4, or less for few hosts.")
 
 
 class CompletionJob(Message):

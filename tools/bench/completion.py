@@ -90,16 +90,15 @@ def report_score(label, result):
 
 @benchmark
 def rtts():
-    """Median error / 90th percentile / stretch on unprobed pairs, 32 references, in memory."""
-    for name in ("planetlab169", "ripe-europe224"):
-        truth = np.load(measured(f"rtt/{name}.npz"))["rtt"].astype(float)
-        runs = {model: evaluate(truth, model) for model in ("rnc", "refined")}
-        probed = runs["refined"].probed
-        rtt_ms, done = cases.complete_rtts(truth, probed, [str(i) for i in range(len(truth))])
-        report_score(f"{name}: completion, on refined's probes", score(truth, rtt_ms, probed))
-        report("  iterations", done.iterations)
-        for model, run in runs.items():
-            report_score(f"{name}: {model}", run.score)
+    """Median error / 90th percentile / stretch on planetlab169's unprobed pairs, in memory."""
+    truth = np.load(measured("rtt/planetlab169.npz"))["rtt"].astype(float)
+    runs = {model: evaluate(truth, model) for model in ("rnc", "refined")}
+    probed = runs["refined"].probed
+    rtt_ms, done = cases.complete_rtts(truth, probed, [str(i) for i in range(len(truth))])
+    report_score("completion, on refined's probes", score(truth, rtt_ms, probed))
+    report("  iterations", done.iterations)
+    for model, run in runs.items():
+        report_score(model, run.score)
 
 
 @benchmark
