@@ -3,11 +3,13 @@
 import time
 import timeit
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
 from ncsd.files import read_latency
 from ncsd.positioning import Position, predict, predict_matrix, rnc
+from ncsd.simulation.baselines import BASELINES
 from ncsd.simulation.evaluator import Faults, evaluate, mean_score
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import data_centre_world, synthetic_world
@@ -47,6 +49,26 @@ def measured_sets():
         report_errors(name, score, goals)
         report(f"{name}: in interval", score.coverage, at_least=0.87, at_most=0.93)
         report(f"{name}: width over one factor's", score.width / score.flat_width, at_most=1)
+
+
+@benchmark
+def comparison():
+    """RNC and the baselines on the same sets, one seed: median / 90th percentile / stretch."""
+    for name in GOALS:
+        for model in ("rnc", *BASELINES):
+            score = mean(rtts(name), 1, model)
+            figures = f"{score.median_error:.3f} / {score.p90_error:.3f} / {score.stretch:.2f}"
+            report(f"{name}: {model}", figures)
+
+
+@benchmark
+def untuned_sets():
+    """Cloud regions, on which no constant was chosen, with 16 references and 5 seeds."""
+    for name in ("rtt/aws33.npz", "files/azure-blanks.csv"):
+        for model in ("auto", "rnc"):
+            score = mean(read_latency(measured(name)).rtt_ms, 5, model, references=16)
+            report_errors(f"{name}: {model}", score, [None] * 3)
+            report(f"{name}: {model}: in interval", score.coverage)
 
 
 @benchmark
@@ -105,7 +127,9 @@ def evaluator_speed():
 
 
 def best_us(call, number):
-    return 1e6 * min(timeit.repeat(call, number=number, repeat=15)) / number
+    return (
+        1e6 * min(timeit.repeat(call, timer=time.process_time, number=number, repeat=15)) / number
+    )
 
 
 @benchmark
@@ -117,7 +141,7 @@ def join_speed():
     vectors = rnc.factor_landmarks(rtt_ms[np.ix_(landmarks, landmarks)], np.random.default_rng(0))
     joins = [(vectors, rtt_ms[host, landmarks], rtt_ms[landmarks, host]) for host in order[32:52]]
     ours, plain = (
-        best_us(lambda solve=solve: [solve(*join) for join in joins], 1) / len(joins) / 1000
+        np.mean([best_us(partial(solve, *join), 1) for join in joins]) / 1000
         for solve in (rnc.join, _paper.join)
     )
     report("a join's RNC solve", ours, "ms")
