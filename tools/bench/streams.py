@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import scipy.sparse
 from scipy.linalg import expm
 
@@ -143,11 +144,16 @@ def sparse():
     report("relative error", np.linalg.norm(norms[0]) / np.linalg.norm(norms[1]), at_most=1.1e-4)
 
 
-async def rate(push, batches):
-    started = time.perf_counter()
+async def rates(node, push, batches):
+    """By the clock, and by the CPU time of client and node, which other programs disturb less."""
+
+    def clocks():
+        return np.array([time.perf_counter(), time.process_time() + sum(node.cpu_times()[:2])])
+
+    started = clocks()
     for batch in batches:
         await push(batch)
-    return sum(map(len, batches)) / (time.perf_counter() - started)
+    return sum(map(len, batches)) / (clocks() - started)
 
 
 @benchmark
@@ -163,7 +169,7 @@ def endpoint():
 
     async def run():
         async with node_processes(["a"]) as nodes:
-            node = nodes["a"][1]
+            process, node = psutil.Process(nodes["a"][0].popen.pid), nodes["a"][1]
             await node.create_stream("s", dimension=N, rank=D)
             url = f"http://{(await node.status()).node.address}/v1/streams/s/vectors"
 
@@ -179,11 +185,12 @@ def endpoint():
                     "singly, HTTP": (lambda b: node.push("s", b), np.split(rows[:500], 500)),
                     "singly, WebSocket": (socket.push, np.split(rows[:500], 500)),
                 }
-                runs = [[await rate(*way) for way in ways.values()] for _ in range(5)]
+                runs = [[await rates(process, *way) for way in ways.values()] for _ in range(5)]
         best = np.max(runs, axis=0)
-        for label, figure in zip(ways, best, strict=True):
-            goal = round(best[0] / 2) if label.startswith("batches") else None
-            report(label, round(figure), "/s", at_least=goal)
+        for label, (by_clock, by_cpu) in zip(ways, best, strict=True):
+            goal = round(best[0, 0] / 2) if label.startswith("batches") else None
+            report(label, round(by_clock), "/s", at_least=goal)
+            report("  by CPU time", round(by_cpu), "/s")
 
     asyncio.run(run())
 
