@@ -219,9 +219,9 @@ class Positioner:
             self._urgent_news |= first or peer.dead != was_dead
         if was_dead and not peer.dead:
             self._note_revival()
-        elif peer.failures == FAILING:
+        elif peer.failures == FAILING and was_measured:
             peers = self._references.peers.values()
-            if sum(other.failures >= FAILING and not other.dead for other in peers) > 1:
+            if sum(other.failures >= FAILING and bool(other.rtt_ms) for other in peers) > 1:
                 self._pace.hurry(BURST)
 
     def _note_revival(self) -> None:
