@@ -121,7 +121,7 @@ class Membership:
                 epoch, [each.name for each in lease.landmarks], _assigned(lease)
             )
             self._solution = lease.solution
-            if lease.landmark != self._publisher.landmark or self._positioner.should_publish():
+            if lease.landmark != self._publisher.landmark or self._publisher.is_outdated:
                 self._publisher.landmark = lease.landmark
                 self._publisher.revise()
         self._addresses.keep_only(self._positioner.targets)

@@ -39,6 +39,12 @@ class Publisher:
         """For nodes: this host's record."""
         return self.record
 
+    @property
+    def is_outdated(self) -> bool:
+        """A link to a host that is no longer probed must go too: nothing would ever correct it."""
+        dropped = set(self.record.links.names).difference(self._positioner.targets)
+        return bool(dropped) or self._positioner.should_publish()
+
     def revise(self) -> None:
         """Make a new record from what the positioner now holds."""
         position, links = self._positioner.position, self._positioner.links()

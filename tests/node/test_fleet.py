@@ -101,7 +101,7 @@ async def test_a_pair_that_cannot_connect_is_unreachable_and_then_recovers():
         await all_measured(fleet, list(fleet.nodes))
 
 
-async def test_a_departed_host_leaves_the_answers_and_the_metrics():
+async def test_a_departed_host_leaves_the_answers_the_records_and_the_metrics():
     async with live_fleet(3, lease_s=2) as fleet:
         await all_measured(fleet, list(fleet.nodes))
         await fleet.nodes["host-2"].stop()
@@ -112,6 +112,8 @@ async def test_a_departed_host_leaves_the_answers_and_the_metrics():
             page = (await http("GET", f"{fleet.nodes['host-0'].url}/metrics")).body.decode()
             assert 'ncsd_node_references{state="answering"} 1.0' in page
             assert 'ncsd_node_references{state="unreachable"} 0.0' in page
+            published = (await fleet.client.host("host-0")).references
+            assert [reference.name for reference in published] == ["host-1"]
             assert "ncsd_event_loop_lag_seconds" in page
             return "host-" not in page
 
