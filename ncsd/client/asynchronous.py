@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Self
 
 from ncsd.client.completions import CompletionCalls
-from ncsd.client.streams import StreamCalls, checked
+from ncsd.client.streams import StreamCalls
 from ncsd.client.transport import Call, Transport, segment, trust
 from ncsd.errors import InputError
 from ncsd.wire.addresses import base_url
@@ -23,6 +23,7 @@ from ncsd.wire.answers import (
     NearestQuery,
 )
 from ncsd.wire.base import ModelName
+from ncsd.wire.codec import checked
 from ncsd.wire.status import Status
 from ncsd.wire.tokens import check_token
 

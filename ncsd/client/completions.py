@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import Literal, TypedDict, Unpack
 
-from ncsd.client.streams import Numbers, checked
+from ncsd.client.streams import Numbers
 from ncsd.client.transport import Call, Transport, segment
+from ncsd.wire.codec import checked
 from ncsd.wire.completions import (
     CompletedColumns,
     CompletionJob,

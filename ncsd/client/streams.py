@@ -7,12 +7,10 @@ from contextlib import asynccontextmanager
 from typing import Any, TypeAlias
 
 import aiohttp
-from pydantic import ValidationError
-from yarl import URL
 
 from ncsd.client.transport import MAX_REPLY_BYTES, Call, Transport, segment
-from ncsd.errors import InputError
-from ncsd.wire.codec import JSON, M, decode, encode, explain
+from ncsd.client.websocket import websocket
+from ncsd.wire.codec import JSON, checked, decode, encode
 from ncsd.wire.problems import Problem, Unavailable, from_problem
 from ncsd.wire.streams import (
     Push,
@@ -28,9 +26,7 @@ from ncsd.wire.streams import (
 #: A list, or a NumPy array. None and NaN are missing entries.
 Numbers: TypeAlias = Iterable[float | None]
 
-_MAX_PROBLEM_BYTES = 1 << 16
 _SOCKET_TIMEOUT_S = 60.0
-_CLOSE_TIMEOUT_S = 1.0
 
 
 class StreamSocket:
@@ -96,63 +92,6 @@ class StreamCalls:
         url, connector = f"{transport.urls[0]}{_path(name)}/socket", transport.session.connector
         async with websocket(connector, url, transport.authorization(), MAX_REPLY_BYTES) as socket:
             yield StreamSocket(socket)
-
-
-@asynccontextmanager
-async def websocket(
-    connector: aiohttp.BaseConnector | None,
-    url: str,
-    headers: dict[str, str],
-    max_message_bytes: int,
-    *,
-    certified_name: str | None = None,
-    timeout_s: float = _SOCKET_TIMEOUT_S,
-) -> AsyncIterator[aiohttp.ClientWebSocketResponse]:
-    """Open a WebSocket. A refusal is raised as the daemon's own ``ApiError``."""
-    async with aiohttp.ClientSession(
-        connector=connector,
-        connector_owner=False,
-        auto_decompress=False,
-        middlewares=(_upgrade_or_raise,),
-    ) as session:
-        try:
-            async with asyncio.timeout(timeout_s):
-                socket = await session.ws_connect(
-                    URL(url, encoded=True),
-                    headers=headers,
-                    timeout=aiohttp.ClientWSTimeout(ws_close=_CLOSE_TIMEOUT_S),
-                    max_msg_size=max_message_bytes,
-                    server_hostname=certified_name,
-                )
-        except (aiohttp.ClientError, OSError) as error:
-            why = str(error) or "no answer in time"
-            raise Unavailable(f"cannot reach {URL(url).origin()}: {why}") from error
-        async with socket:
-            yield socket
-
-
-async def _upgrade_or_raise(
-    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
-) -> aiohttp.ClientResponse:
-    """Also stops a redirect, which ``ws_connect`` has no option to refuse."""
-    response = await send(request)
-    if response.status == 101:
-        return response
-    async with response:
-        data = await response.content.read(_MAX_PROBLEM_BYTES)
-    try:
-        problem = decode(data, Problem, JSON)
-    except InputError:
-        raise Unavailable(f"it does not answer as ncsd does (HTTP {response.status})") from None
-    raise from_problem(problem)
-
-
-def checked(kind: type[M], fields: dict[str, Any]) -> M:
-    """The message, or an InputError that names the bad argument."""
-    try:
-        return kind.model_validate(fields)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
 
 
 def _batch(vectors: Iterable[Numbers]) -> Push:

@@ -11,13 +11,13 @@ from urllib.parse import unquote_plus
 
 from aiohttp import web
 from aiohttp.http_exceptions import HttpProcessingError
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from ncsd.errors import InputError
 from ncsd.service.access import Guard
 from ncsd.service.routes import Handler, Route
 from ncsd.wire import problems
-from ncsd.wire.codec import JSON, decode, encode, explain, media_type
+from ncsd.wire.codec import JSON, checked, decode, encode, media_type
 
 BODY_TIMEOUT_S = 30.0
 
@@ -109,10 +109,7 @@ def _parse_query(text: str, kind: type[BaseModel]) -> BaseModel:
             raise InputError(f"'{key[:64]}' is given twice")
         elif key:
             fields[key] = value
-    try:
-        return kind.model_validate(fields)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
+    return checked(kind, fields)
 
 
 @functools.cache

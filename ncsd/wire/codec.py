@@ -1,6 +1,6 @@
 """Messages to and from bytes, as JSON or msgpack."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgpack
 from pydantic import BaseModel, ValidationError
@@ -32,12 +32,20 @@ def decode(data: bytes, kind: type[M], media: str = MSGPACK) -> M:
             return kind.model_validate(msgpack.unpackb(data))
         return kind.model_validate_json(data)
     except ValidationError as error:
-        raise InputError(explain(error)) from None
+        raise InputError(_explain(error)) from None
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(f"not valid msgpack ({type(error).__name__})") from None
 
 
-def explain(error: ValidationError) -> str:
+def checked(kind: type[M], fields: dict[str, Any]) -> M:
+    """The message, or an InputError that names the bad field."""
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(_explain(error)) from None
+
+
+def _explain(error: ValidationError) -> str:
     """The first few faults, each with the field that it is in."""
     faults = []
     for fault in error.errors(include_url=False, include_input=False)[:3]:

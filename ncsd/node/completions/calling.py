@@ -6,8 +6,8 @@ from urllib.parse import quote, urlencode
 
 import aiohttp
 
-from ncsd.client.streams import websocket
 from ncsd.client.transport import Call, Transport, segment, trust
+from ncsd.client.websocket import websocket
 from ncsd.errors import NcsdError
 from ncsd.node.completions.edge import Edge
 from ncsd.node.known import KnownHosts
