@@ -99,6 +99,15 @@ def test_anchors_in_line_leave_a_mirror_image(noise):
     assert not locate(*measure(truth, 3, 2.0, noise)).trusted[3:].any()
 
 
+def test_a_false_minimum_is_not_taken_for_noise():
+    rng = np.random.default_rng(145)
+    anchors = rng.integers(1, 5)
+    truth = rng.random((anchors + rng.integers(1, 9), 2))
+    found = locate(*measure(truth, anchors, rng.uniform(0.4, 1)))
+    assert found.noise < 1e-9
+    assert distances(found.positions, truth)[found.trusted].max() < 1e-9
+
+
 def test_the_default_goes_by_size_and_noise():
     assert locate(*field(20, 5, 0.5)[0]).method == "sdp"
     assert locate(*field(20, 5, 0.5, 0.01)[0]).method == "rho-sdp"

@@ -14,11 +14,12 @@ from ncsd.solvers.localization._input import Survey, check_iterations, survey
 from ncsd.solvers.localization._methods import Method, relax
 from ncsd.solvers.localization._noise import EXACT, estimate_offset
 from ncsd.solvers.localization._result import Locations, only_anchors
-from ncsd.solvers.localization._search import best_layout, first_layout, polish
+from ncsd.solvers.localization._search import Layout, best_layout, first_layout, polish
 from ncsd.solvers.localization._trust import trusted_sensors
 
 _MAX_SPAN = 1e9  # in median ranges
 _ROUNDS = 3
+_FEW_SENSORS = 30
 
 
 def locate(
@@ -61,6 +62,8 @@ def locate(
     shift = (offset or 0.0) / unit
     graph = measured.shortened(shift)
     layout = first_layout(graph, noise)
+    if noise is None and layout.noise.level >= EXACT and graph.sensors <= _FEW_SENSORS:
+        layout = _exact_layout(graph, layout) or layout
     for _ in range(_ROUNDS):
         assumed = layout.noise
         used, relaxed, limits = relax(
@@ -88,6 +91,14 @@ def locate(
         converged=relaxed.converged and (layout.fit.converged or not refine),
         iterations=relaxed.iterations,
     )
+
+
+def _exact_layout(graph: Graph, rough: Layout) -> Layout | None:
+    """Among few sensors a false minimum strains every range, and so passes for noise."""
+    exact = replace(rough.noise, level=0.0)
+    relaxed = relax(graph, rough.fit.positions, exact, "auto", 50, lambda _: None)[1]
+    layout = best_layout(graph, rough, relaxed, None)
+    return layout if layout.noise.level < EXACT else None
 
 
 def _check_options(method: str, noise: float | None, offset: float | None) -> None:

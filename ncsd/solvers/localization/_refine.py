@@ -12,6 +12,7 @@ from ncsd.solvers.localization._graph import Graph
 from ncsd.solvers.localization._linear import solver
 
 _MAX_STEPS = 150
+_MET = 1e-11  # a mean squared error at which a loose part may still be creeping
 _PIVOTS = 60
 _FLATTENING = (3e-4, 3e-3, 3e-2)
 _FLATTENING_STEPS = 12
@@ -51,7 +52,7 @@ def least_squares(
         if cost - lower <= 1e-6 * cost + 1e-24:
             return Fit(trial, lower, True) if lower < cost else Fit(x, cost, True)
         x, cost, damping = trial, lower, max(damping / 4, 1e-9)
-    return Fit(x, cost, False)
+    return Fit(x, cost, cost < _MET * len(weights))
 
 
 def jacobian(graph: Graph, positions: Floats) -> sparse.csr_array:
