@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
-from scipy.spatial.distance import cdist
 
 from ncsd.positioning import anchors, geometry
 from ncsd.positioning.anchors import WIDTH_PRIOR
@@ -72,7 +71,7 @@ def fit_correction(
     if lenders:
         borrowed = _borrow(own, seen, lenders)
         seen, values, noise = map(np.concatenate, zip((seen, values, noise), borrowed, strict=True))
-    covariance = anchors.kernel(cdist(seen, seen))
+    covariance = anchors.kernel(geometry.distances(seen, seen))
     weights, left_out = _solve(covariance, noise * _suspicion(values), values)
     for _ in range(ROUNDS - 1):
         weights, left_out = _solve(covariance, noise * _distrust(left_out), values)
@@ -125,7 +124,7 @@ def _borrow(own: Floats, seen: Floats, lenders: Sequence[Lender]) -> tuple[Float
     away_ms = np.repeat([_away_ms(own, lender) for lender in lenders], [len(r) for _, r in lent])
     noise = NOISE + LENDER_NOISE * away_ms / geometry.straight_ms(own, places)
     theirs = anchors.bearings(own, places)
-    unknown = 1.1 - anchors.kernel(cdist(theirs, seen).min(axis=1)) ** 2
+    unknown = 1.1 - anchors.kernel(geometry.distances(theirs, seen).min(axis=1)) ** 2
     gain = unknown * NOISE / (noise * _suspicion(values))
     best = np.argsort(-gain)[: min(anchors.MAX_ANCHORS - len(seen), (gain > LEAST_GAIN).sum())]
     return theirs[best], values[best].clip(-MAX_ERROR, MAX_ERROR), noise[best]

@@ -65,6 +65,14 @@ def straight_ms(own: Floats, peers: Floats) -> Floats:
     return rtt_ms
 
 
+def distances(first: Floats, second: Floats) -> Floats:
+    """From each row of one matrix to each row of another, without importing ``scipy.spatial``."""
+    squares: Floats = first @ (-2 * second.T)
+    squares += np.vecdot(first, first)[:, None]
+    squares += np.vecdot(second, second)
+    return np.sqrt(np.abs(squares, out=squares), out=squares)
+
+
 def affinity(own: Floats, peers: Floats) -> Floats:
     """The log factor that traits add, for places that broadcast."""
     log_factor: Floats = np.vecdot(own[..., TRAITS] * TRAIT_SIGNS, peers[..., TRAITS])

@@ -4,11 +4,11 @@ A host's ``vectors`` are its outgoing vector above its incoming one.
 """
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ncsd.positioning.limits import MAX_RTT_MS, MIN_RTT_MS, RANK
 from ncsd.solvers import nmf, run_pace
 from ncsd.solvers.arrays import Floats
+from ncsd.solvers.nnls import nnls
 
 # References cannot be this many times farther from each other than the farthest is from the host.
 # Vectors that say so are false, and RUN-PACE would take them for the matrix's main component.
@@ -32,8 +32,8 @@ def join(references: Floats, out_ms: Floats, in_ms: Floats) -> Floats:
     local = np.zeros((len(among) + 1,) * 2)
     local[:-1, :-1], local[-1, :-1], local[:-1, -1] = among, out_ms, in_ms
     proper = run_pace(local, RANK).low_rank
-    outgoing = _project(references[:, 1], proper[-1, :-1])
-    return np.array([outgoing, _project(references[:, 0], proper[:-1, -1])])
+    outgoing = nnls(references[:, 1], proper[-1, :-1])
+    return np.minimum([outgoing, nnls(references[:, 0], proper[:-1, -1])], MAX_RTT_MS)
 
 
 def log_errors(vectors: Floats, peers: Floats, out_ms: Floats) -> Floats:
@@ -50,12 +50,3 @@ def leverage(vectors: Floats, references: Floats) -> Floats:
     orthogonal = np.linalg.qr(basis)[0]
     share: Floats = np.vecdot(orthogonal, orthogonal)
     return share
-
-
-def _project(basis: Floats, rtt_ms: Floats) -> Floats:
-    """The non-negative vector whose products with the rows of ``basis`` best match the RTTs."""
-    try:
-        vector: Floats = nnls(basis, rtt_ms, maxiter=30 * RANK)[0]
-    except RuntimeError:
-        vector = np.linalg.lstsq(basis, rtt_ms)[0].astype(float)
-    return vector.clip(0, MAX_RTT_MS)

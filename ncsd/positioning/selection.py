@@ -3,9 +3,8 @@
 from typing import Literal
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-from ncsd.positioning.geometry import straight_ms
+from ncsd.positioning.geometry import distances, straight_ms
 from ncsd.positioning.limits import POINT
 from ncsd.solvers.arrays import Floats
 
@@ -23,8 +22,8 @@ def least_known(own: Floats, known: Floats, candidates: Floats, count: int) -> l
     All are places. These are the hosts whose RTT the correction is least sure of.
     """
     points, rtt_ms = candidates[:, POINT], straight_ms(own, candidates)
-    gap = cdist(points, np.vstack([own, known])[:, POINT]).min(axis=1)
-    between = cdist(points, points)
+    gap = distances(points, np.vstack([own, known])[:, POINT]).min(axis=1)
+    between = distances(points, points)
     chosen: list[int] = []
     for _ in range(min(count, len(candidates))):
         chosen.append(best := int(np.argmax(gap / rtt_ms)))

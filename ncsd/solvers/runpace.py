@@ -64,19 +64,19 @@ def run_pace(
     iterations, converged = 0, False
     while not converged and iterations < max_iterations:
         limit = cost / mu
-        unshrunk = np.minimum(np.maximum(q - a + w, -limit), limit)
-        cleaned = a + unshrunk - w  # Q - E
-        a, basis = _shrink_singular_values((cleaned + w + b - z) / 2, basis, rank, 0.5 / mu)
-        b = np.maximum(a + z, 0)
-        misfit, negative = cleaned - a, a - b
-        w, z = (w + misfit) / PENALTY_GROWTH, (z + negative) / PENALTY_GROWTH
+        wanted = a + np.minimum(np.maximum(q - a + w, -limit), limit)  # Q - E + W
+        a, basis = _shrink_singular_values(0.5 * (wanted + b - z), basis, rank, 0.5 / mu)
+        z = a + z
+        b = np.maximum(z, 0)
+        wanted -= a
+        misfit = wanted - w  # Q - A - E
+        w, z = wanted / PENALTY_GROWTH, (z - b) / PENALTY_GROWTH
         mu *= PENALTY_GROWTH
         iterations += 1
         converged = bool(
-            np.vdot(misfit, misfit) < goal
-            and np.vdot(negative, negative) <= tolerance**2 * np.vdot(a, a)
+            np.vdot(misfit, misfit) < goal and np.vdot(a - b, a - b) <= tolerance**2 * np.vdot(a, a)
         )
-    return RunPaceResult(b * unit, (q - cleaned) * known * unit, iterations, converged)
+    return RunPaceResult(b * unit, (q - a - misfit) * known * unit, iterations, converged)
 
 
 def _shrink_singular_values(
@@ -87,10 +87,10 @@ def _shrink_singular_values(
     The matrix changes little between calls, so a power step from the last call's ``basis`` stands
     in for a whole SVD. LAPACK is called directly: at this size numpy's checks cost as much as it.
     """
-    basis = dorgqr(*dgeqrf(matrix.T @ (matrix @ basis))[:2])[0]
-    image = matrix @ basis
-    squares, turn, _ = dsyev(image.T @ image)
-    basis = basis @ turn[:, ::-1]
+    basis = dorgqr(*dgeqrf(matrix.T.dot(matrix.dot(basis)))[:2])[0]
+    image = matrix.dot(basis)
+    squares, turn, _ = dsyev(image.T.dot(image))
     kept = 1 - threshold / np.sqrt(np.maximum(squares[: -rank - 1 : -1], threshold**2))
+    basis = basis.dot(turn[:, ::-1])
     right = basis[:, :rank]
-    return (matrix @ right * kept) @ right.T, basis
+    return (matrix.dot(right) * kept).dot(right.T), basis

@@ -1,5 +1,8 @@
 """One positioner, facing a driver and peers that do not behave."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -78,6 +81,13 @@ def test_a_nearer_host_that_comes_later_is_taken(positions):
     links = driver.run(700).host.links()
     assert nearest in [link.name for link in links]
     assert len(links) == 32
+
+
+def test_a_node_loads_little_of_scipy():
+    code = "import sys, ncsd.positioning.positioner; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "scipy.linalg" in loaded
+    assert not {"scipy.optimize", "scipy.spatial", "scipy.sparse"} & set(loaded)
 
 
 def test_a_restored_position_is_published_at_once(positions):

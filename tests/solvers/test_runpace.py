@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 from ncsd import InputError
 from ncsd.solvers import nmf, run_pace
+from ncsd.solvers.nnls import nnls
 from tools.bench import _paper
 
 
@@ -39,6 +41,18 @@ def test_run_pace_agrees_with_the_paper_done_with_full_svds(seed):
     true, rng = planted((33, 33), 12, seed)
     noisy = true * rng.lognormal(0, 0.2, true.shape)
     assert distance(run_pace(noisy, 8).low_rank, _paper.run_pace(noisy, 8)) < 0.01
+
+
+@pytest.mark.parametrize("rows", [1, 5, 8, 33])
+def test_nnls_fits_as_well_as_scipy(rows):
+    rng = np.random.default_rng(rows)
+    for case in range(200):
+        a, b = rng.random((rows, 8)) ** 3 - 0.3 * (case % 2), rng.random(rows)
+        a[:, 0] = a[:, 1] * (case % 3)
+        a *= 10.0 ** rng.integers(-4, 5) * (case > 0)
+        x = nnls(a, b)
+        assert x.min() >= 0
+        assert np.linalg.norm(a @ x - b) < scipy.optimize.nnls(a, b)[1] + 1e-3
 
 
 def test_run_pace_says_when_it_was_stopped():

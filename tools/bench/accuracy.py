@@ -63,7 +63,7 @@ def comparison():
 
 @benchmark
 def untuned_sets():
-    """Cloud regions, on which no constant was chosen, with 16 references and 5 seeds."""
+    """Cloud regions, which tuned nothing but interval widths, with 16 references and 5 seeds."""
     for name in ("rtt/aws33.npz", "files/azure-blanks.csv"):
         for model in ("auto", "rnc"):
             score = mean(read_latency(measured(name)).rtt_ms, 5, model, references=16)
