@@ -1,5 +1,6 @@
 """Choosing the landmarks."""
 
+import math
 import random
 import time
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ from ncsd.wire.fleet import MAX_LANDMARKS
 
 # A landmark that lost its seat for measuring nothing is passed over for this long.
 _BENCH_S = 600.0
+# Looking for newcomers walks the whole fleet, so it is paced by the fleet's size.
+_HOSTS_WALKED_PER_S = 10_000
 
 
 class Seats:
@@ -20,6 +23,7 @@ class Seats:
         self._named = tuple(named)
         self._working_at: dict[str, float] = {}
         self._benched_at: dict[str, float] = {}
+        self._walked_at = -math.inf
 
     def choose(self) -> tuple[str, ...]:
         records = self._registry.directory.records
@@ -27,8 +31,10 @@ class Seats:
         seated = [name for name in wanted if name in records][:MAX_LANDMARKS]
         useless = self._useless(seated)
         vacancies = MAX_LANDMARKS - len(seated)
-        if len(records) == len(seated) or not (vacancies or useless):
+        rested = time.monotonic() - self._walked_at > len(records) / _HOSTS_WALKED_PER_S
+        if len(records) == len(seated) or not (vacancies or useless) or not rested:
             return tuple(seated)
+        self._walked_at = time.monotonic()
         newcomers = self._candidates(set(seated))[: vacancies + len(useless)]
         for name in useless[: max(0, len(newcomers) - vacancies)]:
             seated.remove(name)

@@ -66,8 +66,7 @@ def _serve(declared: Route, handler: Handler, guard: Guard, traffic: Traffic) ->
         try:
             guard.check(request, declared.access)
             result = await handler(**await _arguments(declared, request))
-            is_response = isinstance(result, web.StreamResponse)
-            response = result if is_response else respond(request, result, declared.status)
+            response = respond(request, result, declared.status) if declared.encodes else result
         except problems.ApiError as error:
             response = _refusal(error)
         except InputError as error:

@@ -9,11 +9,11 @@ import numpy as np
 from ncsd.positioning import ModelName, Position, predict, predict_matrix
 from ncsd.service.records import Record
 from ncsd.wire.answers import Distance, Matrix, Source
+from ncsd.wire.codec import checked
 from ncsd.wire.problems import NotPositioned
 
 # Answers are given to a tenth of a microsecond, and are never zero between two hosts.
-_DECIMALS = 4
-_LEAST_MS = 10.0**-_DECIMALS
+_STEPS = 10_000
 _SOURCES: tuple[Source, ...] = ("predicted", "measured", "unreachable")
 
 # rtt_ms (infinite if unreachable), low_ms, high_ms, source, model
@@ -47,7 +47,7 @@ def matrix(records: Sequence[Record], model: ModelName) -> Matrix:
                 linked_ms[row, places[link.name]] = np.inf if link.rtt_ms is None else link.rtt_ms
     linked_ms = np.where(np.isnan(linked_ms), linked_ms.T, linked_ms)
     source = (~np.isnan(linked_ms)).astype(int) + np.isinf(linked_ms)
-    rtt_ms = np.where(source > 0, linked_ms, rtt_ms).round(_DECIMALS).clip(_LEAST_MS)
+    rtt_ms = np.rint(np.where(source > 0, linked_ms, rtt_ms) * _STEPS).clip(1) / _STEPS
     np.fill_diagonal(rtt_ms, 0)
     np.fill_diagonal(source, _SOURCES.index("measured"))
     for row, column in np.argwhere(np.isnan(rtt_ms))[:1]:
@@ -88,20 +88,23 @@ def _estimate(a: Record, b: Record, model: ModelName) -> _Estimate | None:
 
 def _answer(a: Record, b: Record, estimate: _Estimate) -> Distance:
     rtt_ms, low_ms, high_ms, source, model = estimate
-    least_ms = 0.0 if a.name == b.name else _LEAST_MS
     reachable = source != "unreachable"
-    return Distance.model_validate(
-        {
-            "from": a.name,
-            "to": b.name,
-            "rtt_ms": round(rtt_ms, _DECIMALS) or least_ms if reachable else None,
-            "low_ms": round(low_ms, _DECIMALS) or least_ms if reachable else None,
-            "high_ms": round(high_ms, _DECIMALS) or least_ms if reachable else None,
-            "source": source,
-            "model": model,
-            "age_s": round(time.monotonic() - min(a.confirmed_at, b.confirmed_at), 3),
-        }
-    )
+    fields = {
+        "from": a.name,
+        "to": b.name,
+        "rtt_ms": _rounded(rtt_ms) if reachable else None,
+        "low_ms": _rounded(low_ms) if reachable else None,
+        "high_ms": _rounded(high_ms) if reachable else None,
+        "source": source,
+        "model": model,
+        "age_s": _rounded(time.monotonic() - min(a.confirmed_at, b.confirmed_at)),
+    }
+    return checked(Distance, fields)
+
+
+def _rounded(value: float) -> float:
+    """Only zero gives zero. ``round`` with a number of digits is three times as slow."""
+    return (round(value * _STEPS) or value > 0) / _STEPS
 
 
 def _incomparable(a: Record, b: Record) -> NotPositioned:

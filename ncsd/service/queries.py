@@ -43,7 +43,11 @@ class QueryRoutes:
     async def distance(self, query: DistanceQuery) -> Distance:
         """The round-trip time between two hosts."""
         origin, target = self._origin(query.from_), self._find(query.to)
-        return distances.distance(origin, target, query.model or self._model)
+        answer = distances.distance(origin, target, query.model or self._model)
+        # Under load, this has all waiting requests worked out and then all written. Taking turns
+        # between numpy and the kernel empties the caches and wakes the client for each reply.
+        await asyncio.sleep(0)
+        return answer
 
     @route("GET", "/v1/nearest", Access.READ)
     async def nearest(self, query: NearestQuery) -> Nearest:

@@ -11,6 +11,7 @@ from ncsd.wire.answers import Coordinates, Host, HostDetail, Reference
 from ncsd.wire.fleet import Contact, HostRecord, Links
 
 _UNREACHABLE = -1.0
+_FILTER_BITS = 1024
 
 
 class Link(NamedTuple):
@@ -27,6 +28,7 @@ class Record:
     """``confirmed_at`` is when, by ``time.monotonic``, the host last stood by the rest."""
 
     __slots__ = (
+        "_filter",
         "_numbers",
         "address",
         "confirmed_at",
@@ -51,6 +53,8 @@ class Record:
         self.position = None if message.position is None else Position.from_bytes(message.position)
         links = message.links
         self.linked = tuple(map(sys.intern, links.names))
+        # A bit for each name. Most pairs have no link, and this says so without reading the names.
+        self._filter = sum({1 << hash(name) % _FILTER_BITS for name in self.linked})
         rtt_ms = [_UNREACHABLE if value is None else value for value in links.rtt_ms]
         self._numbers = array("d", [*rtt_ms, *links.low_ms, *links.high_ms, *links.loss])
 
@@ -59,7 +63,9 @@ class Record:
         return max(0.0, time.monotonic() - self.confirmed_at)
 
     def link_to(self, name: str) -> Link | None:
-        return self._link(self.linked.index(name)) if name in self.linked else None
+        if self._filter >> hash(name) % _FILTER_BITS & 1 and name in self.linked:
+            return self._link(self.linked.index(name))
+        return None
 
     def links(self) -> Iterator[Link]:
         return map(self._link, range(len(self.linked)))

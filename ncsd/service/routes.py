@@ -34,6 +34,7 @@ class Route:
     query: type[BaseModel] | None
     body: type[BaseModel] | None
     reply: type[BaseModel] | None
+    encodes: bool  # whether the handler returns a message, and not a response
     parameters: tuple[str, ...]
 
 
@@ -67,6 +68,7 @@ def route(
             query=hints.get("query"),
             body=hints.get("body"),
             reply=returned if is_message else reply,
+            encodes=is_message,
             parameters=tuple(hints),
         )
         return handler

@@ -40,9 +40,10 @@ def decode(data: bytes, kind: type[M], media: str = MSGPACK) -> M:
 def checked(kind: type[M], fields: dict[str, Any]) -> M:
     """The message, or an InputError that names the bad field."""
     try:
-        return kind.model_validate(fields)
+        message: M = kind.__pydantic_validator__.validate_python(fields)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
+    return message
 
 
 def _explain(error: ValidationError) -> str:
