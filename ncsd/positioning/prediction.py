@@ -13,7 +13,7 @@ from ncsd.positioning.anchors import WIDTH_PRIOR
 from ncsd.positioning.geometry import affinity, straight_ms
 from ncsd.positioning.limits import HEIGHT, MAX_ERROR, MAX_RTT_MS, MIN_RTT_MS, POINT, TRAITS
 from ncsd.positioning.position import ERRORS, INCOMING, OUTGOING, Position
-from ncsd.solvers.arrays import Floats
+from ncsd.solvers.arrays import Bools, Floats
 
 ModelName = Literal["auto", "refined", "rnc"]
 
@@ -25,6 +25,9 @@ WIDEST = 2.0
 RNC_MARGIN = 0.8
 # Anchors times pairs that are evaluated at once: few enough to stay in the processor's cache.
 _BLOCK = 60_000
+# Fewer pairs than the first are quicker one by one, and more than the second in several turns.
+_FEW_PAIRS = 6
+_MANY_PAIRS = 64
 
 
 class Prediction(NamedTuple):
@@ -79,21 +82,59 @@ def predict_matrix(
     if not len(sources) or not len(targets):
         return Predictions(*np.empty((3, len(sources), len(targets))))
     here, there = (np.array([p._numbers for p in side]) for side in (sources, targets))
-    errors_a, errors_b = here[:, ERRORS].T[:, :, None], there[:, ERRORS].T[:, None]
-    rtt_ms = here[:, OUTGOING] @ there[:, INCOMING].T
-    width = _rnc_width(errors_a, errors_b)
+    reads = None
     if model != "rnc":
         forward = _read(sources, here, there)
         backward = forward if targets is sources else _read(targets, there, here)
-        shift, spread = _blend(forward, backward.transpose(0, 2, 1), errors_a, errors_b)
-        shift = shift.clip(-MAX_ERROR, MAX_ERROR) + affinity(here[:, None], there)
-        use_rnc = model == "auto" and _rnc_is_better(errors_a, errors_b)
-        rtt_ms = np.where(use_rnc, rtt_ms, straight_ms(here[:, None], there) * np.exp(shift))
-        width = np.where(use_rnc, width, np.minimum(spread, WIDEST))
-    rtt_ms = rtt_ms.clip(MIN_RTT_MS, MAX_RTT_MS)
-    rtt_ms[np.not_equal.outer([p.epoch for p in sources], [p.epoch for p in targets])] = np.nan
-    factor = np.exp(width)
-    return Predictions(rtt_ms, rtt_ms / factor, rtt_ms * factor)
+        reads = forward, backward.transpose(0, 2, 1)
+    found, _ = _combine(here[:, None], there[None], reads, model)
+    strangers = np.not_equal.outer([p.epoch for p in sources], [p.epoch for p in targets])
+    for part in found:
+        part[strangers] = np.nan
+    return found
+
+
+def predict_pairs(
+    pairs: Sequence[tuple[Position, Position]], model: ModelName
+) -> list[Prediction | None]:
+    """``predict`` for each pair, at a third of the cost when there are dozens."""
+    if len(pairs) < _FEW_PAIRS:
+        return [predict(a, b, model) for a, b in pairs]
+    if len(pairs) > _MANY_PAIRS:
+        return predict_pairs(pairs[:_MANY_PAIRS], model) + predict_pairs(pairs[_MANY_PAIRS:], model)
+    ends = [position for pair in pairs for position in pair]
+    numbers = np.array([p._numbers for p in ends]).reshape(len(pairs), 2, -1)
+    seen = anchors.bearings(numbers, numbers[:, ::-1]).reshape(len(ends), 1, -1)
+    terms = np.array(anchors.read(np.array([p._table for p in ends], float), seen))
+    reads = None if model == "rnc" else (terms[:, ::2, 0], terms[:, 1::2, 0])
+    found, by_rnc = _combine(numbers[:, 0], numbers[:, 1], reads, model)
+    columns = [column.tolist() for column in (*found, by_rnc)]
+    return [
+        Prediction(rtt, low, high, "rnc" if rnc else "refined") if a.epoch == b.epoch else None
+        for (a, b), rtt, low, high, rnc in zip(pairs, *columns, strict=True)
+    ]
+
+
+def _combine(
+    here: Floats, there: Floats, reads: tuple[Floats, Floats] | None, model: ModelName
+) -> tuple[Predictions, Bools]:
+    """The predictions between numbers that broadcast, and where RNC made them.
+
+    ``reads`` is what each end's anchors say of the other, which RNC alone does not need.
+    """
+    errors_a, errors_b = (
+        side[..., ERRORS].transpose(-1, *range(side.ndim - 1)) for side in (here, there)
+    )
+    rtt_ms = np.vecdot(here[..., OUTGOING], there[..., INCOMING])
+    width, by_rnc = _rnc_width(errors_a, errors_b), np.ones(rtt_ms.shape, bool)
+    if reads:
+        shift, spread = _blend(*reads, errors_a, errors_b)
+        shift = shift.clip(-MAX_ERROR, MAX_ERROR) + affinity(here, there)
+        by_rnc &= model == "auto" and _rnc_is_better(errors_a, errors_b)
+        rtt_ms = np.where(by_rnc, rtt_ms, straight_ms(here, there) * np.exp(shift))
+        width = np.where(by_rnc, width, np.minimum(spread, WIDEST))
+    rtt_ms, factor = rtt_ms.clip(MIN_RTT_MS, MAX_RTT_MS), np.exp(width)
+    return Predictions(rtt_ms, rtt_ms / factor, rtt_ms * factor), by_rnc
 
 
 def check_model(model: str) -> None:

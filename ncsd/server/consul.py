@@ -74,7 +74,7 @@ class ConsulRoutes:
         self._first_index = time.time_ns() // 10**6
 
     @route("GET", "/v1/coordinate/nodes", Access.READ, reply=ConsulNodes, media=JSON)
-    async def consul_nodes(self, request: web.Request, query: ConsulQuery) -> web.Response:
+    async def consul_nodes(self, request: web.BaseRequest, query: ConsulQuery) -> web.Response:
         """Every host's coordinates, in Consul's form."""
         await self._watch(request, query, self._fleet_index)
         index = self._fleet_index()
@@ -88,7 +88,7 @@ class ConsulRoutes:
 
     @route("GET", "/v1/coordinate/node/{name}", Access.READ, reply=ConsulNodes, media=JSON)
     async def consul_node(
-        self, request: web.Request, name: str, query: ConsulQuery
+        self, request: web.BaseRequest, name: str, query: ConsulQuery
     ) -> web.Response:
         """One host's coordinates, in Consul's form."""
 
@@ -107,7 +107,7 @@ class ConsulRoutes:
         return self._first_index + self._registry.directory.changes
 
     async def _watch(
-        self, request: web.Request, query: ConsulQuery, index: Callable[[], int]
+        self, request: web.BaseRequest, query: ConsulQuery, index: Callable[[], int]
     ) -> None:
         held = int(query.index or 0)
         if held != index():

@@ -5,7 +5,8 @@ import time
 from collections import Counter
 
 from ncsd.errors import InputError
-from ncsd.positioning import ModelName, Position, predict
+from ncsd.positioning import ModelName, Position
+from ncsd.positioning.prediction import predict_pairs
 from ncsd.server.registry import Registry
 from ncsd.service.rates import RateLimit
 from ncsd.service.records import Record
@@ -53,12 +54,9 @@ class Draws:
         size = max(2 * request.count, _NEAR_SHORTLIST)
         shortlist = self._registry.directory.near(origin, size + len(excluded), self._model)
         fit = [record for record in shortlist if self._is_fit(record, excluded)][:size]
-
-        def rtt_ms(record: Record) -> float:
-            guess = record.position and predict(origin, record.position, self._model)
-            return guess.rtt_ms if guess else float("inf")
-
-        return sorted(fit, key=rtt_ms)
+        guesses = predict_pairs([(origin, r.position or origin) for r in fit], self._model)
+        rtt_ms = {record: guess.rtt_ms for record, guess in zip(fit, guesses, strict=True) if guess}
+        return sorted(rtt_ms, key=rtt_ms.__getitem__)
 
     def _is_fit(self, record: Record, excluded: set[str]) -> bool:
         """A host that has missed two heartbeats is probably dead, though its lease runs on."""

@@ -31,7 +31,7 @@ class Guard:
         """The token that this daemon sends to others."""
         return self.fleet_tokens.current() if self.fleet_tokens else None
 
-    def check(self, request: web.Request, access: Access) -> None:
+    def check(self, request: web.BaseRequest, access: Access) -> None:
         if not self._rate.allows(request.remote):
             raise TooMany(f"more than {self._rate.limit} requests a second from your address")
         # Browsers send Origin with every write and every WebSocket, and a page cannot remove it.
@@ -54,7 +54,7 @@ class Guard:
             raise Forbidden("the read token gives queries only; this needs the fleet token")
 
 
-def _presented(request: web.Request) -> str:
+def _presented(request: web.BaseRequest) -> str:
     scheme, _, token = request.headers.get("Authorization", "").partition(" ")
     if scheme.lower() == "bearer":
         return token.strip()

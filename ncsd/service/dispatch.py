@@ -3,13 +3,15 @@
 import asyncio
 import functools
 import logging
+import re
 import time
 from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, get_origin
-from urllib.parse import unquote_plus
+from urllib.parse import unquote, unquote_plus
 
 from aiohttp import web
+from aiohttp.hdrs import CONTENT_TYPE
 from aiohttp.http_exceptions import HttpProcessingError
 from pydantic import BaseModel
 
@@ -22,7 +24,7 @@ from ncsd.wire.codec import JSON, checked, decode, encode, media_type
 BODY_TIMEOUT_S = 30.0
 
 _log = logging.getLogger(__name__)
-_WebHandler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+_Methods = dict[str, tuple[Route, Handler]]
 
 
 class Traffic:
@@ -33,39 +35,47 @@ class Traffic:
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
 
-def build_application(
-    routes: Iterable[tuple[Route, Handler]], guard: Guard, traffic: Traffic
-) -> web.Application:
-    application = web.Application()
-    by_path = defaultdict(list)
-    for declared, handler in routes:
-        by_path[declared.path].append((declared.method, _serve(declared, handler, guard, traffic)))
-    for path, handlers in by_path.items():
-        # aiohttp's own pattern for a part of a path would refuse a name with a brace in it.
-        resource = application.router.add_resource(path.replace("}", ":[^/]+}"))
-        for method, serve in handlers:
-            resource.add_route(method, serve)
-            if method == "GET":
-                resource.add_route("HEAD", serve)
-        allowed = ", ".join(each.method for each in resource)
-        resource.add_route("*", functools.partial(_wrong_method, allowed))
-    application.router.add_route("*", r"/{path:[\s\S]*}", _no_route)
-    return application
+class Dispatcher:
+    """Stands in for aiohttp's application and router, which cost a tenth of a /v1/distance."""
 
+    def __init__(
+        self, routes: Iterable[tuple[Route, Handler]], guard: Guard, traffic: Traffic
+    ) -> None:
+        self._guard = guard
+        self._traffic = traffic
+        self._fixed: dict[str, _Methods] = {}
+        self._patterns: dict[re.Pattern[str], _Methods] = {}
+        for declared, handler in routes:
+            if "{" in declared.path:
+                pattern = re.compile(re.sub(r"{(\w+)}", r"(?P<\1>[^/]+)", declared.path))
+                methods = self._patterns.setdefault(pattern, {})
+            else:
+                methods = self._fixed.setdefault(declared.path, {})
+            methods[declared.method] = declared, handler
+            if declared.method == "GET":
+                methods["HEAD"] = declared, handler
 
-def respond(request: web.Request, message: BaseModel, status: int = 200) -> web.Response:
-    """The message in the encoding that the request accepts."""
-    media = media_type(request.headers.get("Accept", ""))
-    return web.Response(body=encode(message, media), status=status, content_type=media)
-
-
-def _serve(declared: Route, handler: Handler, guard: Guard, traffic: Traffic) -> _WebHandler:
-    async def serve(request: web.Request) -> web.StreamResponse:
+    async def serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        path = request.rel_url.raw_path
+        methods, parts = (self._fixed[path], {}) if path in self._fixed else self._match(path)
+        if not methods:
+            return _refusal(problems.NotFound("there is no such route; /openapi.json lists them"))
+        if request.method not in methods:
+            allowed = ", ".join(methods)
+            return _refusal(problems.MethodNotAllowed(f"this route takes {allowed}"), Allow=allowed)
+        declared, handler = methods[request.method]
         started = time.perf_counter()
         response: web.StreamResponse
         try:
-            guard.check(request, declared.access)
-            result = await handler(**await _arguments(declared, request))
+            self._guard.check(request, declared.access)
+            if declared.query:
+                parts["query"] = _parse_query(request.rel_url.raw_query_string, declared.query)
+            if declared.body:
+                data = await _read_body(request, declared.max_body_bytes)
+                parts["body"] = decode(data, declared.body, media_type(request.content_type))
+            if "request" in declared.parameters:
+                parts["request"] = request
+            result = await handler(**parts)
             response = respond(request, result, declared.status) if declared.encodes else result
         except problems.ApiError as error:
             response = _refusal(error)
@@ -74,24 +84,21 @@ def _serve(declared: Route, handler: Handler, guard: Guard, traffic: Traffic) ->
         except Exception:  # noqa: BLE001 - one request must not take the daemon down
             _log.exception("%s %s failed", declared.method, declared.path)
             response = _refusal(problems.ApiError("ncsd has a bug; its log has the details"))
-        traffic.requests[declared.path, response.status] += 1
-        traffic.seconds[declared.path] += time.perf_counter() - started
+        self._traffic.requests[declared.path, response.status] += 1
+        self._traffic.seconds[declared.path] += time.perf_counter() - started
         return response
 
-    return serve
+    def _match(self, path: str) -> tuple[_Methods, dict[str, Any]]:
+        for pattern, methods in self._patterns.items():
+            if found := pattern.fullmatch(path):
+                return methods, {name: unquote(part) for name, part in found.groupdict().items()}
+        return {}, {}
 
 
-async def _arguments(declared: Route, request: web.Request) -> dict[str, Any]:
-    arguments: dict[str, Any] = {}
-    for name in declared.parameters:
-        if name == "query" and declared.query:
-            arguments[name] = _parse_query(request.rel_url.raw_query_string, declared.query)
-        elif name == "body" and declared.body:
-            data = await _read_body(request, declared.max_body_bytes)
-            arguments[name] = decode(data, declared.body, media_type(request.content_type))
-        else:
-            arguments[name] = request if name == "request" else request.match_info[name]
-    return arguments
+def respond(request: web.BaseRequest, message: BaseModel, status: int = 200) -> web.Response:
+    """The message in the encoding that the request accepts."""
+    media = media_type(request.headers.get("Accept", ""))
+    return web.Response(body=encode(message, media), status=status, headers={CONTENT_TYPE: media})
 
 
 def _parse_query(text: str, kind: type[BaseModel]) -> BaseModel:
@@ -117,12 +124,14 @@ def _repeatable(kind: type[BaseModel]) -> frozenset[str]:
     return frozenset(name for name, field in fields if get_origin(field.annotation) is tuple)
 
 
-async def _read_body(request: web.Request, limit: int) -> bytes:
+async def _read_body(request: web.BaseRequest, limit: int) -> bytes:
     too_large = problems.TooLarge(f"this route takes a body of at most {limit:,} bytes")
     if (request.content_length or 0) > limit:
         raise too_large
     if request.headers.get("Content-Encoding", "identity") != "identity":
         raise InputError("send the body uncompressed")
+    if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+        request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
     data = bytearray()
     try:
         async with asyncio.timeout(BODY_TIMEOUT_S):
@@ -148,11 +157,3 @@ def _refusal(error: problems.ApiError, **headers: str) -> web.Response:
         content_type=problems.PROBLEM_JSON,
         headers=headers,
     )
-
-
-async def _wrong_method(allowed: str, _: web.Request) -> web.Response:
-    return _refusal(problems.MethodNotAllowed(f"this route takes {allowed}"), Allow=allowed)
-
-
-async def _no_route(_: web.Request) -> web.Response:
-    return _refusal(problems.NotFound("there is no such route; /openapi.json lists them"))

@@ -13,7 +13,7 @@ from aiohttp import web
 
 from ncsd.errors import InputError, NcsdError
 from ncsd.service.access import Guard
-from ncsd.service.dispatch import build_application
+from ncsd.service.dispatch import Dispatcher
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.routes import routes_of
 from ncsd.service.settings import DaemonSettings
@@ -92,15 +92,15 @@ async def serving(
     tls = _tls_context(settings)
     routes = [pair for owner in (*owners, operations) for pair in routes_of(owner)]
     operations.routes = [declared for declared, _ in routes]
-    runner = web.AppRunner(
-        build_application(routes, guard, operations.traffic),
+    server = web.Server(
+        Dispatcher(routes, guard, operations.traffic).serve,
         access_log=None,
         logger=_protocol_log,
         auto_decompress=False,
         keepalive_timeout=IDLE_CONNECTION_S,
         max_line_size=MAX_REQUEST_LINE_BYTES,
-        shutdown_timeout=_SHUTDOWN_S,
     )
+    runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_S)
     await runner.setup()
     try:
         await web.SockSite(runner, bound, ssl_context=tls, backlog=_BACKLOG).start()

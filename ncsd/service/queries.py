@@ -36,6 +36,7 @@ class QueryRoutes:
     def __init__(self, directory: Directory, model: ModelName) -> None:
         self._directory = directory
         self._model = model
+        self._batcher = distances.Batcher()
         self._matrix_turn = asyncio.Lock()
         self._waiting_matrices = 0
 
@@ -43,11 +44,7 @@ class QueryRoutes:
     async def distance(self, query: DistanceQuery) -> Distance:
         """The round-trip time between two hosts."""
         origin, target = self._origin(query.from_), self._find(query.to)
-        answer = distances.distance(origin, target, query.model or self._model)
-        # Under load, this has all waiting requests worked out and then all written. Taking turns
-        # between numpy and the kernel empties the caches and wakes the client for each reply.
-        await asyncio.sleep(0)
-        return answer
+        return await self._batcher.distance(origin, target, query.model or self._model)
 
     @route("GET", "/v1/nearest", Access.READ)
     async def nearest(self, query: NearestQuery) -> Nearest:

@@ -1,5 +1,6 @@
 """The REST contract, on a real server that holds known records."""
 
+import asyncio
 import json
 import math
 from urllib.parse import quote
@@ -58,6 +59,23 @@ async def test_a_prediction_is_a_pure_function_of_two_records(fleet):
 async def test_a_measurement_beats_a_prediction(fleet, a, b, source, rtt_ms):
     answer = await fleet.client.distance(a, b)
     assert (answer.source, answer.rtt_ms, answer.model) == (source, rtt_ms, None)
+
+
+@pytest.mark.parametrize("model", ["auto", "refined", "rnc"])
+async def test_requests_that_come_together_get_the_same_answers_as_alone(fleet, model):
+    pairs = [(a, b) for a in (NAMES[0], NAMES[9]) for b in [*NAMES, "newcomer"]]
+
+    async def ask(pair):
+        try:
+            answer = await fleet.client.distance(*pair, model=model)
+        except NotPositioned:
+            return [None]
+        return [answer.to, answer.source, answer.model, answer.rtt_ms, answer.high_ms]
+
+    alone = [await ask(pair) for pair in pairs]
+    for _ in range(2):  # the first round opens the connections
+        together = await asyncio.gather(*map(ask, pairs))
+        assert together == [pytest.approx(each, abs=2e-4) for each in alone]
 
 
 async def test_msgpack_on_request(fleet):

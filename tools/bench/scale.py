@@ -120,8 +120,11 @@ def distance():
     with server("--lease", 3600) as (_, url), running(sys.executable, "-c", _EMPTY_HANDLER, port):
         uvloop.run(_synthetic.fill(url, count))
         urls = url, f"http://127.0.0.1:{port}"
-        rates = [[_wrk(each, path, count, 32, 4)[0] for each in urls] for _ in range(3)]
-    ours, empty = np.median(rates, axis=0)
-    report("empty handler", round(empty), "/s")
-    report("/v1/distance", round(ours), "/s")
-    report("share of the empty handler's rate", 100 * ours / empty, "%", at_least=40)
+        for connections in (32, 128):
+            # Short runs in turn, so that both meet the same changes in the machine's speed.
+            rates = np.array(
+                [[_wrk(u, path, count, connections, 1)[0] for u in urls] for _ in range(11)]
+            )
+            ours, empty = np.median(rates, axis=0)
+            label = f"{connections} connections: {ours:,.0f} a second beside {empty:,.0f}"
+            report(label, 100 * float(np.median(rates[:, 0] / rates[:, 1])), "%", at_least=40)

@@ -162,7 +162,7 @@ class CompletionRoutes:
 
     @route("GET", "/v1/completions/{name}/edge", Access.WRITE, documented=False)
     async def completion_edge(
-        self, name: str, query: EdgeQuery, request: web.Request
+        self, name: str, query: EdgeQuery, request: web.BaseRequest
     ) -> web.StreamResponse:
         """For nodes: the WebSocket of one edge."""
         edge = self._find(name).job.edges.get(query.from_)

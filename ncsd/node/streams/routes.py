@@ -86,7 +86,7 @@ class StreamRoutes:
         return await self._push(kept, body)
 
     @route("GET", "/v1/streams/{name}/socket", Access.WRITE, documented=False)
-    async def stream_socket(self, name: str, request: web.Request) -> web.StreamResponse:
+    async def stream_socket(self, name: str, request: web.BaseRequest) -> web.StreamResponse:
         """A WebSocket that answers each push before it reads the next, which is back-pressure."""
         kept = self._keeper.find(name)
         if self._sockets >= MAX_SOCKETS:
@@ -136,7 +136,7 @@ class StreamRoutes:
         return reply
 
 
-async def accept(request: web.Request, max_message_bytes: int) -> web.WebSocketResponse:
+async def accept(request: web.BaseRequest, max_message_bytes: int) -> web.WebSocketResponse:
     """Answer a request for a WebSocket, or refuse any other."""
     socket = web.WebSocketResponse(max_msg_size=max_message_bytes, compress=False, timeout=2)
     if request.method != "GET" or not socket.can_prepare(request).ok:

@@ -61,7 +61,7 @@ class _Document:
     def of(cls, body: bytes, media: str, version: int = 0) -> "_Document":
         return cls(body, media, f"{hashlib.sha256(body).hexdigest()[:20]}-{version}")
 
-    def respond(self, request: web.Request) -> web.Response:
+    def respond(self, request: web.BaseRequest) -> web.Response:
         headers = _HEADERS | {"ETag": f'"{self.etag}"'}
         if any(held.value == self.etag for held in request.if_none_match or ()):
             return web.Response(status=304, headers=headers)
@@ -78,17 +78,17 @@ class PageRoutes:
         self._changes, self._kept_until = -1, 0.0
 
     @route("GET", "/", Access.OPEN, documented=False)
-    async def page(self, request: web.Request) -> web.Response:
+    async def page(self, request: web.BaseRequest) -> web.Response:
         return _static()["index.html"].respond(request)
 
     @route("GET", "/page/static/{name}", Access.OPEN, documented=False)
-    async def static(self, request: web.Request, name: str) -> web.Response:
+    async def static(self, request: web.BaseRequest, name: str) -> web.Response:
         if name not in _static():
             raise NotFound("the page has no such file")
         return _static()[name].respond(request)
 
     @route("GET", "/page/overview", Access.READ, documented=False)
-    async def overview(self, request: web.Request) -> web.Response:
+    async def overview(self, request: web.BaseRequest) -> web.Response:
         """However many browsers ask, one overview is made at a time, and only after a change."""
         async with self._turn:
             if self._changes != self._directory.changes and time.monotonic() > self._kept_until:
