@@ -1,9 +1,9 @@
 """Choosing the landmarks."""
 
-import math
 import random
 import time
 from collections.abc import Sequence
+from itertools import chain, islice
 
 from ncsd.server.registry import Registry
 from ncsd.service.records import Record
@@ -11,8 +11,6 @@ from ncsd.wire.fleet import MAX_LANDMARKS
 
 # A landmark that lost its seat for measuring nothing is passed over for this long.
 _BENCH_S = 600.0
-# Looking for newcomers walks the whole fleet, so it is paced by the fleet's size.
-_HOSTS_WALKED_PER_S = 10_000
 
 
 class Seats:
@@ -23,7 +21,6 @@ class Seats:
         self._named = tuple(named)
         self._working_at: dict[str, float] = {}
         self._benched_at: dict[str, float] = {}
-        self._walked_at = -math.inf
 
     def choose(self) -> tuple[str, ...]:
         records = self._registry.directory.records
@@ -31,10 +28,8 @@ class Seats:
         seated = [name for name in wanted if name in records][:MAX_LANDMARKS]
         useless = self._useless(seated)
         vacancies = MAX_LANDMARKS - len(seated)
-        rested = time.monotonic() - self._walked_at > len(records) / _HOSTS_WALKED_PER_S
-        if len(records) == len(seated) or not (vacancies or useless) or not rested:
+        if len(records) == len(seated) or not (vacancies or useless):
             return tuple(seated)
-        self._walked_at = time.monotonic()
         newcomers = self._candidates(set(seated))[: vacancies + len(useless)]
         for name in useless[: max(0, len(newcomers) - vacancies)]:
             seated.remove(name)
@@ -59,17 +54,15 @@ class Seats:
         """Best first: earlier landmarks, positioned hosts at random, then by time of arrival."""
         now, registry = time.monotonic(), self._registry
         self._benched_at = {n: at for n, at in self._benched_at.items() if now - at < _BENCH_S}
-        free = [
-            registry.directory.records[name]
-            for name in registry.members
-            if name not in seated and name not in self._benched_at
-        ]
-        former = [record.name for record in free if record.landmark]
-        placed = [record.name for record in free if record.position and not record.landmark]
-        new = [record.name for record in free if not (record.position or record.landmark)]
+        directory, taken = registry.directory, seated.union(self._benched_at)
+        former = sorted(directory.landmarks - taken)[:MAX_LANDMARKS]
+        taken |= directory.landmarks
+        size = min(len(directory.positioned), len(taken) + MAX_LANDMARKS)
+        placed = [name for name in random.sample(directory.positioned, size) if name not in taken]
         if placed and registry.plan.epoch is None and registry.mending:
             return former  # the state was lost: keep the seats for those who held them
-        return former + random.sample(placed, min(len(placed), MAX_LANDMARKS)) + new
+        new = (n for n in registry.members if n not in taken and not directory.records[n].position)
+        return list(islice(chain(former, placed, new), MAX_LANDMARKS))
 
 
 def _reaches_any(record: Record, names: list[str]) -> bool:

@@ -9,11 +9,15 @@ from ncsd.service.records import Record
 
 
 class Directory:
-    """``positioned`` is the sorted names of hosts with a position; ``changes`` counts edits."""
+    """``positioned`` is the sorted names of hosts with a position; ``changes`` counts edits.
+
+    ``landmarks`` are the hosts whose own records say that they are.
+    """
 
     def __init__(self) -> None:
         self.records: dict[str, Record] = {}
         self.positioned: list[str] = []
+        self.landmarks: set[str] = set()
         self.changes = 0
         self._index = PositionIndex()
 
@@ -21,6 +25,8 @@ class Directory:
         self.remove(record.name)
         self.changes += 1
         self.records[record.name] = record
+        if record.landmark:
+            self.landmarks.add(record.name)
         if record.position is not None:
             bisect.insort(self.positioned, record.name)
             self._index.add(record.name, record.position, record.tags)
@@ -29,6 +35,7 @@ class Directory:
         if (record := self.records.pop(name, None)) is None:
             return
         self.changes += 1
+        self.landmarks.discard(name)
         if record.position is not None:
             del self.positioned[bisect.bisect_left(self.positioned, name)]
             self._index.remove(name, record.tags)

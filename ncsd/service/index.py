@@ -60,10 +60,11 @@ class PositionIndex:
         if model == "rnc":
             rough_ms = origin.outgoing.astype(np.float32) @ self._columns[dimensions + 1 :, :used]
         else:
-            rough_ms = np.zeros(used, np.float32)
+            rough_ms, offset = np.zeros((2, used), np.float32)
             for axis, value in zip(self._columns, origin.point_ms.tolist(), strict=False):
-                rough_ms += np.square(axis[:used] - value)
-            rough_ms = np.sqrt(rough_ms) + self._columns[dimensions, :used]
+                rough_ms += np.square(np.subtract(axis[:used], value, out=offset), out=offset)
+            np.sqrt(rough_ms, out=rough_ms)
+            rough_ms += self._columns[dimensions, :used]
         rough_ms[~eligible] = np.inf
         slots = np.argpartition(rough_ms, count - 1)[:count]
         return [self._names[slot] for slot in slots[rough_ms[slots].argsort()].tolist()]
