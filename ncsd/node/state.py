@@ -4,16 +4,14 @@ They are two files, so that the key is written once and no later fault can cost 
 """
 
 import logging
-import os
 import secrets
-from contextlib import suppress
 from pathlib import Path
 
 from pydantic import Field
 
 from ncsd.errors import InputError, NcsdError
 from ncsd.positioning import Position
-from ncsd.service.state_folder import newer_format, set_aside
+from ncsd.service.state_folder import newer_format, set_aside, write_whole
 from ncsd.wire.base import Message
 from ncsd.wire.codec import JSON, M, decode, encode
 from ncsd.wire.fleet import KEY_BYTES
@@ -104,14 +102,4 @@ class NodeState:
 
 
 def _write(path: Path, message: Message) -> None:
-    """All or nothing, and only for the owner to read."""
-    draft = path.with_suffix(".new")
-    try:
-        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-            file.write(encode(message, JSON) + b"\n")
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    write_whole(path, encode(message, JSON) + b"\n")

@@ -1,11 +1,11 @@
-"""A daemon's state folder: holding it alone, and setting a damaged file aside."""
+"""A daemon's state folder: holding it alone, writing to it, and setting a damaged file aside."""
 
 import fcntl
 import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ncsd.errors import NcsdError
@@ -34,6 +34,20 @@ def claimed(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """All or nothing, and only for the owner to read. Raises OSError."""
+    draft = path.with_suffix(".new")
+    try:
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        with suppress(OSError):
+            draft.unlink()
 
 
 def set_aside(path: Path, reason: str, *, companions: tuple[str, ...] = ()) -> None:

@@ -1,1 +1,3 @@
 """Fleets on one machine."""
+
+__all__: list[str] = []

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import os
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ncsd.service.state_folder import newer_format, set_aside
+from ncsd.service.state_folder import newer_format, set_aside, write_whole
 from ncsd.solvers.grouse import Tracker
 
 FORMAT = 1
@@ -44,15 +43,7 @@ class Shelf:
     def save(self, name: str, data: bytes) -> None:
         """Whole or not at all. Raises OSError."""
         self._folder.mkdir(exist_ok=True, mode=0o700)
-        draft = self._path(name).with_suffix(".tmp")
-        try:
-            with draft.open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(self._path(name))
-        finally:
-            draft.unlink(missing_ok=True)
+        write_whole(self._path(name), data)
 
     def remove(self, name: str) -> None:
         if self._folder.is_dir():

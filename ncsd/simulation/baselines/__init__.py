@@ -12,5 +12,3 @@ BASELINES: dict[str, Model] = {
     "phoenix": Phoenix,
     "dmfsgd": Dmfsgd,
 }
-
-__all__ = ["BASELINES"]
