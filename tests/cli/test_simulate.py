@@ -117,3 +117,14 @@ def test_json_is_alone_on_standard_output():
 def test_bad_input(flags, cause):
     options = {"code": 1, "preexec_fn": limit_files(300, 300)}
     assert cause in run_ncsd("simulate", "--listen", "127.0.0.1:0", *flags, **options).stderr
+
+
+async def test_no_worker_takes_ctrl_c_for_itself():
+    with ncsd_process("simulate", "--nodes", 2, "--listen", "127.0.0.1:0") as process:
+        await eventually(lambda: "Simulating" in process.log())
+        children = psutil.Process(process.popen.pid).children()
+        assert children
+        for child in children:
+            child.send_signal(signal.SIGINT)
+        await eventually(lambda: "Every host" in process.log() or process.popen.poll())
+        assert "Every host is positioned" in process.log()

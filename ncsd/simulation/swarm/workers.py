@@ -7,6 +7,7 @@ import multiprocessing
 import os
 import signal
 from collections.abc import Collection
+from multiprocessing import resource_tracker
 from multiprocessing.process import BaseProcess
 from typing import Any, Self
 
@@ -43,6 +44,8 @@ class Workers:
         process = _SPAWN.Process(
             target=_work, args=(self._plan, frozenset(hosts), template, self._shared)
         )
+        # Left to the first start, this would unblock SIGINT again.
+        resource_tracker.ensure_running()
         # The worker inherits this: Ctrl-C reaches the whole group, and is for the parent alone.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
         try:
