@@ -5,6 +5,7 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Coroutine, Sequence
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
@@ -22,7 +23,13 @@ def _blocking(
         if not self._closer.alive:
             raise NcsdError("this client is closed")
         coroutine = method(self._client, *args, **kwargs)
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        try:
+            return future.result()
+        except CancelledError:
+            raise NcsdError("this client is closed") from None
+        finally:
+            future.cancel()  # after Ctrl-C, nobody waits for the answer
 
     functools.update_wrapper(call, method)
     return call
@@ -78,8 +85,16 @@ class BlockingClient:
 
 def _serve(loop: asyncio.AbstractEventLoop, client: Client) -> None:
     loop.run_forever()
-    loop.run_until_complete(client.close())
+    loop.run_until_complete(_wind_up(client))
     loop.close()
+
+
+async def _wind_up(client: Client) -> None:
+    unfinished = asyncio.all_tasks() - {asyncio.current_task()}
+    for task in unfinished:
+        task.cancel()
+    await asyncio.gather(*unfinished, return_exceptions=True)
+    await client.close()
 
 
 def _stop(loop: asyncio.AbstractEventLoop, thread: threading.Thread) -> None:

@@ -1,5 +1,7 @@
 import asyncio
 import inspect
+import signal
+import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +12,7 @@ from ncsd import InputError, NcsdError
 from ncsd.client import BlockingClient, Client, Unavailable, UnknownHost
 from tests.fleets import free_port, live_fleet
 from tests.records import register
+from tests.support import NCSD
 
 
 def test_both_clients_have_the_same_methods():
@@ -55,3 +58,31 @@ def test_a_program_that_never_closes_it_ends_quietly():
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.fixture
+def mute_server():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(60)
+        yield server, f"127.0.0.1:{server.getsockname()[1]}"
+
+
+def test_closing_it_ends_the_calls_of_other_threads(mute_server):
+    server, address = mute_server
+    with ThreadPoolExecutor(1) as pool, BlockingClient(address) as client:
+        waiting = pool.submit(client.status)
+        with server.accept()[0]:
+            client.close()
+            with pytest.raises(NcsdError, match="closed"):
+                waiting.result(60)
+
+
+def test_ctrl_c_during_a_call_ends_a_command_quietly(mute_server):
+    server, address = mute_server
+    with (
+        subprocess.Popen([*NCSD, "status", "--url", address], stderr=subprocess.PIPE) as process,
+        server.accept()[0],
+    ):
+        process.send_signal(signal.SIGINT)
+        assert process.communicate(timeout=60)[1] == b""
+    assert process.returncode == 130
