@@ -1,6 +1,7 @@
 """Assembles the commands, and turns their errors into one line and an exit code."""
 
 import importlib
+import io
 import os
 import pkgutil
 import sys
@@ -56,7 +57,7 @@ def build() -> TyperGroup:
 def main() -> None:
     """Run the command named in ``sys.argv``, and exit."""
     try:
-        build()(prog_name="ncsd")
+        _run()
     except NcsdError as error:
         _fail(str(error))
     except ModuleNotFoundError as error:
@@ -67,9 +68,26 @@ def main() -> None:
     except MemoryError:
         _fail("the input does not fit in this machine's memory")
     except BrokenPipeError:
-        # Without this, Python reports the closed pipe again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         sys.exit(1)
+    except OSError as error:
+        _discard_output()
+        _fail(": ".join(map(str, filter(None, (error.filename, error.strerror or error)))))
+
+
+def _run() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
+    try:
+        build()(prog_name="ncsd")
+    finally:
+        if sys.stdout:
+            sys.stdout.flush()  # at exit, a failure could no longer be caught
+
+
+def _discard_output() -> None:
+    """Without this, Python reports a failed write again when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 def _fail(message: str) -> None:

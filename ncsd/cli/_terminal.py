@@ -19,7 +19,8 @@ def printable(text: str) -> str:
 
 def print_json(result: object) -> None:
     """Print strict JSON on one line: NaN and infinities become null."""
-    print(json.dumps(_finite(result), ensure_ascii=False, allow_nan=False), flush=True)
+    escaped = str(getattr(sys.stdout, "encoding", "")).lower() != "utf-8"
+    print(json.dumps(_finite(result), ensure_ascii=escaped, allow_nan=False), flush=True)
 
 
 def _finite(value: Any) -> Any:
