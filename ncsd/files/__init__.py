@@ -6,6 +6,7 @@ from ncsd.files._latency import Latency, read_latency
 from ncsd.files._output import check_output as check_output
 from ncsd.files._output import replacing as replacing
 from ncsd.files._records import Records as Records
+from ncsd.files._records import has_columns as has_columns
 from ncsd.files._records import read_records as read_records
 from ncsd.files._stream import RowStream as RowStream
 from ncsd.files._stream import stream_rows as stream_rows

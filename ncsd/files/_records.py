@@ -1,5 +1,6 @@
 """Reads rows with named columns, in any order and letter case."""
 
+import os
 import re
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
@@ -69,6 +70,19 @@ def read_records(
         if header is None:
             raise _no_header(sheet, wanted, optional)
         return records_of(sheet, header, text)
+
+
+def has_columns(
+    path: PathLike, *columns: str, aliases: Mapping[str, Sequence[str]] = _NO_ALIASES
+) -> bool:
+    """Whether a file's header names these columns. A pipe cannot be read twice, so it has none."""
+    if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
+        return False
+    wanted = {name: [name, *aliases.get(name, ())] for name in columns}
+    with opened(path) as source:
+        if source.format != "text":
+            return False
+        return find_header(Sheet(source.label, read_lines(source)), wanted) is not None
 
 
 def find_header(
@@ -163,6 +177,6 @@ def _no_header(
     required = [name for name in wanted if name not in optional]
     absent = [name for name in required or wanted if name not in _match(cells, wanted)]
     return InputError(
-        f"{sheet.where(row.line)}: there is no column '{absent[0]}': the header must name "
+        f"{sheet.where(row.line)}: there is no column '{absent[0]}': the header must have "
         f"{', '.join(required or wanted)}, but has {', '.join(map(quoted, cells[:8]))}"
     )

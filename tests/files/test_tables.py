@@ -11,7 +11,7 @@ from numpy import nan
 from numpy.testing import assert_array_equal
 
 from ncsd import InputError
-from ncsd.files import read_latency, read_records, read_table, stream_rows
+from ncsd.files import has_columns, read_latency, read_records, read_table, stream_rows
 
 
 @pytest.mark.parametrize(
@@ -160,3 +160,12 @@ def test_any_text_gives_a_rectangle_or_a_message(tmp_path_factory, text):
         assert latency.rtt_ms.shape == (len(set(latency.names)),) * 2
     except InputError as error:
         assert "any.csv" in str(error)  # noqa: PT017
+
+
+def test_a_header_is_told_from_numbers_arrays_and_no_file(saved, tmp_path):
+    links = saved("Links\nSRC;To\na;b\n")
+    assert has_columns(links, "from", "to", aliases={"from": ["src"]})
+    assert not has_columns(links, "from", "to")
+    np.save(tmp_path / "in.npy", np.eye(2))
+    for path in (saved("1,0\n0,1\n"), tmp_path / "in.npy", "-", "x" * 5000):
+        assert not has_columns(path, "to")

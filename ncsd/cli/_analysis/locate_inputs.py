@@ -10,7 +10,7 @@ import numpy as np
 from ncsd.cli._analysis import matching
 from ncsd.cli._terminal import warn
 from ncsd.errors import InputError
-from ncsd.files import Records, read_latency, read_records
+from ncsd.files import Records, has_columns, read_latency, read_records
 from ncsd.solvers.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def read_ranges(path: Path) -> Measurements:
 
 def read_rtts(path: Path, unit: str | None) -> Measurements:
     """Any latency file, or from,to,range with RTTs for ranges. Of a series, each pair's least."""
-    if matching.has_columns(path, "range"):
+    if has_columns(path, "range"):
         if unit:
             raise InputError(f"--unit needs {path} to name its column rtt, not range")
         return read_ranges(path)

@@ -2,12 +2,11 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from ncsd.errors import InputError
-from ncsd.files import Records, Table, read_records
+from ncsd.files import Records, Table
 from ncsd.solvers.arrays import Bools, Ints
 
 END_ALIASES = {
@@ -18,18 +17,6 @@ _LISTED = 5
 _MAX_SUGGESTED_FROM = 20_000
 
 Place = Callable[[int], str]
-
-
-def has_columns(path: Path, *columns: str) -> bool:
-    """Whether a file's header names these columns. A pipe cannot be read twice, so it has none."""
-    try:
-        return path.is_file() and bool(
-            read_records(path, text=columns, numbers=(), aliases=END_ALIASES)
-        )
-    except InputError as error:
-        if "there is no column" in str(error) or "holds arrays" in str(error):
-            return False
-        raise
 
 
 def numbered(names: Sequence[str], place: Place) -> dict[str, int]:

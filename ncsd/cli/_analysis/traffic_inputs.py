@@ -12,7 +12,7 @@ from scipy import sparse
 from ncsd.cli._analysis import matching
 from ncsd.cli._terminal import warn
 from ncsd.errors import InputError
-from ncsd.files import Records, Table, read_records, read_table
+from ncsd.files import Records, Table, has_columns, read_records, read_table
 from ncsd.solvers.arrays import Bools, Floats, Ints
 from ncsd.solvers.traffic import route_links
 
@@ -47,7 +47,7 @@ class Routing:
 
 
 def read_routing(path: Path, both_ways: bool) -> Routing:
-    if matching.has_columns(path, "from", "to"):
+    if has_columns(path, "from", "to", aliases=matching.END_ALIASES):
         return _routing_of_links(path, both_ways)
     if both_ways:
         raise InputError(f"--both-ways needs a list of links, but {path} has no from,to header")
