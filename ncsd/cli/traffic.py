@@ -148,7 +148,7 @@ def _warn(found: "TrafficEstimate", network: "Routing", nodes: list[str]) -> Non
 def _print(summary: dict[str, Any], out: Path) -> None:
     print(
         "{intervals:,} interval(s), {nodes} nodes, {links} links: "
-        "{method} fits the loads to {load_error:.2%}".format(**summary)
+        "{method} misses the loads by {load_error:.2%}".format(**summary)
     )
     if summary["validation_error"] is not None:
         print(

@@ -113,7 +113,7 @@ class QueryRoutes:
 
     def _origin(self, name: str | None) -> Record:
         if name is None:
-            raise InputError("'from' is required: only a node can take itself for it")
+            raise InputError("'from' is required: name both hosts, or ask a node about itself")
         return self._find(name)
 
     def _among(self, values: tuple[str, ...]) -> list[str]:
