@@ -192,7 +192,7 @@ def test_ripe_atlas(saved, as_lines):
         ('from,to,rtt\n"a,b,1\nb,a,2\n', "line 2: a quotation mark is never closed"),
         ("from,to,rtt\nМосква,b,1\n".encode("cp1251"), "line 2: .* save the file as UTF-8"),  # noqa: RUF001
         ("from,to,rtt\nŁódź,b,1\n".encode("cp1250"), "line 2: .* save the file as UTF-8"),
-        (gzip.compress(SQUARE.encode())[:-12], "cut short"),
+        (gzip.compress(SQUARE.encode(), mtime=0)[:-12], "cut short"),
         (b"\xd0\xcf\x11\xe0", "Excel workbook"),
         ('{"a": {"b": 1,}}', "line 1, column 1[45]: not valid JSON"),
         ('{"a": {"b": 1, "b": 2}}', "the key 'b' appears twice"),
