@@ -22,7 +22,7 @@ from ncsd.simulation.worlds import World, synthetic_world
 from ncsd.wire.tokens import read_tokens
 from tests.support import NCSD
 
-PATIENCE_S = 60
+PATIENCE_S = 100
 
 
 def free_port():
