@@ -87,6 +87,8 @@ class Membership:
         if lease.resend:
             self._acknowledged = None
             lease = await self._send(report)
+        if self.lease and lease.seating == self.lease.seating:
+            lease = lease.model_copy(update={"landmarks": self.lease.landmarks})
         self.lease = lease
         self._uplink.note(None)
         self._follow(lease)
@@ -100,6 +102,7 @@ class Membership:
             record=None if record.revision == self._acknowledged else record,
             revision=record.revision,
             solution=self._solution,
+            seating=self.lease.seating if self.lease else 0,
             doubts=tuple(link.name for link in self._positioner.links() if link.rtt_ms is None),
             report=report,
         )

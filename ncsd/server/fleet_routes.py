@@ -1,6 +1,7 @@
 """The routes that nodes call."""
 
 import time
+import zlib
 
 from ncsd.server.draws import Draws
 from ncsd.server.landmarks import PATIENCE_S, Landmarks
@@ -93,6 +94,8 @@ class FleetRoutes:
         known = registry.directory.records
         landmark = beat.name in plan.members
         others = [name for name in plan.members if name != beat.name] if landmark else []
+        fellows = tuple(known[name].to_contact() for name in others if name in known)
+        seating = zlib.crc32(repr([(f.name, f.address, f.tls) for f in fellows]).encode())
         gone = () if registry.mending else tuple(n for n in beat.doubts if n not in known)
         return Lease.model_construct(
             heartbeat_s=self._heartbeat_s(beat.name),
@@ -101,7 +104,8 @@ class FleetRoutes:
             hosts=len(known),
             epoch=plan.epoch,
             landmark=landmark,
-            landmarks=tuple(known[name].to_contact() for name in others if name in known),
+            landmarks=() if seating == beat.seating else fellows,
+            seating=seating,
             solution=plan.solution,
             assigned=plan.assigned.get(beat.name) if beat.solution != plan.solution else None,
             gone=gone,

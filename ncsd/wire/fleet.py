@@ -85,6 +85,7 @@ class Heartbeat(Credentials):
     solution: Count = Field(
         default=0, description="The last landmark solution that the host received."
     )
+    seating: Count = Field(default=0, description="From its last lease.")
     doubts: _Names = Field(default=(), description="References that have stopped answering.")
     report: Report = Field(default_factory=Report)
 
@@ -99,8 +100,11 @@ class Lease(Message):
     epoch: Count | None = None
     landmark: bool = False
     landmarks: tuple[Contact, ...] = Field(
-        default=(), max_length=MAX_LANDMARKS, description="To probe."
+        default=(),
+        max_length=MAX_LANDMARKS,
+        description="To probe. Sent only with a new `seating`.",
     )
+    seating: Count = Field(default=0, description="A checksum of `landmarks`.")
     solution: Count = 0
     assigned: _Position | None = None
     gone: _Names = Field(default=(), description="The doubts that have left the fleet.")

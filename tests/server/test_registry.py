@@ -108,6 +108,11 @@ async def test_the_first_32_are_landmarks_and_a_named_host_always_is():
         await eventually(late_is_seated)
         assert not (await renew(fleet.url, "h33")).landmark
 
+        seating = (await renew(fleet.url, "h0")).seating
+        assert (await renew(fleet.url, "h0", seating=seating)).landmarks == ()
+        await register(fleet.url, "h1", address="127.0.0.1:10", revision=2)
+        assert len((await renew(fleet.url, "h0", seating=seating)).landmarks) == 31
+
 
 async def test_a_landmark_that_reaches_nobody_loses_its_seat():
     async with live_fleet(lease_s=3) as fleet:
