@@ -89,7 +89,7 @@ class Membership:
             lease = await self._send(report)
         if self.lease and lease.seating == self.lease.seating:
             lease = lease.model_copy(update={"landmarks": self.lease.landmarks})
-        self.lease = lease
+        self.lease, self._uplink.fleet_size = lease, lease.hosts
         self._uplink.note(None)
         self._follow(lease)
         return lease

@@ -22,6 +22,8 @@ _LAST_RETRY_S = 4.0
 _FIRST_GAP_S = 1.0
 _LAST_GAP_S = 16.0
 _REFRESH_S = 45.0
+# In a larger fleet, calls that can wait are spaced out, so that the server gets no more of them.
+_PACED_ABOVE_HOSTS = 5000
 
 
 class References:
@@ -41,14 +43,11 @@ class References:
         self._addresses = addresses
         self._known = known
         self._drawing = False
+        self._drawn_at = time.monotonic()
 
     def attend(self, tasks: asyncio.TaskGroup) -> None:
         """Start the fetches that the positioner now asks for."""
-        if (
-            not self._drawing
-            and not self._uplink.trouble
-            and any(needs := self._positioner.needs())
-        ):
+        if self._may_draw() and any(needs := self._positioner.needs()):
             self._drawing = True
             tasks.create_task(self._recruit(needs.random, needs.near))
         for name in self._positioner.outdated():
@@ -76,10 +75,23 @@ class References:
                 continue
             names = [name for name in self._positioner.targets if self._lacks(name, position)]
             wait_s = min(2 * wait_s, _LAST_GAP_S) if names else _FIRST_GAP_S
-            if time.monotonic() - refreshed_at > _REFRESH_S:
+            if time.monotonic() - refreshed_at > _REFRESH_S + self._extra_wait_s():
                 names, refreshed_at = list(self._positioner.targets), time.monotonic()
             with suppress(ApiError):
                 await self._known.refresh(names)
+
+    def _extra_wait_s(self) -> float:
+        return _REFRESH_S * max(0, self._uplink.fleet_size / _PACED_ABOVE_HOSTS - 1)
+
+    def _may_draw(self) -> bool:
+        """An audit can wait its turn; a join, or a dead reference, cannot."""
+        if self._drawing or self._uplink.trouble:
+            return False
+        return (
+            time.monotonic() - self._drawn_at >= self._extra_wait_s()
+            or not self._positioner.settled
+            or any(link.rtt_ms is None for link in self._positioner.links())
+        )
 
     def _lacks(self, name: str, ours: Position) -> bool:
         record = self._known.directory.records.get(name)
@@ -90,7 +102,7 @@ class References:
             await self._draw("random", random)
         if near:
             await self._draw("near", near)
-        self._drawing = False
+        self._drawing, self._drawn_at = False, time.monotonic()
 
     async def _draw(self, kind: Literal["random", "near"], count: int) -> None:
         wait_s = _FIRST_RETRY_S

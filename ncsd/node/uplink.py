@@ -21,6 +21,7 @@ class Uplink:
     def __init__(self, transport: Transport) -> None:
         self.trouble: Finding | None = Finding.of("joining", "it has not reached a server yet")
         self.due = asyncio.Event()  # set to have the next heartbeat sent early
+        self.fleet_size = 0
         self._transport = transport
 
     async def call(self, call: Call, reply: type[M]) -> M:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from ncsd.client import NotPositioned, Unavailable, UnknownHost
+from ncsd.node import references
 from ncsd.simulation.scoring import score
 from ncsd.simulation.worlds import World, synthetic_world
 from tests.fleets import eventually, free_port, http, live_fleet
@@ -167,22 +168,35 @@ async def test_nodes_answer_through_an_outage_and_the_fleet_mends(tmp_path, keep
         assert (await fleet.client.status()).fleet.epoch == epoch
 
 
+async def counted_after(fleet, probes, series):
+    """The server's metric, once every node has sent this many probes."""
+
+    async def sent():
+        nodes = [(await fleet.ask(name).status()).node for name in fleet.nodes]
+        return min(node.probes_sent for node in nodes) > probes
+
+    await eventually(sent)
+    page = (await http("GET", f"{fleet.url}/metrics")).body.decode()
+    return float(page.split(f"\n{series} ")[1].split()[0])
+
+
 async def test_a_fleet_at_rest_stops_publishing_and_logs_nothing(caplog):
+    series = "ncsd_server_publications_total"
     async with live_fleet(4, node_options={"probe_interval_s": 0.01}) as fleet:
-
-        async def publications_when(probes):
-            async def sent():
-                nodes = [(await fleet.ask(name).status()).node for name in fleet.nodes]
-                return min(node.probes_sent for node in nodes) > probes
-
-            await eventually(sent)
-            page = (await http("GET", f"{fleet.url}/metrics")).body.decode()
-            return float(page.split("\nncsd_server_publications_total ")[1].split()[0])
-
+        before = await counted_after(fleet, 900, series)
         # Publishing at each of their checks would make 30; a stall of the machine may make one.
-        before = await publications_when(900)
-        assert await publications_when(1400) - before <= 4
+        assert await counted_after(fleet, 1400, series) - before <= 4
     assert not caplog.records
+
+
+async def test_in_a_large_fleet_nodes_at_rest_draw_less_often(monkeypatch):
+    series = 'ncsd_http_requests_total{code="200",route="/v1/fleet/draw"}'
+    async with live_fleet(4, node_options={"probe_interval_s": 0.01}) as fleet:
+        before = await counted_after(fleet, 900, series)
+        usual = await counted_after(fleet, 1500, series) - before
+        monkeypatch.setattr(references, "_PACED_ABOVE_HOSTS", 0.1)
+        before = await counted_after(fleet, 1600, series)
+        assert await counted_after(fleet, 2200, series) - before < usual / 2
 
 
 async def test_ipv6_and_ipv4_hosts_measure_each_other():
@@ -194,8 +208,8 @@ async def test_ipv6_and_ipv4_hosts_measure_each_other():
         for name in fleet.nodes:
 
             async def reaches_both(name=name):
-                references = (await fleet.ask(name).status()).node.references
-                return sum(each.rtt_ms is not None for each in references) == 2
+                probed = (await fleet.ask(name).status()).node.references
+                return sum(each.rtt_ms is not None for each in probed) == 2
 
             await eventually(reaches_both)
         assert (await fleet.client.host("six")).address == f"[::1]:{fleet.nodes['six'].port}"
