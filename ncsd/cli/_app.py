@@ -3,23 +3,41 @@
 import importlib
 import io
 import os
-import pkgutil
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer.core import TyperGroup
 
 from ncsd import NcsdError, __version__
-from ncsd.cli._settings import add_settings_sources
+from ncsd.cli._help import Command, Root
+from ncsd.cli._settings import finish_flags, with_shared_flags
 from ncsd.cli._terminal import printable
 
-_PANELS = {
-    "Run a fleet": ("server", "node"),
-    "Ask a fleet": ("rtt", "nearest", "hosts", "status", "export"),
-    "Try it on one machine": ("simulate", "evaluate"),
-    "Analyse measurements": ("complete", "track", "traffic", "locate", "regress"),
+# Each command, under its heading, with the arguments of its example.
+_COMMANDS = {
+    "Run a fleet": {
+        "server": "--listen 0.0.0.0:7400 --token-file fleet.token",
+        "node": "--server http://127.0.0.1:7400 --name web --tag role=web",
+    },
+    "Ask a fleet": {
+        "rtt": "web db",
+        "nearest": "web -k 3 --tag role=db",
+        "hosts": "--tag role=db",
+        "status": "--url http://127.0.0.1:7401",
+        "export": "--out fleet.csv",
+    },
+    "Try it on one machine": {
+        "simulate": "--nodes 50 --loss 0.05 --duration 60",
+        "evaluate": "fleet.csv --model auto,vivaldi",
+    },
+    "Analyse measurements": {
+        "complete": "gaps.csv --rank 5 --out filled.csv",
+        "track": "readings.csv --rank 2 --out filled.csv",
+        "traffic": "--routing links.csv --both-ways --loads loads.csv --out tm.csv",
+        "locate": "--ranges ranges.csv --anchors anchors.csv --out places.csv",
+        "regress": "--features a.csv --targets b.csv --out model.npz",
+    },
 }
 _EXTRAS = {"clarabel": "locate", "matplotlib": "plot", "redis": "redis"}
 
@@ -41,16 +59,20 @@ def _root(
 
 def build() -> TyperGroup:
     """The whole command tree."""
-    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-    app.callback()(_root)
-    present = {module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)])}
-    for panel, names in _PANELS.items():
-        for name in names:
-            if name in present:
-                module = importlib.import_module(f"ncsd.cli.{name}")
-                app.command(name, rich_help_panel=panel)(module.command)
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback(
+        cls=Root,
+        no_args_is_help=True,
+        epilog="'ncsd COMMAND --help' shows a command's flags and an example.",
+        context_settings={"max_content_width": sys.maxsize, "help_option_names": ["--help", "-h"]},
+    )(_root)
+    for heading, examples in _COMMANDS.items():
+        for name, arguments in examples.items():
+            command = with_shared_flags(importlib.import_module(f"ncsd.cli.{name}").command)
+            example = f"ncsd {name} {arguments}"
+            app.command(name, cls=Command, rich_help_panel=heading, epilog=example)(command)
     group = typer.main.get_group(app)
-    add_settings_sources(group)
+    finish_flags(group)
     return group
 
 

@@ -5,12 +5,12 @@ import logging
 import os
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-import typer
-
+from ncsd.cli._help import option, under
 from ncsd.cli._terminal import printable
 
 if TYPE_CHECKING:
@@ -18,36 +18,40 @@ if TYPE_CHECKING:
 
     from ncsd.service.listener import Daemon
 
+_access, _tls, _logs = under("Access"), under("TLS"), under("Logs")
 
-def _access(flag: str, text: str) -> Any:
-    return typer.Option(flag, help=text, rich_help_panel="Access")
-
-
-Listen = Annotated[str, typer.Option(metavar="HOST:PORT", help="The address to serve on.")]
+Listen = Annotated[str, option("The address to serve on.", "HOST:PORT")]
 StateDir = Annotated[
-    Path | None,
-    typer.Option(help="Where to keep state.", show_default="under ~/.local/state/ncsd"),
+    Path | None, option("Where to keep state.", "DIR", default="under ~/.local/state/ncsd")
 ]
-Model = Annotated[
-    Literal["auto", "refined", "rnc"], typer.Option(help="The model that predicts by default.")
-]
-Lease = Annotated[
-    float, typer.Option(metavar="SECONDS", help="How long a silent host stays in the fleet.")
-]
-TokenFile = Annotated[Path | None, _access("--token-file", "File with the fleet token.")]
-ReadTokenFile = Annotated[
-    Path | None, _access("--read-token-file", "File with a token that allows only queries.")
-]
-OpenReads = Annotated[bool, _access("--open-reads", "Allow queries with no token.")]
-Insecure = Annotated[bool, _access("--insecure", "Listen beyond loopback with no token.")]
-TlsCert = Annotated[Path | None, _access("--tls-cert", "Serve HTTPS with this PEM certificate.")]
-TlsKey = Annotated[Path | None, _access("--tls-key", "Its key, if that is in another file.")]
-TlsCa = Annotated[Path | None, _access("--tls-ca", "The authority behind peers' certificates.")]
-RateLimit = Annotated[int, _access("--rate-limit", "Most requests a second from one address.")]
-LogFormat = Annotated[Literal["text", "json"], typer.Option(help="The form of the log's lines.")]
-LogLevel = Annotated[
-    Literal["debug", "info", "warning", "error"], typer.Option(help="The least level to log.")
-]
+Model = Annotated[Literal["auto", "refined", "rnc"], option("The model that predicts by default.")]
+Lease = Annotated[float, option("How long a silent host stays in the fleet.", "SECONDS")]
+
+
+@dataclass
+class TokenFlags:
+    """Here and in ``AccessFlags``, each field is named as in ``DaemonSettings``."""
+
+    token_file: Annotated[Path | None, _access("File with the fleet token.")] = None
+    open_reads: Annotated[bool, _access("Allow queries with no token.")] = False
+    insecure: Annotated[bool, _access("Listen beyond loopback with no token.")] = False
+
+
+@dataclass
+class AccessFlags(TokenFlags):
+    read_token_file: Annotated[Path | None, _access("File with a token for queries only.")] = None
+    rate_limit: Annotated[int, _access("Most requests a second from one address.")] = 50_000
+    tls_cert: Annotated[Path | None, _tls("Serve HTTPS with this PEM certificate.")] = None
+    tls_key: Annotated[Path | None, _tls("Its key, if that is in another file.")] = None
+    tls_ca: Annotated[Path | None, _tls("The authority behind peers' certificates.")] = None
+
+
+@dataclass
+class LogFlags:
+    log_format: Annotated[Literal["text", "json"], _logs("The form of each line.")] = "text"
+    log_level: Annotated[
+        Literal["debug", "info", "warning", "error"], _logs("The least level to log.")
+    ] = "info"
 
 
 class _Formatter(logging.Formatter):
@@ -67,14 +71,13 @@ class _Formatter(logging.Formatter):
         return "\n".join([line, *trace.values()])
 
 
-def start_logging(form: str, level: str) -> None:
+def start_logging(flags: LogFlags) -> None:
+    level = flags.log_level.upper()
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(as_json=form == "json"))
-    logging.basicConfig(
-        handlers=[handler], level=max(logging.WARNING, getattr(logging, level.upper()))
-    )
+    handler.setFormatter(_Formatter(as_json=flags.log_format == "json"))
+    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, getattr(logging, level)))
     logging.captureWarnings(True)
-    logging.getLogger("ncsd").setLevel(level.upper())
+    logging.getLogger("ncsd").setLevel(level)
 
 
 def default_state_dir(leaf: str) -> Path:

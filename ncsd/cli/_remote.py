@@ -1,49 +1,41 @@
 """What the commands that ask a running fleet share: their flags, their client, their lines."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
-import typer
+from ncsd.cli._help import option, under
 
 if TYPE_CHECKING:
     from ncsd.client import BlockingClient, Distance
 
-UrlOption = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--url",
-        metavar="URL",
-        help="The server or node to ask; repeat it to fail over.",
-        show_default="http://127.0.0.1:7400",
-    ),
-]
-TokenFileOption = Annotated[
-    Path | None, typer.Option("--token-file", help="File with the fleet token or a read token.")
-]
-TlsCaOption = Annotated[
-    Path | None, typer.Option("--tls-ca", help="PEM file of the authority behind the certificates.")
-]
-ModelOption = Annotated[
-    Literal["auto", "refined", "rnc"] | None,
-    typer.Option("--model", help="The model that predicts.", show_default="the daemon's"),
-]
-TagsOption = Annotated[
-    list[str] | None, typer.Option("--tag", help="Only hosts with this tag; may be repeated.")
-]
-
 LOCAL_SERVER = "http://127.0.0.1:7400"
 LOCAL_NODE = "http://127.0.0.1:7401"
+_connection = under("Connection")
+
+ModelOption = Annotated[
+    Literal["auto", "refined", "rnc"] | None,
+    option("The model that predicts.", default="the daemon's"),
+]
+TagsOption = Annotated[list[str] | None, option("Only hosts with this tag; may be repeated.")]
 
 
-def connect(
-    urls: list[str] | None, token_file: Path | None, tls_ca: Path | None
-) -> "BlockingClient":
-    """With no URL: the server on this machine or, failing that, the node on it."""
-    from ncsd.client import BlockingClient
-    from ncsd.wire.tokens import read_tokens
+@dataclass
+class RemoteFlags:
+    url: Annotated[
+        list[str] | None,
+        _connection("A daemon to ask; repeat it to fail over.", default="127.0.0.1:7400, :7401"),
+    ] = None
+    token_file: Annotated[Path | None, _connection("File with the fleet or read token.")] = None
+    tls_ca: Annotated[Path | None, _connection("The authority behind its certificate.")] = None
 
-    token = read_tokens(token_file)[0] if token_file else None
-    return BlockingClient(urls or [LOCAL_SERVER, LOCAL_NODE], token=token, tls_ca=tls_ca)
+    def connect(self) -> "BlockingClient":
+        from ncsd.client import BlockingClient
+        from ncsd.wire.tokens import read_tokens
+
+        urls = self.url or [LOCAL_SERVER, LOCAL_NODE]
+        token = read_tokens(self.token_file)[0] if self.token_file else None
+        return BlockingClient(urls, token=token, tls_ca=self.tls_ca)
 
 
 def milliseconds(value: float | None) -> str:

@@ -1,9 +1,13 @@
-"""Lets every flag come from an ``NCSD_*`` variable or a TOML file too; a flag beats both."""
+"""Gives a command its shared flags, and lets each flag come from a variable or a file too."""
 
 import difflib
 import tomllib
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import typer
 from typer.core import TyperGroup, TyperOption
@@ -13,16 +17,32 @@ from ncsd import InputError
 _MAX_CONFIG_BYTES = 1 << 20
 
 
-def add_settings_sources(group: TyperGroup) -> None:
-    """Give each command ``--config``, and each flag its variable."""
-    holder = typer.Typer(add_completion=False)
-    holder.command()(_config_holder)
-    config = typer.main.get_command(holder).params[0]
-    config.expose_value = False
+def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds ``--config``. A parameter that is a dataclass becomes one flag for each field."""
+    declared = signature(command).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
+
+    @wraps(command)
+    def run(config: Path | None, **values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
+        command(**values)
+
+    flags = [p for p in declared if p.name not in groups]
+    flags += [p for group in groups.values() for p in signature(group).parameters.values()]
+    config = typer.Option(None, callback=_load, is_eager=True, help="TOML file of settings.")
+    flags.append(Parameter("config", Parameter.KEYWORD_ONLY, default=config, annotation=Path))
+    flags = [flag.replace(kind=Parameter.KEYWORD_ONLY) for flag in flags]
+    run.__signature__ = Signature(flags)  # type: ignore[attr-defined]
+    return run
+
+
+def finish_flags(group: TyperGroup) -> None:
     for command in group.commands.values():
-        command.params.append(config)
         for flag, option in _flags(command).items():
             option.envvar = "NCSD_" + flag.upper().replace("-", "_")
+            if option.default is False:  # a switch that is off needs no --no- form
+                option.secondary_opts = []
 
 
 def _flags(command: Any) -> dict[str, TyperOption]:
@@ -88,12 +108,3 @@ def _refuse_unknown(path: Path, what: str, keys: list[str], known: set[str]) -> 
             close = difflib.get_close_matches(key.lower(), known, n=1)
             hint = f"; did you mean '{close[0]}'?" if close else ""
             raise InputError(f"{path}: unknown {what} '{key}'{hint}")
-
-
-def _config_holder(
-    config: Annotated[
-        Path | None,
-        typer.Option(callback=_load, is_eager=True, help="TOML file of defaults for the flags."),
-    ] = None,
-) -> None:
-    """Exists so that typer builds the ``--config`` option."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from ncsd.cli._help import option
 from ncsd.cli._terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
 
@@ -41,29 +42,24 @@ class _Outcome:
 
 def command(
     file: Annotated[str, typer.Argument(help="A table in which blanks or NaN are missing.")],
-    rank: Annotated[int, typer.Option(help="The table's rank, or a bound on it.")],
-    out: Annotated[Path, typer.Option(help="The filled table: .csv or .npy. GROUSE: also .npz.")],
-    agents: Annotated[
-        int | None, typer.Option(help="Share the columns among this many agents.")
-    ] = None,
+    rank: Annotated[int, option("The table's rank, or a bound on it.")],
+    out: Annotated[Path, option("The filled table: .csv or .npy. GROUSE: also .npz.")],
+    agents: Annotated[int | None, option("Share the columns among this many agents.")] = None,
     method: Annotated[
         Literal["sor", "gs", "grouse"] | None,
-        typer.Option(help="The default is sor, or grouse with --sparse."),
+        option("The solver.", default="sor, or grouse with --sparse"),
     ] = None,
     sparse: Annotated[
-        bool,
-        typer.Option("--sparse", help="FILE lists row,column,value or is SciPy's sparse .npz."),
+        bool, option("FILE lists row,column,value or is SciPy's sparse .npz.")
     ] = False,
-    fixed_rank: Annotated[
-        bool, typer.Option("--fixed-rank", help="Keep central sor from choosing a lower rank.")
-    ] = False,
+    fixed_rank: Annotated[bool, option("Keep central sor from choosing a lower rank.")] = False,
     shrinkage: Annotated[
-        float, typer.Option(help="How hard sor and gs guard against noise; 0 is not at all.")
+        float, option("How hard sor and gs guard against noise; 0 is not at all.")
     ] = 1.0,
     max_iterations: Annotated[
-        int | None, typer.Option(min=1, help="The default is 5000, or 100 passes of grouse.")
+        int | None, option("When to give up.", default="5000, or 100 passes of grouse", min=1)
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Seeds the starting point.")] = 0,
+    seed: Annotated[int, option("Seeds the starting point.", min=0)] = 0,
     as_json: JsonFlag = False,
 ) -> None:
     """Fill the missing entries of a table that is close to a low rank."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ncsd.cli._analysis.options import PlotOption, check_outputs
+from ncsd.cli._help import option, under
 from ncsd.cli._terminal import JsonFlag, print_json, print_table, progress, warn
 from ncsd.errors import InputError
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from ncsd.simulation.evaluator import Run
     from ncsd.solvers.arrays import Floats
 
+_fault = under("Faults")
 _COLUMNS = {
     "median error": ("median_error", ".3f"),
     "90th percentile": ("p90_error", ".3f"),
@@ -31,27 +33,25 @@ def command(
     file: Annotated[Path, typer.Argument(help="A latency matrix, or a series of them.")],
     model: Annotated[
         str,
-        typer.Option(
-            help="auto, refined, rnc, vivaldi, ides, phoenix or dmfsgd; "
-            "several joined by commas; or all."
+        option(
+            "auto, refined, rnc, vivaldi, ides, phoenix or dmfsgd; "
+            "several joined by commas; or all.",
+            "NAME",
         ),
     ] = "auto",
-    references: Annotated[int, typer.Option(help="How many hosts each host may probe.")] = 32,
-    seed: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
-    seeds: Annotated[int, typer.Option(min=1, max=1000, help="Average this many seeds.")] = 1,
-    unit: Annotated[
-        str | None, typer.Option(help="s, ms, us or ns. By default the file says, or else ms.")
-    ] = None,
+    references: Annotated[int, option("How many hosts each host may probe.")] = 32,
+    seed: Annotated[int, option("The first seed.", min=0)] = 0,
+    seeds: Annotated[int, option("Average this many seeds.", min=1, max=1000)] = 1,
+    unit: Annotated[str | None, option("s, ms, us or ns.", default="the file's, or ms")] = None,
     corrupt: Annotated[
-        float, typer.Option(help="The share of measurements to multiply by --corrupt-factor.")
+        float, _fault("The share of measurements to multiply by --corrupt-factor.", "SHARE")
     ] = 0.0,
-    corrupt_factor: Annotated[float, typer.Option(help="What corrupts a measurement.")] = 10.0,
+    corrupt_factor: Annotated[float, _fault("What corrupts a measurement.")] = 10.0,
     fail: Annotated[
-        float, typer.Option(help="The share of each host's references that never answer it.")
+        float, _fault("The share of each host's references that never answer it.", "SHARE")
     ] = 0.0,
     save: Annotated[
-        Path | None,
-        typer.Option(help="Write the first seed's predicted, probed, low and high to this .npz."),
+        Path | None, option("Write the first seed's predicted, probed, low and high to this .npz.")
     ] = None,
     plot: PlotOption = None,
     as_json: JsonFlag = False,

@@ -4,10 +4,9 @@ from itertools import combinations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from ncsd import InputError
 from ncsd.cli import _remote
+from ncsd.cli._help import option
 from ncsd.cli._terminal import JsonFlag, print_json, printable, progress
 
 if TYPE_CHECKING:
@@ -19,19 +18,17 @@ _MAX_HOSTS = 5000
 
 
 def command(
-    out: Annotated[Path, typer.Option(help="The file to write: .csv or .npy.")],
+    remote: _remote.RemoteFlags,
+    out: Annotated[Path, option("The file to write: .csv or .npy.")],
     tag: _remote.TagsOption = None,
-    url: _remote.UrlOption = None,
     model: _remote.ModelOption = None,
-    token_file: _remote.TokenFileOption = None,
-    tls_ca: _remote.TlsCaOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Save the fleet's matrix of RTTs, for a spreadsheet or for simulate --matrix."""
     from ncsd.files import check_output, write_latency
 
     check_output(out)
-    with _remote.connect(url, token_file, tls_ca) as client:
+    with remote.connect() as client:
         names = [host.name for host in client.hosts(tags=tag or ())]
         if not names:
             raise InputError("there is no positioned host to export")

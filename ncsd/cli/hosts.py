@@ -2,22 +2,19 @@
 
 from typing import Annotated
 
-import typer
-
 from ncsd.cli import _remote
+from ncsd.cli._help import option
 from ncsd.cli._terminal import JsonFlag, print_json, print_table
 
 
 def command(
+    remote: _remote.RemoteFlags,
     tag: _remote.TagsOption = None,
-    search: Annotated[str, typer.Option(help="Only hosts with this in a name or tag.")] = "",
-    url: _remote.UrlOption = None,
-    token_file: _remote.TokenFileOption = None,
-    tls_ca: _remote.TlsCaOption = None,
+    search: Annotated[str, option("Only hosts with this in a name or tag.", "TEXT")] = "",
     as_json: JsonFlag = False,
 ) -> None:
     """List the positioned hosts."""
-    with _remote.connect(url, token_file, tls_ca) as client:
+    with remote.connect() as client:
         found = client.hosts(tags=tag or (), search=search)
     if as_json:
         print_json({"hosts": [host.model_dump() for host in found]})

@@ -4,60 +4,41 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import typer
-
 from ncsd.cli._analysis.options import PlotOption, check_outputs
-from ncsd.cli._remote import TlsCaOption, TokenFileOption, UrlOption, connect
+from ncsd.cli._help import option, under
+from ncsd.cli._remote import RemoteFlags
 from ncsd.cli._terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
 
 if TYPE_CHECKING:
     from ncsd.solvers.localization import Locations
 
-_PLANE, _EARTH = "With x,y anchors", "With lat,lon anchors"
+_plane, _earth = under("With x,y anchors"), under("With lat,lon anchors")
 
 
 def command(
-    anchors: Annotated[Path, typer.Option(help="Known places: name,x,y or name,lat,lon.")],
-    out: Annotated[Path, typer.Option(help="Where to write the other points: .csv or .npy.")],
+    remote: RemoteFlags,
+    anchors: Annotated[Path, option("Known places: name,x,y or name,lat,lon.")],
+    out: Annotated[Path, option("Where to write the other points: .csv or .npy.")],
     ranges: Annotated[
-        Path | None,
-        typer.Option(help="from,to,range. With lat,lon anchors: RTTs, or none to ask a fleet."),
+        Path | None, option("from,to,range. With lat,lon anchors: RTTs, or none to ask a fleet.")
     ] = None,
     method: Annotated[
         Literal["auto", "sdp", "esdp", "sos", "rho-sdp", "rho-esdp", "descent"],
-        typer.Option(help="The relaxation; auto goes by size and noise.", rich_help_panel=_PLANE),
+        _plane("The relaxation; auto goes by size and noise."),
     ] = "auto",
     noise: Annotated[
         float | None,
-        typer.Option(
-            help="The ranges' relative error, such as 0.01.",
-            show_default="estimated",
-            rich_help_panel=_PLANE,
-        ),
+        _plane("The ranges' relative error, such as 0.01.", "SHARE", default="estimated"),
     ] = None,
     offset: Annotated[
         float | None,
-        typer.Option(
-            help="A length by which every range is too long.",
-            show_default="estimated",
-            rich_help_panel=_PLANE,
-        ),
+        _plane("A length by which every range is too long.", "LENGTH", default="estimated"),
     ] = None,
-    refine: Annotated[
-        bool, typer.Option(help="Finish by least squares.", rich_help_panel=_PLANE)
-    ] = True,
-    trust_km: Annotated[
-        float, typer.Option(help="Trust hosts with a radius up to this.", rich_help_panel=_EARTH)
-    ] = 250.0,
-    unit: Annotated[
-        str | None,
-        typer.Option(help="Of the RTTs: s, ms or us.", show_default="ms", rich_help_panel=_EARTH),
-    ] = None,
-    url: UrlOption = None,
-    token_file: TokenFileOption = None,
-    tls_ca: TlsCaOption = None,
-    max_iterations: Annotated[int, typer.Option(min=1, help="For the main solver.")] = 5_000,
+    refine: Annotated[bool, _plane("Finish by least squares.")] = True,
+    trust_km: Annotated[float, _earth("Trust hosts with a radius up to this.", "KM")] = 250.0,
+    unit: Annotated[str | None, _earth("Of the RTTs: s, ms or us.", default="ms")] = None,
+    max_iterations: Annotated[int, option("The limit for the main solver.", min=1)] = 5_000,
     plot: PlotOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -83,7 +64,7 @@ def command(
     elif ranges:
         measured = inputs.read_rtts(ranges, unit)
     else:
-        with connect(url, token_file, tls_ca) as client:
+        with remote.connect() as client:
             measured = inputs.ask_fleet(client, fixed)
     known = inputs.known_places(fixed, measured)
     wanted = np.isnan(known[:, 0])

@@ -5,24 +5,23 @@ from typing import Annotated
 import typer
 
 from ncsd.cli import _remote
+from ncsd.cli._help import option
 from ncsd.cli._terminal import JsonFlag, print_json, print_table
 
 
 def command(
-    a: Annotated[str, typer.Argument(metavar="A", help="A host's name.")],
+    remote: _remote.RemoteFlags,
+    a: Annotated[str, typer.Argument(help="A host's name.")],
     k: Annotated[int, typer.Option("-k", "--k", help="How many hosts to show.")] = 5,
     among: Annotated[
-        list[str] | None, typer.Option(help="Only these hosts: repeated, or joined by commas.")
+        list[str] | None, option("Only these hosts: repeated, or joined by commas.", "HOST")
     ] = None,
     tag: _remote.TagsOption = None,
-    url: _remote.UrlOption = None,
     model: _remote.ModelOption = None,
-    token_file: _remote.TokenFileOption = None,
-    tls_ca: _remote.TlsCaOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """List the hosts nearest to A."""
-    with _remote.connect(url, token_file, tls_ca) as client:
+    with remote.connect() as client:
         found = client.nearest(a, k=k, among=among or None, tags=tag or (), model=model)
     if as_json:
         print_json({"hosts": [each.model_dump() for each in found]})

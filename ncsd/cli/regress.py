@@ -4,9 +4,8 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import typer
-
 from ncsd.cli._analysis.options import PlotOption, check_outputs
+from ncsd.cli._help import option
 from ncsd.cli._terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
 
@@ -15,31 +14,25 @@ if TYPE_CHECKING:
 
 
 def command(
-    features: Annotated[Path, typer.Option(help="Rows x features.")],
+    features: Annotated[Path, option("Rows x features.")],
     out: Annotated[
-        Path,
-        typer.Option(help="The weights (.csv, .npy, .npz) or, with --weights, the predictions."),
+        Path, option("The weights (.csv, .npy, .npz) or, with --weights, the predictions.")
     ],
-    targets: Annotated[
-        Path | None, typer.Option(help="Rows x targets; a blank is a missing value.")
-    ] = None,
+    targets: Annotated[Path | None, option("Rows x targets; a blank is a missing value.")] = None,
     weights: Annotated[
-        Path | None, typer.Option(help="Predict with these saved weights instead of fitting.")
+        Path | None, option("Predict with these saved weights instead of fitting.")
     ] = None,
     mu: Annotated[
-        float | None,
-        typer.Option(help="The nuclear norm's weight.", show_default="cross-validated"),
+        float | None, option("The nuclear norm's weight.", default="cross-validated")
     ] = None,
     method: Annotated[
-        Literal["auto", "papg", "dagp"], typer.Option(help="auto goes by conditioning.")
+        Literal["auto", "papg", "dagp"], option("auto goes by conditioning.")
     ] = "auto",
-    intercept: Annotated[
-        bool, typer.Option("--intercept", help="Give each target a constant of its own.")
-    ] = False,
-    folds: Annotated[int, typer.Option(help="Groups of rows for cross-validation.")] = 5,
-    seed: Annotated[int, typer.Option(help="For the groups of rows.")] = 0,
-    tolerance: Annotated[float, typer.Option(help="The relative duality gap to reach.")] = 1e-8,
-    max_iterations: Annotated[int, typer.Option(min=1, help="For the final fit.")] = 50_000,
+    intercept: Annotated[bool, option("Give each target a constant of its own.")] = False,
+    folds: Annotated[int, option("Groups of rows for cross-validation.")] = 5,
+    seed: Annotated[int, option("Seeds the groups of rows.")] = 0,
+    tolerance: Annotated[float, option("The relative duality gap to reach.")] = 1e-8,
+    max_iterations: Annotated[int, option("The limit for the final fit.", min=1)] = 50_000,
     plot: PlotOption = None,
     as_json: JsonFlag = False,
 ) -> None:

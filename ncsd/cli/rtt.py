@@ -9,21 +9,19 @@ from ncsd.cli._terminal import JsonFlag, print_json, printable
 
 
 def command(
-    a: Annotated[str, typer.Argument(metavar="A", help="A host's name.")],
+    remote: _remote.RemoteFlags,
+    a: Annotated[str, typer.Argument(help="A host's name.")],
     b: Annotated[
-        str | None, typer.Argument(metavar="[B]", help="Another; if left out, the node to A.")
+        str | None, typer.Argument(help="Another host; without it, from the node to A.")
     ] = None,
-    url: _remote.UrlOption = None,
     model: _remote.ModelOption = None,
-    token_file: _remote.TokenFileOption = None,
-    tls_ca: _remote.TlsCaOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Show the round-trip time from A to B, or from the node that is asked to A."""
     from_, to = (None, a) if b is None else (a, b)
-    if from_ is None and not url:
-        url = [_remote.LOCAL_NODE]
-    with _remote.connect(url, token_file, tls_ca) as client:
+    if from_ is None and not remote.url:
+        remote.url = [_remote.LOCAL_NODE]
+    with remote.connect() as client:
         found = client.distance(from_, to, model=model)
     if as_json:
         print_json(found.model_dump())

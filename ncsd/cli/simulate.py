@@ -3,12 +3,11 @@
 import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 from ncsd import InputError
 from ncsd.cli import _daemon
+from ncsd.cli._help import option, under
 from ncsd.cli._terminal import JsonFlag, print_json, printable
 
 if TYPE_CHECKING:
@@ -17,47 +16,40 @@ if TYPE_CHECKING:
     from ncsd.simulation.worlds import World
 
 _DEFAULT_NODES = 100
-
-
-def _fault(text: str, metavar: str = "SHARE") -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Faults")
+_fault = under("Faults")
 
 
 def command(
+    access: _daemon.TokenFlags,
     nodes: Annotated[
-        int | None,
-        typer.Option(help="How many nodes to run.", show_default="100, or all of the matrix"),
+        int | None, option("How many nodes to run.", default="100, or all of the matrix")
     ] = None,
     matrix: Annotated[
-        Path | None, typer.Option(help="Take RTTs from this file, not from a synthetic world.")
+        Path | None, option("Take RTTs from this file, not from a synthetic world.")
     ] = None,
-    unit: Annotated[str | None, typer.Option(help="The file's unit: s, ms, us or ns.")] = None,
+    unit: Annotated[str | None, option("The file's unit: s, ms, us or ns.")] = None,
     listen: _daemon.Listen = "127.0.0.1:7400",
     duration: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="Stop after this long.", show_default="never"),
+        float | None, option("Stop after this long.", "SECONDS", default="never")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Seeds the world and the faults.")] = 0,
+    seed: Annotated[int, option("Seeds the world and the faults.", min=0)] = 0,
     model: _daemon.Model = "auto",
-    references: Annotated[int, typer.Option(help="How many hosts each node probes.")] = 32,
+    references: Annotated[int, option("How many hosts each node probes.")] = 32,
     probe_interval: Annotated[
         float | None,
-        typer.Option(
-            metavar="SECONDS",
-            help="The time between a node's probes.",
-            show_default="to fit a core",
-        ),
+        option("The time between a node's probes.", "SECONDS", default="to fit a core"),
     ] = None,
     lease: _daemon.Lease = 20.0,
-    loss: Annotated[float, _fault("Lose this share of the probes.")] = 0.0,
-    churn: Annotated[float, _fault("Crash and rebuild this share of the hosts a minute.")] = 0.0,
-    liars: Annotated[float, _fault("This share of the hosts lie about RTTs and position.")] = 0.0,
+    loss: Annotated[float, _fault("Lose this share of the probes.", "SHARE")] = 0.0,
+    churn: Annotated[
+        float, _fault("Crash and rebuild this share of the hosts a minute.", "SHARE")
+    ] = 0.0,
+    liars: Annotated[
+        float, _fault("This share of the hosts lie about RTTs and position.", "SHARE")
+    ] = 0.0,
     partition: Annotated[
         str | None, _fault("Cut the fleet in two between these seconds.", "START-END")
     ] = None,
-    token_file: _daemon.TokenFile = None,
-    open_reads: _daemon.OpenReads = False,
-    insecure: _daemon.Insecure = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a server and many real nodes on loopback, with emulated RTTs, and score them live."""
@@ -69,17 +61,10 @@ def command(
 
     if duration is not None and not duration > 0:
         raise InputError("--duration must be more than 0 seconds")
-    _daemon.start_logging("text", "error")
+    _daemon.start_logging(_daemon.LogFlags(log_level="error"))
     times_s = parse_partition(partition) if partition else None
     faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s)
-    settings = ServerSettings(
-        listen=listen,
-        lease_s=lease,
-        model=model,
-        token_file=token_file,
-        open_reads=open_reads,
-        insecure=insecure,
-    )
+    settings = ServerSettings(listen=listen, lease_s=lease, model=model, **vars(access))
     network, names = _world(nodes, matrix, unit, seed)
     plan = Plan(world=network, names=names, seed=seed, faults=faults)
     hosts, world = len(names), matrix.name if matrix else "synthetic world"

@@ -10,14 +10,9 @@ if TYPE_CHECKING:
     from ncsd.wire.status import Accuracy, NodeStatus, Status
 
 
-def command(
-    url: _remote.UrlOption = None,
-    token_file: _remote.TokenFileOption = None,
-    tls_ca: _remote.TlsCaOption = None,
-    as_json: JsonFlag = False,
-) -> None:
+def command(remote: _remote.RemoteFlags, as_json: JsonFlag = False) -> None:
     """Show how a server or node and its fleet are doing, and explain what is wrong."""
-    with _remote.connect(url, token_file, tls_ca) as client:
+    with remote.connect() as client:
         status = client.status()
     if as_json:
         print_json(status.model_dump())

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from ncsd.cli._help import option
 from ncsd.cli._terminal import JsonFlag, print_json, warn
 from ncsd.errors import InputError
 
@@ -45,18 +46,16 @@ class _Summary:
 
 def command(
     file: Annotated[str, typer.Argument(help="One vector a row, blanks missing; - is a pipe.")],
-    rank: Annotated[int, typer.Option(help="The dimension of the subspace.")],
-    out: Annotated[str, typer.Option(help="The filled vectors: .csv, .npy, or - for a pipe.")],
+    rank: Annotated[int, option("The dimension of the subspace.")],
+    out: Annotated[str, option("The filled vectors: .csv, .npy, or - for a pipe.", "FILE")],
     step: Annotated[
-        Literal["auto", "constant", "diminishing"], typer.Option(help="auto tunes itself.")
+        Literal["auto", "constant", "diminishing"], option("auto tunes itself.")
     ] = "auto",
-    rate: Annotated[
-        float | None, typer.Option(help="The size of a constant or diminishing step.")
-    ] = None,
+    rate: Annotated[float | None, option("The size of a constant or diminishing step.")] = None,
     state: Annotated[
-        Path | None, typer.Option(help="An .npz to go on from, if it exists, and to save to.")
+        Path | None, option("An .npz to go on from, if it exists, and to save to.")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Seeds the first subspace.")] = 0,
+    seed: Annotated[int, option("Seeds the first subspace.", min=0)] = 0,
     as_json: JsonFlag = False,
 ) -> None:
     """Fill each vector of a stream from the subspace of those before it, and flag changes."""

@@ -4,9 +4,8 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-import typer
-
 from ncsd.cli._analysis.options import PlotOption, check_outputs
+from ncsd.cli._help import option, under
 from ncsd.cli._terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
 
@@ -14,50 +13,40 @@ if TYPE_CHECKING:
     from ncsd.cli._analysis.traffic_inputs import Routing
     from ncsd.solvers.traffic import TrafficEstimate
 
-_SLRR = "For --method slrr"
+_slrr = under("For --method slrr")
 _POOR_FIT = 0.05
 
 
-def _slrr_option(text: str, default: str) -> Any:
-    return typer.Option(help=text, show_default=default, rich_help_panel=_SLRR)
-
-
 def command(
-    routing: Annotated[
-        Path, typer.Option(help="A table of links x pairs, or links as from,to,weight.")
-    ],
-    loads: Annotated[Path, typer.Option(help="Intervals x links; a blank is a missing load.")],
-    out: Annotated[Path, typer.Option(help="Where to write intervals x pairs: .csv or .npy.")],
+    routing: Annotated[Path, option("A table of links x pairs, or links as from,to,weight.")],
+    loads: Annotated[Path, option("Intervals x links; a blank is a missing load.")],
+    out: Annotated[Path, option("Where to write intervals x pairs: .csv or .npy.")],
     zeros: Annotated[
-        Path | None, typer.Option(help="Nodes x nodes, with 1 for a pair that sends nothing.")
+        Path | None, option("Nodes x nodes, with 1 for a pair that sends nothing.")
     ] = None,
     method: Annotated[
         Literal["entropy", "slrr", "tomogravity", "gravity"],
-        typer.Option(help="How to choose among the matrices that explain the loads."),
+        option("How to choose among the matrices that explain the loads."),
     ] = "entropy",
     noise: Annotated[
         float | None,
-        typer.Option(help="The loads' relative error, such as 0.02.", show_default="estimated"),
+        option("The loads' relative error, such as 0.02.", "SHARE", default="estimated"),
     ] = None,
-    both_ways: Annotated[
-        bool, typer.Option("--both-ways", help="Each listed link also runs the other way.")
-    ] = False,
-    max_iterations: Annotated[int, typer.Option(min=1, help="For each interval.")] = 5_000,
+    both_ways: Annotated[bool, option("Each listed link also runs the other way.")] = False,
+    max_iterations: Annotated[int, option("The limit for each interval.", min=1)] = 5_000,
     continuity: Annotated[
-        float | None, _slrr_option("Pull towards the previous interval.", "cross-validated")
+        float | None, _slrr("Pull towards the previous interval.", default="cross-validated")
     ] = None,
     weekly: Annotated[
-        float | None, _slrr_option("Pull towards a week earlier.", "cross-validated")
+        float | None, _slrr("Pull towards a week earlier.", default="cross-validated")
     ] = None,
-    period: Annotated[int | None, _slrr_option("Intervals in a week.", "no weekly term")] = None,
+    period: Annotated[int | None, _slrr("Intervals in a week.", default="no weekly term")] = None,
     validation: Annotated[
-        Literal["k-fold", "monte-carlo"] | None, _slrr_option("How links are held out.", "k-fold")
+        Literal["k-fold", "monte-carlo"] | None, _slrr("How links are held out.", default="k-fold")
     ] = None,
-    folds: Annotated[int | None, _slrr_option("Groups of links, or random draws.", "5")] = None,
-    seed: Annotated[int, typer.Option(help="For the held-out links.", rich_help_panel=_SLRR)] = 0,
-    tolerance: Annotated[
-        float, typer.Option(help="Of the KKT residual.", rich_help_panel=_SLRR)
-    ] = 1e-6,
+    folds: Annotated[int | None, _slrr("Groups of links, or random draws.", default="5")] = None,
+    seed: Annotated[int, _slrr("Seeds the choice of held-out links.")] = 0,
+    tolerance: Annotated[float, _slrr("The KKT residual to reach.")] = 1e-6,
     plot: PlotOption = None,
     as_json: JsonFlag = False,
 ) -> None:

@@ -6,13 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
+from ncsd.cli._help import option
 from ncsd.errors import InputError
 
-PlotOption = Annotated[
-    Path | None, typer.Option("--plot", help="Also draw the result: a .png, .svg or .pdf file.")
-]
+PlotOption = Annotated[Path | None, option("Also draw the result: .png, .svg or .pdf.")]
 
 
 def check_outputs(
