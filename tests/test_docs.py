@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from ncsd.cli._app import build
+from ncsd.cli.app import build
 from tests.fleets import free_port
 from tests.support import ROOT, program
 

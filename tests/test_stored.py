@@ -10,7 +10,7 @@ import pytest
 
 from ncsd.files import read_table
 from ncsd.node.state import NodeState
-from ncsd.positioning.beacon import is_beacon
+from ncsd.positioning.host.beacon import is_beacon
 from ncsd.service.records import Record
 from ncsd.wire import greeting, stamp
 from ncsd.wire.codec import decode

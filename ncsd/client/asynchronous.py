@@ -1,13 +1,15 @@
 """The client for asyncio programs."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
 from ncsd.client.completions import CompletionCalls
 from ncsd.client.streams import StreamCalls
 from ncsd.client.transport import Call, Transport, segment, trust
 from ncsd.errors import InputError
+from ncsd.limits import ModelName
 from ncsd.wire.addresses import base_url
 from ncsd.wire.answers import (
     MAX_PAGE,
@@ -22,12 +24,13 @@ from ncsd.wire.answers import (
     Nearest,
     NearestQuery,
 )
-from ncsd.wire.base import ModelName
 from ncsd.wire.codec import checked
 from ncsd.wire.status import Status
 from ncsd.wire.tokens import check_token
 
 DEFAULT_URL = "http://127.0.0.1:7400"
+
+_Hinted = TypeVar("_Hinted", Nearest, HostPage)
 
 
 class Client(CompletionCalls, StreamCalls):
@@ -83,7 +86,7 @@ class Client(CompletionCalls, StreamCalls):
             return []
         fields = {"from": from_, "k": k, "among": names, "tag": _several(tags), "model": model}
         call = Call("GET", "/v1/nearest", checked(NearestQuery, fields))
-        return (await self._transport.ask(call, Nearest)).hosts
+        return _noted(await self._transport.ask(call, Nearest)).hosts
 
     async def matrix(self, hosts: Iterable[str], *, model: ModelName | None = None) -> Matrix:
         """Every distance among up to 1,000 hosts."""
@@ -96,7 +99,7 @@ class Client(CompletionCalls, StreamCalls):
         found: list[Host] = []
         while True:
             page = await self._transport.ask(Call("GET", "/v1/hosts", query), HostPage)
-            found += page.hosts
+            found += _noted(page).hosts
             if page.next is None:
                 return found
             query = query.model_copy(update={"cursor": page.next})
@@ -108,6 +111,12 @@ class Client(CompletionCalls, StreamCalls):
     async def status(self) -> Status:
         """The health of the daemon and its fleet."""
         return await self._transport.ask(Call("GET", "/v1/status"), Status)
+
+
+def _noted(reply: _Hinted) -> _Hinted:
+    if reply.hint:
+        logging.getLogger("ncsd.client").info("%s", reply.hint)
+    return reply
 
 
 def _several(texts: Iterable[str]) -> tuple[str, ...]:

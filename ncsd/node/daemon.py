@@ -10,26 +10,27 @@ import numpy as np
 
 from ncsd.client.transport import Transport, trust
 from ncsd.node.completions import CompletionRoutes
-from ncsd.node.diagnosis import Diagnosis
-from ncsd.node.known import KnownHosts
-from ncsd.node.membership import Membership
-from ncsd.node.peers import AddressBook, peer_transport
-from ncsd.node.publisher import Publisher
+from ncsd.node.fleet.fetcher import Fetcher
+from ncsd.node.fleet.known import KnownHosts
+from ncsd.node.fleet.membership import Membership
+from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.fleet.uplink import Uplink
+from ncsd.node.health.diagnosis import Diagnosis
+from ncsd.node.health.status import NodeStatusRoutes
+from ncsd.node.measuring.addresses import AddressBook
+from ncsd.node.measuring.driver import Driver
+from ncsd.node.measuring.route_changes import RouteChanges
 from ncsd.node.queries import NodeQueries
-from ncsd.node.references import References
-from ncsd.node.reflector import Delay, Reflector
-from ncsd.node.route_changes import RouteChanges
 from ncsd.node.settings import NodeSettings
-from ncsd.node.sockets import bind_both, probing
 from ncsd.node.state import NodeState
-from ncsd.node.status import StatusRoutes
 from ncsd.node.streams import StreamRoutes
-from ncsd.node.survey import Survey
-from ncsd.node.uplink import Uplink
-from ncsd.positioning.positioner import Positioner
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.probing.endpoint import probing
+from ncsd.probing.reflector import Delay, Reflector
 from ncsd.service.access import Guard
-from ncsd.service.listener import Daemon, listen_address, serving
+from ncsd.service.listener import Daemon, bind_both, listen_address, serving
 from ncsd.service.operations import OperationRoutes
+from ncsd.service.peers import peer_transport
 from ncsd.service.state_folder import claimed
 from ncsd.service.tasks import background
 from ncsd.wire.addresses import NODE_PORT, Address, base_url
@@ -76,33 +77,25 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
             restored=state.restored,
         )
         reflector = Reflector(name, guard.fleet_tokens, positioner, emulation.delay)
-        routes = RouteChanges(name)
-        prober = stack.enter_context(
-            probing(udp, settings, guard.fleet_tokens, reflector, routes.tap(positioner.probed))
-        )
+        changes = RouteChanges(name)
+        outcome, tokens = changes.tap(positioner.probed), guard.fleet_tokens
+        prober = stack.enter_context(probing(udp, name, settings.probe, tokens, reflector, outcome))
 
         uplink = Uplink(await stack.enter_async_context(aclosing(_to_servers(settings, guard))))
         to_peers = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
         addresses, known = AddressBook(), KnownHosts(name, uplink)
         publisher = Publisher(settings, Address(*tcp.getsockname()[:2]), positioner, known, uplink)
-        references = References(credentials, positioner, uplink, to_peers, addresses, known)
+        fetcher = Fetcher(credentials, positioner, uplink, to_peers, addresses, known)
         membership = Membership(
             credentials, uplink, publisher, positioner, addresses, known, settings.take_over
         )
-        survey = Survey(
-            positioner,
-            prober,
-            addresses,
-            references,
-            publisher.revise,
-            settings.probe_interval_s,
-            threads=not emulation.crowded,
-        )
+        interval_s, threads = settings.probe_interval_s, not emulation.crowded
+        driver = Driver(positioner, prober, addresses, fetcher, publisher, interval_s, threads)
         diagnosis = Diagnosis(
-            settings, membership, publisher, positioner, references, prober, reflector
+            settings.probe, membership, publisher, positioner, fetcher, prober, reflector
         )
-        status = StatusRoutes(
-            settings, state, uplink, publisher, positioner, prober, reflector, diagnosis, routes
+        status = NodeStatusRoutes(
+            settings, state, uplink, publisher, positioner, prober, reflector, diagnosis, changes
         )
         streams = await stack.enter_async_context(aclosing(StreamRoutes(settings.state_dir)))
         completions = CompletionRoutes(settings, positioner, known, uplink, to_peers)
@@ -116,8 +109,8 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
             stack.push_async_callback(membership.leave)
         async with background(
             membership.run(status.report),
-            survey.run(),
-            references.keep_records(),
+            driver.run(),
+            fetcher.keep_records(),
             addresses.keep_resolved(),
             diagnosis.run(),
             streams.keep_saved(),

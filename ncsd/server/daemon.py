@@ -6,7 +6,8 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 
-from ncsd.node.peers import peer_transport
+import numpy as np
+
 from ncsd.server.consul import ConsulRoutes
 from ncsd.server.draws import Draws
 from ncsd.server.fleet_routes import FleetRoutes
@@ -15,12 +16,14 @@ from ncsd.server.page.routes import PageRoutes
 from ncsd.server.reachability import Reach
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
 from ncsd.server.settings import ServerSettings
-from ncsd.server.status import StatusRoutes
-from ncsd.server.stores.base import Store
+from ncsd.server.status import ServerStatusRoutes
+from ncsd.server.stores.base import Replica, Store
+from ncsd.server.stores.replica import RegistryReplica
 from ncsd.server.stores.sqlite import SqliteStore
 from ncsd.service.access import Guard
 from ncsd.service.listener import Daemon, bind, listen_address, serving
 from ncsd.service.operations import OperationRoutes
+from ncsd.service.peers import peer_transport
 from ncsd.service.queries import QueryRoutes
 from ncsd.service.state_folder import claimed
 from ncsd.service.tasks import background
@@ -41,13 +44,13 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         store = _store(settings)
         stack.push_async_callback(store.close)
         registry = Registry(settings, store)
-        await store.open(registry)
+        await store.open(replica := RegistryReplica(registry, store))
 
         to_nodes = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
-        landmarks = Landmarks(registry, settings.landmarks)
-        draws, reach = Draws(registry, settings.model), Reach(to_nodes, guard.fleet_tokens)
+        landmarks = Landmarks(registry, np.random.default_rng())
+        draws, reach = Draws(registry, np.random.default_rng()), Reach(to_nodes, guard.fleet_tokens)
         fleet = FleetRoutes(registry, landmarks, draws, reach)
-        status = StatusRoutes(registry, store, landmarks, fleet, settings.model)
+        status = ServerStatusRoutes(registry, store, landmarks, fleet, settings.model)
         queries = QueryRoutes(registry.directory, settings.model)
         operations = OperationRoutes(
             "server", lambda: None if registry.members else store.trouble, [status.metrics]
@@ -56,7 +59,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         owners = queries, status, ConsulRoutes(registry), fleet, page
         async with (
             serving(bound, settings, guard, operations, owners) as daemon,
-            background(_exchange(store, registry), _lead(store, registry, landmarks)),
+            background(_exchange(store, replica), _lead(store, registry, landmarks)),
         ):
             yield daemon
 
@@ -69,9 +72,9 @@ def _store(settings: ServerSettings) -> Store:
     return SqliteStore(settings.state_dir) if settings.state_dir else Store()
 
 
-async def _exchange(store: Store, registry: Registry) -> None:
+async def _exchange(store: Store, replica: Replica) -> None:
     while True:
-        await store.exchange(registry)
+        await store.exchange(replica)
         await asyncio.sleep(5 * _TICK_S if store.trouble else _TICK_S)
 
 
@@ -87,5 +90,5 @@ async def _lead(store: Store, registry: Registry, landmarks: Landmarks) -> None:
         if now - listening_since > lease_s and now - scanned_at > lease_s / _EXPIRY_SCANS_PER_LEASE:
             registry.expire()
             scanned_at = now
-        if store.leading:
-            await landmarks.tend()
+        if store.leading and (solve := landmarks.tend()):
+            landmarks.adopt(await asyncio.to_thread(solve))

@@ -1,16 +1,16 @@
 """Handing out candidate references, so that no host is everyone's."""
 
-import random
-import time
 from collections import Counter
 
+import numpy as np
+
 from ncsd.errors import InputError
-from ncsd.positioning import ModelName, Position
-from ncsd.positioning.prediction import predict_pairs
+from ncsd.pacing import RateLimit
+from ncsd.positioning import Position
+from ncsd.positioning.model.prediction import predict_pairs
 from ncsd.server.registry import Registry
-from ncsd.service.rates import RateLimit
 from ncsd.service.records import Record
-from ncsd.wire.fleet import Draw, Records
+from ncsd.wire.fleet import Draw
 
 # When a whole fleet starts at once, this makes it join in growing waves, each drawing on the last.
 MAX_DRAWS_PER_HOST = 200
@@ -20,30 +20,29 @@ _NEAR_SHORTLIST = 16
 
 
 class Draws:
-    def __init__(self, registry: Registry, model: ModelName) -> None:
+    def __init__(self, registry: Registry, rng: np.random.Generator) -> None:
         self._registry = registry
-        self._model = model
-        self._burst = RateLimit(MAX_DRAWS_PER_HOST, window_s=_DRAW_WINDOW_S)
+        self._model, self._rng = registry.settings.model, rng
+        self._burst = RateLimit(MAX_DRAWS_PER_HOST, window_s=_DRAW_WINDOW_S, clock=registry.clock)
         self._load: Counter[str] = Counter()
-        self._halved_at = time.monotonic()
+        self._halved_at = self._registry.clock()
 
-    def draw(self, request: Draw) -> Records:
+    def draw(self, request: Draw) -> list[Record] | None:
+        """None while too many of the hosts have just been handed out."""
         excluded = {request.name, *request.exclude}
         ranked = (self._near if request.kind == "near" else self._random)(request, excluded)
         chosen = [record for record in ranked if self._burst.has_room(record.name)][: request.count]
         if len(chosen) < min(request.count, len(ranked)):
-            return Records(provisional=True)
+            return None
         for record in chosen:
             self._burst.allows(record.name)
             self._load[record.name] += 1
         self._forget_old_load()
-        return Records.model_construct(records=tuple(record.to_message() for record in chosen))
+        return chosen
 
     def _random(self, request: Draw, excluded: set[str]) -> list[Record]:
         """Twice as many as are wanted, the least drawn first."""
-        directory = self._registry.directory
-        size = min(len(directory.positioned), 4 * request.count + len(excluded))
-        sample = (directory.records[name] for name in random.sample(directory.positioned, size))
+        sample = self._registry.directory.sample(4 * request.count + len(excluded), self._rng)
         fit = [record for record in sample if self._is_fit(record, excluded)]
         return sorted(fit[: 2 * request.count], key=lambda record: self._load[record.name])
 
@@ -64,11 +63,13 @@ class Draws:
             record.name not in excluded
             and record.position is not None
             and record.position.epoch == self._registry.plan.epoch
-            and record.age_s < 0.7 * self._registry.lease_s
+            and self._registry.clock() - record.confirmed_at < 0.7 * self._registry.lease_s
         )
 
     def _forget_old_load(self) -> None:
         members = self._registry.members
-        if time.monotonic() - self._halved_at > _HALF_LIFE_S or len(self._load) > 2 * len(members):
-            self._halved_at = time.monotonic()
+        if self._registry.clock() - self._halved_at > _HALF_LIFE_S or len(self._load) > 2 * len(
+            members
+        ):
+            self._halved_at = self._registry.clock()
             self._load = Counter({n: c // 2 for n, c in self._load.items() if n in members})

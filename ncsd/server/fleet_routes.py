@@ -2,13 +2,14 @@
 
 import time
 import zlib
+from dataclasses import dataclass, field
 
+from ncsd.pacing import RateLimit
 from ncsd.server.draws import Draws
 from ncsd.server.landmarks import PATIENCE_S, Landmarks
 from ncsd.server.reachability import Reach
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
 from ncsd.service.access import Access
-from ncsd.service.rates import RateLimit
 from ncsd.service.routes import route
 from ncsd.wire.fleet import (
     Credentials,
@@ -24,20 +25,18 @@ from ncsd.wire.status import Health
 
 MAX_CALLS_PER_HOST = 100
 _MAX_BODY_BYTES = 1 << 18
-# Landmarks call this often while their seats or their solution are changing.
+# Landmarks call this often while they or their solution are changing.
 _HURRIED_S = 0.5
 
 
+@dataclass(eq=False)
 class FleetRoutes:
-    def __init__(
-        self, registry: Registry, landmarks: Landmarks, draws: Draws, reach: Reach
-    ) -> None:
-        self.publications = 0
-        self._registry = registry
-        self._landmarks = landmarks
-        self._draws = draws
-        self._reach = reach
-        self._rate = RateLimit(MAX_CALLS_PER_HOST)
+    _registry: Registry
+    _landmarks: Landmarks
+    _draws: Draws
+    _reach: Reach
+    publications: int = 0
+    _rate: RateLimit = field(default_factory=lambda: RateLimit(MAX_CALLS_PER_HOST))
 
     @route("POST", "/v1/fleet/heartbeat", Access.WRITE, max_body_bytes=_MAX_BODY_BYTES)
     async def heartbeat(self, body: Heartbeat) -> Lease:
@@ -64,7 +63,9 @@ class FleetRoutes:
         """For nodes: candidate references."""
         self._count(body)
         self._registry.record_of(body)
-        return Records(provisional=True) if self._landmarks.forming else self._draws.draw(body)
+        if self._landmarks.forming or (drawn := self._draws.draw(body)) is None:
+            return Records(provisional=True)
+        return Records.model_construct(records=tuple(record.to_message() for record in drawn))
 
     @route("POST", "/v1/fleet/records", Access.READ)
     async def records(self, body: RecordsRequest) -> Records:
@@ -93,9 +94,9 @@ class FleetRoutes:
         registry, plan = self._registry, self._registry.plan
         known = registry.directory.records
         landmark = beat.name in plan.members
-        others = [name for name in plan.members if name != beat.name] if landmark else []
-        fellows = tuple(known[name].to_contact() for name in others if name in known)
-        seating = zlib.crc32(repr([(f.name, f.address, f.tls) for f in fellows]).encode())
+        names = [name for name in plan.members if name != beat.name] if landmark else []
+        others = tuple(known[name].to_contact() for name in names if name in known)
+        seating = zlib.crc32(repr([(f.name, f.address, f.tls) for f in others]).encode())
         gone = () if registry.mending else tuple(n for n in beat.doubts if n not in known)
         return Lease.model_construct(
             heartbeat_s=self._heartbeat_s(beat.name),
@@ -104,7 +105,7 @@ class FleetRoutes:
             hosts=len(known),
             epoch=plan.epoch,
             landmark=landmark,
-            landmarks=() if seating == beat.seating else fellows,
+            landmarks=() if seating == beat.seating else others,
             seating=seating,
             solution=plan.solution,
             assigned=plan.assigned.get(beat.name) if beat.solution != plan.solution else None,

@@ -1,20 +1,19 @@
 """Deciding when the landmarks' measurements are worth solving, and solving them."""
 
-import asyncio
 import logging
 import time
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ncsd.positioning.landmarks import solve_landmarks
+from ncsd.positioning import Position
+from ncsd.positioning.model.landmarks import solve_landmarks
+from ncsd.server.landmark_choice import LandmarkChoice
 from ncsd.server.registry import Registry
-from ncsd.server.seats import Seats
 from ncsd.server.stores.base import LandmarkPlan
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Floats
-from ncsd.wire.fleet import MAX_LANDMARKS
 
 # How long to wait for a landmark that is slow to report, before going on without it.
 PATIENCE_S = 10.0
@@ -29,15 +28,16 @@ _log = logging.getLogger(__name__)
 
 
 class Landmarks:
-    def __init__(self, registry: Registry, named: Sequence[str]) -> None:
+    def __init__(self, registry: Registry, rng: np.random.Generator) -> None:
         self.solves = 0
         self._registry = registry
-        self._seats = Seats(registry, named)
-        self._rng = np.random.default_rng()
+        self._choice = LandmarkChoice(registry, rng)
+        self._count, self._rng = registry.settings.landmark_count, rng
+        self._solving = registry.plan
         self._seen: list[Record] = []
         self._rtt_ms, self._reported = _measurements([])
         self._solved: tuple[tuple[str, ...], Floats] = (), self._rtt_ms
-        self._solved_at = self._due_since = time.monotonic()
+        self._solved_at = self._due_since = self._registry.clock()
 
     @property
     def forming(self) -> bool:
@@ -45,16 +45,19 @@ class Landmarks:
         registry, records = self._registry, self._registry.directory.records
         if registry.plan.epoch is None:
             return True
-        if time.monotonic() - registry.plan_changed_at > 2 * PATIENCE_S:
-            return len(registry.plan.members) < min(len(records), MAX_LANDMARKS // 2)
-        return len(registry.plan.members) < min(len(records), MAX_LANDMARKS) or not all(
+        if self._registry.clock() - registry.plan_changed_at > 2 * PATIENCE_S:
+            return len(registry.plan.members) < min(len(records), self._count // 2)
+        return len(registry.plan.members) < min(len(records), self._count) or not all(
             self._is_placed(records[name]) for name in registry.plan.members if name in records
         )
 
-    async def tend(self) -> None:
-        """Fill the seats, and solve if it is time. Only the leading server calls this."""
+    def tend(self) -> Callable[[], list[Position | None]] | None:
+        """Choose the landmarks. If a solve is due, run it on any thread and ``adopt`` the result.
+
+        Only the leading server calls this.
+        """
         registry = self._registry
-        if (members := self._seats.choose()) != registry.plan.members:
+        if (members := self._choice.choose()) != registry.plan.members:
             self._solved = (), self._solved[1]
             assigned = {n: p for n, p in registry.plan.assigned.items() if n in members}
             registry.replan(
@@ -64,11 +67,14 @@ class Landmarks:
         if records != self._seen:
             self._seen = records
             self._rtt_ms, self._reported = _measurements(records)
-        if records and self._is_due(members):
-            await self._solve(members, records)
+        if not (records and self._is_due(members)):
+            return None
+        self._solving, previous = registry.plan, [record.position for record in records]
+        epoch = registry.plan.epoch
+        return partial(solve_landmarks, self._rtt_ms, previous, epoch=epoch, rng=self._rng)
 
     def _is_due(self, members: tuple[str, ...]) -> bool:
-        now, (solved_members, solved_ms) = time.monotonic(), self._solved
+        now, (solved_members, solved_ms) = self._registry.clock(), self._solved
         measured = ~np.isnan(self._rtt_ms)
         waiting = any(
             name not in self._registry.plan.assigned and (row.any() or len(members) == 1)
@@ -83,23 +89,17 @@ class Landmarks:
         ):
             self._due_since = now
             return False
-        if self._registry.plan.epoch is None and self._registry.mending:
-            seats = min(len(self._registry.members), MAX_LANDMARKS)
-            if len(members) < seats:
-                return False
+        too_few = len(members) < min(len(self._registry.members), self._count)
+        if too_few and self._registry.plan.epoch is None and self._registry.mending:
+            return False
         complete = (self._reported | self._reported.T).all()
         quiet = now - self._registry.plan_changed_at > _QUIET_S
         return bool(complete and quiet) or now - self._due_since > PATIENCE_S
 
-    async def _solve(self, members: tuple[str, ...], records: list[Record]) -> None:
-        plan, previous = self._registry.plan, [record.position for record in records]
-        epochs = Counter(position.epoch for position in previous if position)
-        epoch = plan.epoch or next((common for common, _ in epochs.most_common(1)), None)
-        solved = await asyncio.to_thread(
-            solve_landmarks, self._rtt_ms, previous, epoch=epoch, rng=self._rng
-        )
+    def adopt(self, solved: list[Position | None]) -> None:
+        plan, members = self._solving, self._solving.members
         self._solved = members, self._rtt_ms
-        self._solved_at = self._due_since = time.monotonic()
+        self._solved_at = self._due_since = self._registry.clock()
         self.solves += 1
         placed = {name: found for name, found in zip(members, solved, strict=True) if found}
         if placed and self._registry.plan is plan:

@@ -1,12 +1,12 @@
 """Trying a host's advertised address from outside, so that it can say why nobody probes it."""
 
 import asyncio
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from ncsd.client.transport import Transport
 from ncsd.errors import NcsdError
-from ncsd.node.peers import fetch_record, resolve
-from ncsd.node.udp_prober import UdpProber
+from ncsd.probing.stamp_prober import StampProber
+from ncsd.service.peers import fetch_record, resolve
 from ncsd.wire.addresses import Address
 from ncsd.wire.fleet import Contact, Reachability
 from ncsd.wire.problems import TooMany
@@ -51,7 +51,7 @@ class Reach:
                 answered.set()
 
         # With no name, the probe is not taken for a sign that other hosts reach this one.
-        with UdpProber("", self._tokens, note) as prober:
+        with closing(StampProber("", self._tokens, note)) as prober:
             for _ in range(_PROBES):
                 prober.probe(name, address, b"")
                 with suppress(TimeoutError):

@@ -1,16 +1,16 @@
-"""Who is in the fleet: each name's key, lease and record, kept in step with the store."""
+"""Who is in the fleet: each name's key, lease and record."""
 
 import hashlib
 import hmac
 import logging
 import time
 from array import array
-from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
 from ncsd.errors import InputError
+from ncsd.pacing import Clock
 from ncsd.server.settings import ServerSettings
-from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, Store, StoredHost
+from ncsd.server.stores.base import LandmarkPlan, Removal, Renewal, Store, StoredHost
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
 from ncsd.wire.addresses import Address, check_contactable
@@ -35,27 +35,32 @@ class Member:
 
 
 class Registry:
-    def __init__(self, settings: ServerSettings, store: Store) -> None:
+    """It tells the store of each change. A simulation gives it a ``clock`` of its own."""
+
+    def __init__(
+        self, settings: ServerSettings, store: Store, clock: Clock = time.monotonic
+    ) -> None:
+        self.clock = clock
         self.directory = Directory()
         self.members: dict[str, Member] = {}
         self.problems: dict[str, tuple[Finding, ...]] = {}
         self.route_changes: dict[str, tuple[float, tuple[RouteChange, ...]]] = {}  # and when told
         self.plan = LandmarkPlan()
-        self.plan_changed_at = self.started_at = time.monotonic()
+        self.plan_changed_at = self.started_at = self.clock()
         self.expired = 0
-        self._settings = settings
+        self.settings = settings
         self._store = store
         self._joining: set[str] = set()
 
     @property
     def lease_s(self) -> float:
         paced_s = HEARTBEATS_PER_LEASE * len(self.members) / MAX_HEARTBEAT_RATE
-        return max(self._settings.lease_s, paced_s)
+        return max(self.settings.lease_s, paced_s)
 
     @property
     def mending(self) -> bool:
         """Whether hosts that outlived this server's last run may still be on their way back."""
-        return time.monotonic() - self.started_at < self.lease_s / 2
+        return self.clock() - self.started_at < self.lease_s / 2
 
     def holds(self, credentials: Credentials) -> bool:
         """Whether the host is registered. Raises NameTaken if its name is, under another key."""
@@ -78,8 +83,8 @@ class Registry:
     async def publish(self, credentials: Credentials, message: HostRecord) -> None:
         if message.name != credentials.name:
             raise InputError("a host may publish only the record with its own name")
-        record = _checked(message)
-        record.confirmed_at = time.monotonic()
+        record = checked_record(message)
+        record.confirmed_at = self.clock()
         stored = StoredHost(
             record=message, key_digest=_digest(credentials.key), seen_at=time.time()
         )
@@ -87,7 +92,7 @@ class Registry:
             self._store.write(stored)
         else:
             await self._admit(stored)
-        self._put(record, stored.key_digest)
+        self.put(record, stored.key_digest)
 
     def renew(self, name: str, report: Report) -> None:
         self._change(Renewal(name=name, report=report))
@@ -99,7 +104,7 @@ class Registry:
         self._change(plan)
 
     def expire(self) -> None:
-        now = time.monotonic()
+        now = self.clock()
         lapsed = [name for name, member in self.members.items() if member.expires_at < now]
         for name in lapsed:
             self.remove(name)
@@ -107,12 +112,10 @@ class Registry:
         if lapsed:
             _log.info("the leases of %d hosts ended, among them %r", len(lapsed), lapsed[0])
 
-    def apply(self, change: Change) -> None:
+    def apply(self, change: Renewal | Removal | LandmarkPlan) -> None:
         match change:
-            case StoredHost():
-                self._restore(change)
             case Renewal() if member := self.members.get(change.name):
-                now = self.directory.records[change.name].confirmed_at = time.monotonic()
+                now = self.directory.records[change.name].confirmed_at = self.clock()
                 member.expires_at = now + self.lease_s
                 member.audits = array("f", [n for audit in change.report.audits for n in audit])
                 self.problems.pop(change.name, None)
@@ -127,41 +130,11 @@ class Registry:
                     self.route_changes.pop(change.name, None)
                     self.directory.remove(change.name)
             case LandmarkPlan():
-                self.plan, self.plan_changed_at = change, time.monotonic()
-
-    async def merge(self, snapshot: AsyncIterator[Change]) -> None:
-        unsaved, plan_is_saved = set(self.members), False
-        async for change in snapshot:
-            if isinstance(change, StoredHost):
-                if self._merge_host(change):
-                    unsaved.discard(change.record.name)
-            elif isinstance(change, LandmarkPlan) and change.solution >= self.plan.solution:
-                self.apply(change)
-                plan_is_saved = True
-        for name in unsaved & self.members.keys():
-            record, key_digest = self.directory.records[name], self.members[name].key_digest
-            seen_at = max(0.0, time.time() - record.age_s)
-            self._store.write(
-                StoredHost(record=record.to_message(), key_digest=key_digest, seen_at=seen_at)
-            )
-        if not plan_is_saved and self.plan.members:
-            self._store.write(self.plan)
-
-    def _merge_host(self, stored: StoredHost) -> bool:
-        """Take the stored host unless ours is newer. Tells whether the two now agree."""
-        name = stored.record.name
-        if name in self.members and self.members[name].key_digest == stored.key_digest:
-            ours = self.directory.records[name]
-            if ours.revision == stored.record.revision:
-                return True
-            if ours.age_s < time.time() - stored.seen_at:
-                return False
-        self._restore(stored)
-        return True
+                self.plan, self.plan_changed_at = change, self.clock()
 
     async def _admit(self, stored: StoredHost) -> None:
         name = stored.record.name
-        if len(self.members) + len(self._joining) >= self._settings.max_hosts:
+        if len(self.members) + len(self._joining) >= self.settings.max_hosts:
             raise TooMany(f"the fleet is at its limit of {len(self.members):,} hosts (--max-hosts)")
         if name in self._joining:
             raise TooMany(f"a registration of {name!r} is under way; try again")
@@ -171,21 +144,12 @@ class Registry:
         finally:
             self._joining.remove(name)
 
-    def _restore(self, stored: StoredHost) -> None:
-        try:
-            record = _checked(stored.record)
-        except InputError as error:
-            _log.warning("skipping the stored record of %r: %s", stored.record.name, error)
-            return
-        record.confirmed_at = time.monotonic() - max(0.0, time.time() - stored.seen_at)
-        self._put(record, stored.key_digest)
-
-    def _put(self, record: Record, key_digest: bytes) -> None:
+    def put(self, record: Record, key_digest: bytes) -> None:
         member = self.members.setdefault(record.name, Member(key_digest, 0.0))
-        member.key_digest, member.expires_at = key_digest, time.monotonic() + self.lease_s
+        member.key_digest, member.expires_at = key_digest, self.clock() + self.lease_s
         self.directory.put(record)
 
-    def _change(self, change: Change) -> None:
+    def _change(self, change: Renewal | Removal | LandmarkPlan) -> None:
         self.apply(change)
         self._store.write(change)
 
@@ -194,6 +158,6 @@ def _digest(key: bytes) -> bytes:
     return hashlib.sha256(key).digest()
 
 
-def _checked(message: HostRecord) -> Record:
+def checked_record(message: HostRecord) -> Record:
     check_contactable(Address.parse(message.address))
     return Record(message)

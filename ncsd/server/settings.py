@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from ncsd.errors import InputError
+from ncsd.limits import MAX_LANDMARKS
 from ncsd.service.settings import DaemonSettings, check_name, check_range
-from ncsd.wire.fleet import MAX_LANDMARKS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +14,7 @@ class ServerSettings(DaemonSettings):
     listen: str = "127.0.0.1:7400"
     store: str | None = None
     landmarks: tuple[str, ...] = ()
+    landmark_count: int = MAX_LANDMARKS
     lease_s: float = 20.0
     max_hosts: int = 250_000
 
@@ -21,8 +22,9 @@ class ServerSettings(DaemonSettings):
         super().__post_init__()
         if self.store and not self.store.startswith(("redis://", "rediss://", "unix://")):
             raise InputError("--store is a Redis URL, like redis://127.0.0.1:6379/0")
-        if len(self.landmarks) > MAX_LANDMARKS:
-            raise InputError(f"--landmark can name at most {MAX_LANDMARKS} hosts")
+        check_range("--landmark-count", self.landmark_count, 2, MAX_LANDMARKS)
+        if len(self.landmarks) > self.landmark_count:
+            raise InputError(f"--landmark can name at most {self.landmark_count} hosts")
         for name in self.landmarks:
             check_name("--landmark", name)
         check_range("--lease", self.lease_s, 1, 3600)

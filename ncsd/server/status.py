@@ -4,6 +4,7 @@ import heapq
 import random
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -27,21 +28,15 @@ _POOLED_HOSTS = 2000
 _POOL_KEPT_S = 1.0
 
 
-class StatusRoutes:
-    def __init__(
-        self,
-        registry: Registry,
-        store: Store,
-        landmarks: Landmarks,
-        fleet_routes: FleetRoutes,
-        model: ModelName,
-    ) -> None:
-        self._registry = registry
-        self._store = store
-        self._landmarks = landmarks
-        self._fleet_routes = fleet_routes
-        self._model = model
-        self._pooled, self._pooled_at = Accuracy(), 0.0
+@dataclass(eq=False)
+class ServerStatusRoutes:
+    _registry: Registry
+    _store: Store
+    _landmarks: Landmarks
+    _fleet_routes: FleetRoutes
+    _model: ModelName
+    _pooled: Accuracy = field(default_factory=Accuracy)
+    _pooled_at: float = 0.0
 
     @route("GET", "/v1/status", Access.READ)
     async def status(self) -> Status:

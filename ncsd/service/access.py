@@ -4,7 +4,7 @@ from enum import Enum
 
 from aiohttp import web
 
-from ncsd.service.rates import RateLimit
+from ncsd.pacing import RateLimit
 from ncsd.service.settings import DaemonSettings
 from ncsd.wire.problems import Forbidden, TooMany, Unauthorized
 from ncsd.wire.tokens import TokenFile

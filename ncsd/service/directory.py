@@ -3,6 +3,8 @@
 import bisect
 from collections.abc import Collection, Iterator
 
+import numpy as np
+
 from ncsd.positioning import ModelName, Position
 from ncsd.service.index import PositionIndex
 from ncsd.service.records import Record
@@ -20,6 +22,7 @@ class Directory:
         self.landmarks: set[str] = set()
         self.changes = 0
         self._index = PositionIndex()
+        self.tags = self._index.tagged.keys()
 
     def put(self, record: Record) -> None:
         self.remove(record.name)
@@ -45,6 +48,11 @@ class Directory:
     ) -> list[Record]:
         """Roughly the nearest hosts, nearest first."""
         return [self.records[name] for name in self._index.shortlist(origin, count, model, tags)]
+
+    def sample(self, count: int, rng: np.random.Generator) -> list[Record]:
+        """Up to so many of the positioned hosts, at random."""
+        drawn = rng.choice(len(self.positioned), min(count, len(self.positioned)), replace=False)
+        return [self.records[self.positioned[at]] for at in drawn.tolist()]
 
     def after(self, name: str) -> Iterator[Record]:
         """The positioned hosts whose names come after this one."""

@@ -3,16 +3,16 @@
 import asyncio
 import functools
 import logging
-import re
 import time
 from collections import Counter, defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, get_origin
-from urllib.parse import unquote, unquote_plus
 
 from aiohttp import web
 from aiohttp.hdrs import CONTENT_TYPE
 from aiohttp.http_exceptions import HttpProcessingError
+from aiohttp.typedefs import Handler as AiohttpHandler
 from pydantic import BaseModel
 
 from ncsd.errors import InputError
@@ -24,7 +24,6 @@ from ncsd.wire.codec import JSON, checked, decode, encode, media_type
 BODY_TIMEOUT_S = 30.0
 
 _log = logging.getLogger(__name__)
-_Methods = dict[str, tuple[Route, Handler]]
 
 
 class Traffic:
@@ -35,64 +34,43 @@ class Traffic:
         self.seconds: defaultdict[str, float] = defaultdict(float)
 
 
-class Dispatcher:
-    """Stands in for aiohttp's application and router, which cost a tenth of a /v1/distance."""
-
-    def __init__(
-        self, routes: Iterable[tuple[Route, Handler]], guard: Guard, traffic: Traffic
-    ) -> None:
-        self._guard = guard
-        self._traffic = traffic
-        self._fixed: dict[str, _Methods] = {}
-        self._patterns: dict[re.Pattern[str], _Methods] = {}
-        for declared, handler in routes:
-            if "{" in declared.path:
-                pattern = re.compile(re.sub(r"{(\w+)}", r"(?P<\1>[^/]+)", declared.path))
-                methods = self._patterns.setdefault(pattern, {})
-            else:
-                methods = self._fixed.setdefault(declared.path, {})
-            methods[declared.method] = declared, handler
-            if declared.method == "GET":
-                methods["HEAD"] = declared, handler
-
-    async def serve(self, request: web.BaseRequest) -> web.StreamResponse:
-        path = request.rel_url.raw_path
-        methods, parts = (self._fixed[path], {}) if path in self._fixed else self._match(path)
-        if not methods:
-            return _refusal(problems.NotFound("there is no such route; /openapi.json lists them"))
-        if request.method not in methods:
-            allowed = ", ".join(methods)
-            return _refusal(problems.MethodNotAllowed(f"this route takes {allowed}"), Allow=allowed)
-        declared, handler = methods[request.method]
+def application(
+    routes: Iterable[tuple[Route, Handler]], guard: Guard, traffic: Traffic
+) -> web.Application:
+    @web.middleware
+    async def answer(request: web.Request, handler: AiohttpHandler) -> web.StreamResponse:
+        """Counts each request, and gives every failure the form of a problem."""
         started = time.perf_counter()
-        response: web.StreamResponse
         try:
-            self._guard.check(request, declared.access)
-            if declared.query:
-                parts["query"] = _parse_query(request.rel_url.raw_query_string, declared.query)
-            if declared.body:
-                data = await _read_body(request, declared.max_body_bytes)
-                parts["body"] = decode(data, declared.body, media_type(request.content_type))
-            if "request" in declared.parameters:
-                parts["request"] = request
-            result = await handler(**parts)
-            response = respond(request, result, declared.status) if declared.encodes else result
-        except problems.ApiError as error:
-            response = _refusal(error)
-        except InputError as error:
-            response = _refusal(problems.BadRequest(str(error)))
-        except Exception:  # noqa: BLE001 - one request must not take the daemon down
-            _log.exception("%s %s failed", declared.method, declared.path)
-            response = _refusal(problems.ApiError("ncsd has a bug; its log has the details"))
-        self._traffic.requests[declared.path, response.status] += 1
-        self._traffic.seconds[declared.path] += time.perf_counter() - started
+            response = await handler(request)
+        except Exception as error:  # noqa: BLE001 - one request must not take the daemon down
+            response = _refusal(request, error)
+        if resource := request.match_info.route.resource:
+            traffic.requests[resource.canonical, response.status] += 1
+            traffic.seconds[resource.canonical] += time.perf_counter() - started
         return response
 
-    def _match(self, path: str) -> tuple[_Methods, dict[str, Any]]:
-        for pattern, methods in self._patterns.items():
-            if found := pattern.fullmatch(path):
-                return methods, {name: unquote(part) for name, part in found.groupdict().items()}
-        return {}, {}
+    app = web.Application(middlewares=[answer])
+    app.add_routes(_adapted(declared, handler, guard) for declared, handler in routes)
+    return app
+
+
+def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
+    async def serve(request: web.Request) -> web.StreamResponse:
+        guard.check(request, declared.access)
+        parts: dict[str, Any] = dict(request.match_info)
+        if declared.query:
+            parts["query"] = _query(request, declared.query)
+        if declared.body:
+            data = await _body(request, declared.max_body_bytes)
+            parts["body"] = decode(data, declared.body, media_type(request.content_type))
+        if declared.takes_request:
+            parts["request"] = request
+        result = await handler(**parts)
+        return respond(request, result, declared.status) if declared.encodes else result
+
+    # By default a part of a path could not hold braces, and a name may.
+    return web.route(declared.method, declared.path.replace("}", ":[^/]+}"), serve)
 
 
 def respond(request: web.BaseRequest, message: BaseModel, status: int = 200) -> web.Response:
@@ -101,14 +79,10 @@ def respond(request: web.BaseRequest, message: BaseModel, status: int = 200) -> 
     return web.Response(body=encode(message, media), status=status, headers={CONTENT_TYPE: media})
 
 
-def _parse_query(text: str, kind: type[BaseModel]) -> BaseModel:
-    """Splits the text itself, as ``request.query`` alone takes as long as a prediction."""
+def _query(request: web.Request, kind: type[BaseModel]) -> BaseModel:
     repeatable = _repeatable(kind)
     fields: dict[str, Any] = {}
-    for pair in text.split("&") if text else ():
-        key, _, value = pair.partition("=")
-        if "%" in pair or "+" in pair:
-            key, value = unquote_plus(key), unquote_plus(value)
+    for key, value in request.query.items():
         if key in repeatable:
             fields.setdefault(key, []).append(value)
         elif key in fields:
@@ -124,29 +98,36 @@ def _repeatable(kind: type[BaseModel]) -> frozenset[str]:
     return frozenset(name for name, field in fields if get_origin(field.annotation) is tuple)
 
 
-async def _read_body(request: web.BaseRequest, limit: int) -> bytes:
-    too_large = problems.TooLarge(f"this route takes a body of at most {limit:,} bytes")
-    if (request.content_length or 0) > limit:
-        raise too_large
+async def _body(request: web.Request, limit: int) -> bytes:
     if request.headers.get("Content-Encoding", "identity") != "identity":
         raise InputError("send the body uncompressed")
-    if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
-        request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-    data = bytearray()
     try:
-        async with asyncio.timeout(BODY_TIMEOUT_S):
-            while chunk := await request.content.readany():
-                data += chunk
-                if len(data) > limit:
-                    raise too_large
+        if (request.content_length or 0) <= limit:
+            async with asyncio.timeout(BODY_TIMEOUT_S):
+                with suppress(web.HTTPRequestEntityTooLarge):
+                    return await request.clone(client_max_size=limit).read()
     except TimeoutError:
         raise problems.TooSlow(f"the body must arrive within {BODY_TIMEOUT_S:g} s") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):
         raise InputError("the body was cut short") from None
-    return bytes(data)
+    raise problems.TooLarge(f"this route takes a body of at most {limit:,} bytes")
 
 
-def _refusal(error: problems.ApiError, **headers: str) -> web.Response:
+def _refusal(request: web.Request, failure: Exception) -> web.Response:
+    headers = {}
+    match failure:
+        case problems.ApiError():
+            error = failure
+        case InputError():
+            error = problems.BadRequest(str(failure))
+        case web.HTTPNotFound():
+            error = problems.NotFound("there is no such route; /openapi.json lists them")
+        case web.HTTPMethodNotAllowed():
+            headers["Allow"] = ", ".join(sorted(failure.allowed_methods))
+            error = problems.MethodNotAllowed(f"this route takes {headers['Allow']}")
+        case _:
+            _log.error("%s %s failed", request.method, request.rel_url.raw_path, exc_info=failure)
+            error = problems.ApiError("ncsd has a bug; its log has the details")
     if error.status == 401:
         headers["WWW-Authenticate"] = "Bearer"
     elif error.status in (429, 503):

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ncsd.positioning import ModelName, Position, predict_matrix
-from ncsd.positioning.prediction import predict_pairs
+from ncsd.positioning.model.prediction import predict_pairs
 from ncsd.service.records import Record
 from ncsd.wire.answers import Distance, Matrix, Source
 from ncsd.wire.codec import checked

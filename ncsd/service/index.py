@@ -15,7 +15,7 @@ class PositionIndex:
         self._slots: dict[str, int] = {}
         self._names: list[str] = []
         self._free: list[int] = []
-        self._tagged: defaultdict[str, set[int]] = defaultdict(set)
+        self.tagged: defaultdict[str, set[int]] = defaultdict(set)
         self._columns = np.empty((0, 0), np.float32)
         self._epochs = np.empty(0, np.int64)  # zero in a free slot
 
@@ -33,16 +33,16 @@ class PositionIndex:
         self._columns[:, slot] = column
         self._epochs[slot] = position.epoch
         for tag in tags:
-            self._tagged[tag].add(slot)
+            self.tagged[tag].add(slot)
 
     def remove(self, name: str, tags: Sequence[str]) -> None:
         slot = self._slots.pop(name)
         self._free.append(slot)
         self._epochs[slot] = 0
         for tag in tags:
-            self._tagged[tag].remove(slot)
-            if not self._tagged[tag]:
-                del self._tagged[tag]
+            self.tagged[tag].remove(slot)
+            if not self.tagged[tag]:
+                del self.tagged[tag]
 
     def shortlist(
         self, origin: Position, count: int, model: ModelName, tags: Collection[str] = ()
@@ -51,9 +51,9 @@ class PositionIndex:
         used = len(self._names)
         eligible = self._epochs[:used] == origin.epoch
         for tag in tags:
-            tagged = np.zeros(used, bool)
-            tagged[np.fromiter(self._tagged.get(tag, ()), np.intp)] = True
-            eligible &= tagged
+            has_tag = np.zeros(used, bool)
+            has_tag[np.fromiter(self.tagged.get(tag, ()), np.intp)] = True
+            eligible &= has_tag
         if not (count := min(count, int(np.count_nonzero(eligible)))):
             return []
         dimensions = len(origin.point_ms)

@@ -13,7 +13,7 @@ from aiohttp import web
 
 from ncsd.errors import InputError, NcsdError
 from ncsd.service.access import Guard
-from ncsd.service.dispatch import Dispatcher
+from ncsd.service.dispatch import application
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.routes import routes_of
 from ncsd.service.settings import DaemonSettings
@@ -23,6 +23,7 @@ from ncsd.wire.addresses import Address, is_loopback, is_wildcard
 MAX_REQUEST_LINE_BYTES = 1 << 16
 IDLE_CONNECTION_S = 60.0
 _BACKLOG = 1024
+_TRIES_FOR_A_FREE_PORT = 20
 _SHUTDOWN_S = 1.0
 
 # aiohttp logs a traceback for each malformed request; a stranger must not be able to fill the log.
@@ -80,6 +81,19 @@ def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
     return bound
 
 
+def bind_both(address: Address) -> tuple[socket.socket, socket.socket]:
+    """TCP and UDP. Port 0 takes any number that is free for both."""
+    tries_left = _TRIES_FOR_A_FREE_PORT if address.port == 0 else 1
+    while True:
+        tcp = bind(address, socket.SOCK_STREAM)
+        try:
+            return tcp, bind(address._replace(port=tcp.getsockname()[1]), socket.SOCK_DGRAM)
+        except NcsdError:
+            tcp.close()
+            if not (tries_left := tries_left - 1):
+                raise
+
+
 @asynccontextmanager
 async def serving(
     bound: socket.socket,
@@ -92,15 +106,15 @@ async def serving(
     tls = _tls_context(settings)
     routes = [pair for owner in (*owners, operations) for pair in routes_of(owner)]
     operations.routes = [declared for declared, _ in routes]
-    server = web.Server(
-        Dispatcher(routes, guard, operations.traffic).serve,
+    runner = web.AppRunner(
+        application(routes, guard, operations.traffic),
+        shutdown_timeout=_SHUTDOWN_S,
         access_log=None,
         logger=_protocol_log,
         auto_decompress=False,
         keepalive_timeout=IDLE_CONNECTION_S,
         max_line_size=MAX_REQUEST_LINE_BYTES,
     )
-    runner = web.ServerRunner(server, shutdown_timeout=_SHUTDOWN_S)
     await runner.setup()
     try:
         await web.SockSite(runner, bound, ssl_context=tls, backlog=_BACKLOG).start()

@@ -3,7 +3,8 @@
 import asyncio
 import base64
 import binascii
-from itertools import islice
+from collections.abc import Iterable
+from itertools import chain, islice
 
 from ncsd.errors import InputError
 from ncsd.positioning import ModelName
@@ -12,6 +13,7 @@ from ncsd.service.access import Access
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
 from ncsd.service.routes import route
+from ncsd.service.spelling import did_you_mean
 from ncsd.wire.answers import (
     MAX_NEAREST,
     Distance,
@@ -33,6 +35,8 @@ _INLINE_MATRIX_HOSTS = 16
 
 
 class QueryRoutes:
+    _knows_all = True
+
     def __init__(self, directory: Directory, model: ModelName) -> None:
         self._directory = directory
         self._model = model
@@ -64,7 +68,8 @@ class QueryRoutes:
             candidates = set(self._directory.near(position, count, model, tags))
             candidates.update(known[name] for name in origin.linked if name in known)
         fitting = (each for each in candidates if each.position and tags.issubset(each.tags))
-        return Nearest(hosts=distances.nearest(origin, fitting, query.k, model), skipped=skipped)
+        found = distances.nearest(origin, fitting, query.k, model)
+        return Nearest(hosts=found, skipped=skipped, hint=self._hint(query.tag, skipped))
 
     @route("POST", "/v1/matrix", Access.READ)
     async def matrix(self, body: MatrixRequest) -> Matrix:
@@ -95,6 +100,7 @@ class QueryRoutes:
         return HostPage(
             hosts=[record.summary(distances.position_of(record)) for record in page],
             next=_to_cursor(page[-1].name) if next(matching, None) else None,
+            hint=self._hint(query.tag),
         )
 
     @route("GET", "/v1/hosts/{name}", Access.READ)
@@ -105,11 +111,25 @@ class QueryRoutes:
 
     def _find(self, name: str) -> Record:
         if (record := self._directory.records.get(name)) is None:
-            raise UnknownHost(
-                f"there is no host {name[:253]!r} in the fleet; "
-                "'ncsd hosts' or /v1/hosts lists the names"
-            )
+            raise UnknownHost(self._no_host(name))
         return record
+
+    def _no_host(self, name: str) -> str:
+        advice = did_you_mean(name, self._directory.records.keys()) if self._knows_all else ""
+        listing = "; 'ncsd hosts' or /v1/hosts lists the names"
+        return f"there is no host {name[:253]!r} in the fleet{advice or listing}"
+
+    def _hint(self, tags: Iterable[str], names: Iterable[str] = ()) -> str | None:
+        directory = self._directory
+        hints = chain(
+            (
+                f"no host has the tag {tag!r}{did_you_mean(tag, directory.tags)}"
+                for tag in tags
+                if tag not in directory.tags
+            ),
+            (self._no_host(name) for name in names if name not in directory.records),
+        )
+        return next(hints, None) if self._knows_all else None
 
     def _origin(self, name: str | None) -> Record:
         if name is None:

@@ -3,25 +3,15 @@
 import sys
 import time
 from array import array
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
 
 from ncsd.positioning import Position
+from ncsd.positioning.host.peer import Link
 from ncsd.wire.answers import Coordinates, Host, HostDetail, Reference
 from ncsd.wire.fleet import Contact, HostRecord, Links
 
 _UNREACHABLE = -1.0
 _FILTER_BITS = 1024
-
-
-class Link(NamedTuple):
-    """One host's measurement of another. With no RTT, its last several probes were lost."""
-
-    name: str
-    rtt_ms: float | None
-    low_ms: float
-    high_ms: float
-    loss: float
 
 
 class Record:
@@ -78,24 +68,13 @@ class Record:
         return Contact.model_construct(name=self.name, address=self.address, tls=self.tls)
 
     def to_message(self) -> HostRecord:
-        count = len(self.linked)
-        rtt_ms, low_ms, high_ms, loss = (
-            tuple(self._numbers[column * count : (column + 1) * count]) for column in range(4)
-        )
-        links = Links.model_construct(
-            names=self.linked,
-            rtt_ms=tuple([None if value < 0 else value for value in rtt_ms]),
-            low_ms=low_ms,
-            high_ms=high_ms,
-            loss=loss,
-        )
         return HostRecord.model_construct(
             name=self.name,
             address=self.address,
             tls=self.tls,
             tags=self.tags,
             position=None if self.position is None else self.position.to_bytes(),
-            links=links,
+            links=columns_of(self.links()),
             landmark=self.landmark,
             revision=self.revision,
             age_s=self.age_s,
@@ -126,3 +105,8 @@ class Record:
 
     def references(self) -> list[Reference]:
         return [Reference(name=k.name, rtt_ms=k.rtt_ms, loss=k.loss) for k in self.links()]
+
+
+def columns_of(links: Iterable[Link]) -> Links:
+    columns = dict(zip(Links.model_fields, zip(*links, strict=True), strict=False))
+    return Links.model_construct(None, **columns)

@@ -35,7 +35,7 @@ class Route:
     body: type[BaseModel] | None
     reply: type[BaseModel] | None
     encodes: bool  # whether the handler returns a message, and not a response
-    parameters: tuple[str, ...]
+    takes_request: bool
 
 
 def route(
@@ -69,7 +69,7 @@ def route(
             body=hints.get("body"),
             reply=returned if is_message else reply,
             encodes=is_message,
-            parameters=tuple(hints),
+            takes_request="request" in hints,
         )
         return handler
 

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import get_args
 
 from ncsd.errors import InputError
-from ncsd.wire.base import NAME_RULE, ModelName, is_name
+from ncsd.limits import ModelName
+from ncsd.positioning.model.prediction import check_model
+from ncsd.wire.base import NAME_RULE, is_name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +34,7 @@ class DaemonSettings:
             raise InputError("give --read-token-file or --open-reads, not both")
         if self.tls_key and not self.tls_cert:
             raise InputError("--tls-key needs --tls-cert")
-        if self.model not in get_args(ModelName):
-            raise InputError(f"--model is one of {', '.join(get_args(ModelName))}")
+        check_model(self.model)
         check_range("--rate-limit", self.rate_limit, 1, 10_000_000)
 
 

@@ -1,7 +1,6 @@
 """Owning background tasks, and waiting."""
 
 import asyncio
-import random
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -32,8 +31,3 @@ async def wait_for(event: asyncio.Event, at_most_s: float) -> None:
         async with asyncio.timeout(at_most_s):
             await event.wait()
     event.clear()
-
-
-def jittered(seconds: float) -> float:
-    """Within a quarter of that long, so that hosts which started together drift apart."""
-    return seconds * random.uniform(0.75, 1.25)

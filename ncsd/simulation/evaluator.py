@@ -27,7 +27,7 @@ KEPT_ERRORS = 20_000
 
 
 @dataclass(frozen=True)
-class Faults:
+class Corruption:
     """The RNC paper's experiments. They bend what is measured, never what is scored against.
 
     A share ``corrupt`` of the entries reads ``corrupt_factor`` times too high, and a share
@@ -91,7 +91,7 @@ def evaluate(
     *,
     references: int = 32,
     seed: int = 0,
-    faults: Faults | None = None,
+    faults: Corruption | None = None,
     on_slice: Callable[[], None] | None = None,
 ) -> Run:
     """Score a model on a matrix [from, to], or replay a series [time, from, to] through it."""
@@ -105,7 +105,7 @@ def evaluate(
     scores, errors = [], []
     for moment, given_ms in enumerate(series):
         true_ms = _both_ways(given_ms)
-        network.advance((faults or Faults()).bend(true_ms, seed=seed, moment=moment))
+        network.advance((faults or Corruption()).bend(true_ms, seed=seed, moment=moment))
         fleet.update()
         known_ms, probed, estimate = true_ms[block], network.probed[block], fleet.estimate(hosts)
         unanswered = int((held_out(known_ms, probed) & np.isnan(estimate.rtt_ms)).sum())

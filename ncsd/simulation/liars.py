@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from ncsd.positioning import Position
-from ncsd.positioning import beacon as beacons
-from ncsd.positioning.evidence import Evidence
-from ncsd.positioning.geometry import in_bounds, straight_ms
-from ncsd.positioning.limits import DIMENSIONS, HEIGHT, POINT
-from ncsd.positioning.peer import Link
-from ncsd.positioning.position import measurements_of, place_of, vectors_of
-from ncsd.positioning.positioner import Positioner
+from ncsd.positioning.host import beacon as beacons
+from ncsd.positioning.host.peer import Link
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.positioning.model.evidence import Evidence
+from ncsd.positioning.model.geometry import in_bounds, straight_ms
+from ncsd.positioning.model.position import coord_of, measurements_of, vectors_of
+from ncsd.positioning.model.sizes import DIMENSIONS, HEIGHT, POINT
 
 # Each RTT that a liar tells is off by its own factor, up to this either way.
 MOST_BENT = 5.0
@@ -64,12 +64,12 @@ class Liar(Positioner):
         typical_ms = float(
             np.median([link.rtt_ms for link in super().links() if link.rtt_ms] or [1])
         )
-        place, vectors = place_of(true).copy(), vectors_of(true)[:, ::-1].copy()
-        place[POINT] += typical_ms * self._direction
-        place[HEIGHT] = typical_ms / 1000
-        place = in_bounds(place)
+        coord, vectors = coord_of(true).copy(), vectors_of(true)[:, ::-1].copy()
+        coord[POINT] += typical_ms * self._direction
+        coord[HEIGHT] = typical_ms / 1000
+        coord = in_bounds(coord)
         peers = in_bounds(measurements_of(true)[0])
-        rtt_ms = straight_ms(place, peers) * self._lies.lognormal(0, 0.05, len(peers))
+        rtt_ms = straight_ms(coord, peers) * self._lies.lognormal(0, 0.05, len(peers))
         made_up = Evidence(peers, np.tile(vectors, (len(peers), 1, 1)), rtt_ms, rtt_ms)
-        self._sketch = beacons.sketch(true.epoch, place, vectors)
-        return made_up.position(true.epoch, place, vectors)
+        self._sketch = beacons.sketch(true.epoch, coord, vectors)
+        return made_up.position(true.epoch, coord, vectors)

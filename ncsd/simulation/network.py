@@ -1,10 +1,11 @@
 """What a model under evaluation may touch: a network that notes every probe."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ncsd.positioning import ModelName, Position, Predictions, predict_matrix
 from ncsd.solvers.arrays import Bools, Floats, Ints
 
 
@@ -39,6 +40,18 @@ class Estimate(NamedTuple):
     rtt_ms: Floats
     low_ms: Floats | None = None
     high_ms: Floats | None = None
+
+
+def predictions_among(
+    positions: Mapping[int, Position], hosts: Sequence[int], model: ModelName
+) -> Predictions:
+    """As [from, to], with NaN for a host that has no position."""
+    rows = [row for row, host in enumerate(hosts) if host in positions]
+    held = [positions[hosts[row]] for row in rows]
+    full = np.full((3, len(hosts), len(hosts)), np.nan)
+    full[np.ix_(range(3), rows, rows)] = predict_matrix(held, held, model)
+    full[:, rows, rows] = 0
+    return Predictions(*full)
 
 
 class Fleet(Protocol):

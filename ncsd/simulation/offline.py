@@ -8,23 +8,18 @@ never replaces a reference, since every host that it ever probed counts against 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from ncsd.positioning import (
-    ModelName,
-    Position,
-    correction,
-    geometry,
-    predict_matrix,
-    schedule,
-    selection,
-)
-from ncsd.positioning.anchors import MAX_MEASURED
-from ncsd.positioning.correction import Lender
-from ncsd.positioning.evidence import Evidence
-from ncsd.positioning.landmarks import MAX_LANDMARKS, solve_landmarks
-from ncsd.positioning.limits import HEIGHT, MAX_RTT_MS, MIN_RTT_MS, PLACE_SIZE, POINT, RANK
-from ncsd.positioning.position import place_of, vectors_of
-from ncsd.positioning.schedule import Stage
-from ncsd.simulation.network import Estimate, Network
+from ncsd.limits import MAX_RTT_MS, MIN_RTT_MS, landmarks_for
+from ncsd.positioning import ModelName, Position
+from ncsd.positioning.host import selection, stages
+from ncsd.positioning.host.stages import Stage
+from ncsd.positioning.model import correction, geometry
+from ncsd.positioning.model.correction import Neighbour
+from ncsd.positioning.model.evidence import Evidence
+from ncsd.positioning.model.knots import MAX_MEASURED
+from ncsd.positioning.model.landmarks import solve_landmarks
+from ncsd.positioning.model.position import coord_of, vectors_of
+from ncsd.positioning.model.sizes import COORD_SIZE, HEIGHT, POINT, RANK
+from ncsd.simulation.network import Estimate, Network, predictions_among
 from ncsd.solvers.arrays import Floats, Ints
 
 # Hosts join in waves, each this share of the fleet so far, and draw on all earlier ones.
@@ -42,10 +37,10 @@ class OfflineFleet:
         self._network, self._budget, self._rng, self._model = network, references, rng, model
         hosts = network.hosts
         self._order = rng.permutation(hosts)
-        self._landmarks = self._order[: min(references + 1, MAX_LANDMARKS)]
+        self._landmarks = self._order[: landmarks_for(references)]
         self._sent: list[dict[int, float]] = [{} for _ in range(hosts)]
         self._told: list[dict[int, float]] = [{} for _ in range(hosts)]
-        self._places = np.ones((hosts, PLACE_SIZE))
+        self._coords = np.ones((hosts, COORD_SIZE))
         self._vectors = np.zeros((hosts, 2, RANK))
         self._placed = np.zeros(hosts, bool)
         self._positions: dict[int, Position] = {}
@@ -58,22 +53,14 @@ class OfflineFleet:
         self._found()
         if not self._epoch:
             return
-        self._join(schedule.STAGES[0])
-        for stage in schedule.STAGES[1:]:
+        self._join(stages.STAGES[0])
+        for stage in stages.STAGES[1:]:
             self._recruit(stage)
             self._solve(stage)
         self._describe()
 
     def estimate(self, hosts: Ints) -> Estimate:
-        rows = [row for row, host in enumerate(hosts.tolist()) if host in self._positions]
-        positions = [self._positions[host] for host in hosts[rows].tolist()]
-        full = np.full((3, len(hosts), len(hosts)), np.nan)
-        for whole, part in zip(
-            full, predict_matrix(positions, positions, self._model), strict=True
-        ):
-            whole[np.ix_(rows, rows)] = part
-            whole[rows, rows] = 0
-        return Estimate(*full)
+        return Estimate(*predictions_among(self._positions, hosts.tolist(), self._model))
 
     def _probe(self, host: int, targets: Ints) -> None:
         measured = self._network.measure(host, targets).tolist()
@@ -96,7 +83,7 @@ class OfflineFleet:
         for host, position in zip(hosts, solved, strict=True):
             if position and self._epoch in (0, position.epoch):
                 self._epoch, self._placed[host] = position.epoch, True
-                self._places[host], self._vectors[host] = place_of(position), vectors_of(position)
+                self._coords[host], self._vectors[host] = coord_of(position), vectors_of(position)
 
     def _join(self, stage: Stage) -> None:
         done = len(self._landmarks)
@@ -106,30 +93,30 @@ class OfflineFleet:
             count = min(stage.quota(self._budget, self._model)[0], len(pool))
             for host in wave.tolist():
                 self._probe(host, self._rng.choice(pool, count, replace=False))
-            self._place(wave)
+            self._coord(wave)
             done += len(wave)
 
-    def _place(self, hosts: Ints) -> None:
+    def _coord(self, hosts: Ints) -> None:
         """Give a first position to those of the hosts that have heard from a placed peer."""
         hosts = hosts[[bool(self._peers(host)) for host in hosts.tolist()]]
         for batch, peers, rtt_ms, weight in self._batches(hosts):
-            ranges = geometry.Ranges(self._places[peers], rtt_ms, weight)
-            self._places[batch] = geometry.search(ranges, self._rng)
+            ranges = geometry.Ranges(self._coords[peers], rtt_ms, weight)
+            self._coords[batch] = geometry.search(ranges, self._rng)
         self._factor(hosts)
         self._placed[hosts] = True
 
     def _recruit(self, stage: Stage) -> None:
         random, near = stage.quota(self._budget, self._model)
         pool = np.flatnonzero(self._placed)
-        points, heights = self._places[pool, POINT].copy(), self._places[pool, HEIGHT]
+        points, heights = self._coords[pool, POINT].copy(), self._coords[pool, HEIGHT]
         for host, sent in enumerate(self._sent):
             count = random + near - len(sent)
             if count > 0 and near and self._placed[host]:
-                rtt_ms = cdist(self._places[host, None, POINT], points)[0] + heights
+                rtt_ms = cdist(self._coords[host, None, POINT], points)[0] + heights
                 self._probe(host, self._nearest(host, pool, rtt_ms, count))
             elif count > 0:
                 self._probe(host, self._least_known(host, pool, count))
-        self._place(np.flatnonzero(~self._placed))
+        self._coord(np.flatnonzero(~self._placed))
 
     def _nearest(self, host: int, pool: Ints, rtt_ms: Floats, count: int) -> Ints:
         wanted = count + selection.NEAR_SPARES
@@ -143,8 +130,8 @@ class OfflineFleet:
         size = min(wanted + len(self._sent[host]) + 1, len(pool))
         drawn = self._rng.choice(pool, size, replace=False)
         offered = np.array(self._others(host, drawn)[:wanted], int)
-        own, known = self._places[host], self._places[self._peers(host)]
-        return offered[selection.least_known(own, known, self._places[offered], count)]
+        own, known = self._coords[host], self._coords[self._peers(host)]
+        return offered[selection.least_known(own, known, self._coords[offered], count)]
 
     def _others(self, host: int, hosts: Ints) -> list[int]:
         return [
@@ -154,17 +141,17 @@ class OfflineFleet:
     def _solve(self, stage: Stage) -> None:
         hosts = self._order[self._placed[self._order]]
         batches = self._batches(hosts)
-        before = self._places
-        for sweep in range(-stage.search, stage.sweeps):
-            places, moved = self._places, self._places.copy()
+        before = self._coords
+        for step in range(-stage.search, stage.steps):
+            coords, moved = self._coords, self._coords.copy()
             for batch, peers, rtt_ms, weight in batches:
-                own, ranges = places[batch], geometry.Ranges(places[peers], rtt_ms, weight)
-                if sweep < 0:
+                own, ranges = coords[batch], geometry.Ranges(coords[peers], rtt_ms, weight)
+                if step < 0:
                     moved[batch] = geometry.search(ranges, self._rng, own)
                 else:
                     stepped = geometry.step(own, ranges, polish=stage.polish)
                     moved[batch] = geometry.coast(stepped, own, before[batch])
-            before, self._places = moved if sweep < 0 else places, moved
+            before, self._coords = moved if step < 0 else coords, moved
         if stage.factor:
             self._factor(hosts[~np.isin(hosts, self._landmarks)])
 
@@ -173,8 +160,8 @@ class OfflineFleet:
         for host, sent in enumerate(self._sent):
             self._probe(host, np.array(list(sent), int))
         self._solve_landmarks()
-        self._place(np.flatnonzero(~self._placed))
-        self._solve(schedule.REFIT)
+        self._coord(np.flatnonzero(~self._placed))
+        self._solve(stages.REFIT)
         self._describe()
 
     def _factor(self, hosts: Ints) -> None:
@@ -188,19 +175,19 @@ class OfflineFleet:
         for _ in range(1 if self._model == "rnc" else 2):
             self._positions = {
                 host: own.position(
-                    self._epoch, self._places[host], self._vectors[host], self._lenders(host)
+                    self._epoch, self._coords[host], self._vectors[host], self._neighbours(host)
                 )
                 for host, own in evidence.items()
             }
 
-    def _lenders(self, host: int) -> list[Lender]:
+    def _neighbours(self, host: int) -> list[Neighbour]:
         sent = self._sent[host]
         heard = [peer for peer in sent if sent[peer] > 0 and peer in self._positions]
-        nearest = sorted(heard, key=sent.__getitem__)[: correction.LENDERS]
-        return [Lender(self._positions[peer], sent[peer]) for peer in nearest]
+        nearest = sorted(heard, key=sent.__getitem__)[: correction.NEIGHBOURS]
+        return [Neighbour(self._positions[peer], sent[peer]) for peer in nearest]
 
     def _peers(self, host: int) -> list[int]:
-        """The placed hosts that it has an RTT to: its references, then its latest visitors."""
+        """The placed hosts that it has an RTT to: its references, then its latest inbound."""
         heard = [peer for peer, rtt_ms in self._sent[host].items() if rtt_ms > 0]
         peers = np.array(list(dict.fromkeys([*heard, *reversed(self._told[host])])), int)
         placed: list[int] = peers[self._placed[peers]].tolist()
@@ -212,7 +199,7 @@ class OfflineFleet:
             np.array([links[host].get(peer, np.nan) for peer in peers])
             for links in (self._sent, self._told)
         )
-        return Evidence(self._places[peers], self._vectors[peers], out_ms, in_ms)
+        return Evidence(self._coords[peers], self._vectors[peers], out_ms, in_ms)
 
     def _batches(self, hosts: Ints) -> list[tuple[Ints, Ints, Floats, Floats]]:
         """Hosts, with their peers, RTTs and weights padded to one length."""

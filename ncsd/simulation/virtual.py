@@ -5,25 +5,30 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ncsd.positioning import ModelName, Position, Predictions, predict_matrix
-from ncsd.positioning.geometry import straight_ms
-from ncsd.positioning.landmarks import MAX_LANDMARKS, solve_landmarks
-from ncsd.positioning.limits import PLACE_SIZE
-from ncsd.positioning.position import place_of
-from ncsd.positioning.positioner import Positioner
+from ncsd.limits import DrawKind
+from ncsd.positioning import ModelName, Position, Predictions
+from ncsd.positioning.host.peer import Link
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.server import ServerSettings
+from ncsd.server.draws import Draws
+from ncsd.server.landmarks import Landmarks
+from ncsd.server.registry import Registry
+from ncsd.server.stores.base import Store
+from ncsd.service.records import Record, columns_of
+from ncsd.simulation.network import predictions_among
 from ncsd.simulation.scoring import Score, score
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Bools
+from ncsd.wire.codec import checked
+from ncsd.wire.fleet import KEY_BYTES, Draw, HostRecord
 
-HEARTBEAT_TICKS = 10
-# Near candidates are those predicted nearest among this many that are geometrically nearest.
-SHORTLIST = 24
-# How long the server holds other hosts back for landmarks that have no position.
-LANDMARK_PATIENCE_TICKS = 200
+# A host that is not settled probes this often, and the server tends its landmarks this often.
+HURRIED_PER_S = 20
+HEARTBEAT_S = 0.5
 
 
 class VirtualFleet:
-    """Hosts, their network and their server. Host ``i`` is named ``str(i)``.
+    """Hosts, their network, and a server's own decisions. Host ``i`` is named ``str(i)``.
 
     In one tick each host sends one probe, or ``hurry`` probes while it is not settled.
     """
@@ -40,23 +45,29 @@ class VirtualFleet:
         self.world = world
         self.hosts: dict[int, Positioner] = {}
         self.published: dict[int, Position] = {}
-        self.landmarks: list[int] = []
-        self.epoch: int | None = None
         self.probed: Bools = np.zeros(world.rtt_ms.shape, bool)
         self.counts: Counter[str] = Counter()
         self.ticks = 0
         self._rng = np.random.default_rng(seed)
         self._model, self._beacons, self._hurry = model, beacons, hurry
-        self._links: dict[int, dict[str, float | None]] = {}
-        self._assigned: dict[int, Position] = {}
-        self._draws: Counter[int] = Counter()
+        self._assigned: dict[int, bytes | None] = {}
         self._side: set[int] = set()
-        self._unsolved = self._open = False
+        self._forming = True
+        self._registry = Registry(
+            ServerSettings(model=model), Store(), lambda: self.ticks * hurry / HURRIED_PER_S
+        )
+        self._landmarks = Landmarks(self._registry, self._rng)
+        self._draws = Draws(self._registry, self._rng)
+        self._records = self._registry.directory.records
+
+    @property
+    def epoch(self) -> int | None:
+        return self._registry.plan.epoch
 
     def start(self, *hosts: int, kind: Callable[..., Positioner] = Positioner) -> None:
         for host in hosts:
             self.hosts[host] = kind(str(host), rng=self._rng.spawn(1)[0], model=self._model)
-        self._appoint()
+            self._register(host, None, [])
 
     def kill(self, *hosts: int) -> None:
         """Stop hosts without notice. The server goes on offering them until ``expire``."""
@@ -65,12 +76,11 @@ class VirtualFleet:
 
     def expire(self) -> None:
         """End the leases of the stopped hosts."""
-        for gone in {*self.published, *self.landmarks} - set(self.hosts):
+        for gone in set(map(int, self._registry.members)) - set(self.hosts):
+            self._registry.remove(str(gone))
             self.published.pop(gone, None)
             for positioner in self.hosts.values():
                 positioner.forget(str(gone))
-        self.landmarks = [host for host in self.landmarks if host in self.hosts]
-        self._appoint()
 
     def partition(self, side: Sequence[int]) -> None:
         """Cut these hosts off from all others, but not from the server. No hosts heals it."""
@@ -78,7 +88,7 @@ class VirtualFleet:
 
     def run(self, ticks: int) -> None:
         for _ in range(ticks):
-            if self.ticks % HEARTBEAT_TICKS == 0:
+            if self.ticks * self._hurry % (HEARTBEAT_S * HURRIED_PER_S) < self._hurry:
                 self._heartbeat()
             for host, positioner in self.hosts.items():
                 for _ in range(1 if positioner.settled else self._hurry):
@@ -87,14 +97,7 @@ class VirtualFleet:
 
     def predictions(self) -> Predictions:
         """What the server would predict, as [from, to]; NaN for a host with no position."""
-        hosts = list(self.published)
-        positions = list(self.published.values())
-        full = np.full((3, *self.probed.shape), np.nan)
-        for whole, part in zip(
-            full, predict_matrix(positions, positions, self._model), strict=True
-        ):
-            whole[np.ix_(hosts, hosts)] = part
-        return Predictions(*full)
+        return predictions_among(self.published, range(len(self.probed)), self._model)
 
     def score(self, hosts: Sequence[int] | None = None) -> Score:
         """The published predictions among these hosts, or all that run, against the world."""
@@ -106,51 +109,41 @@ class VirtualFleet:
 
     def unreachable(self) -> int:
         """How many links the running hosts have published as unreachable, that have an RTT."""
-        dead = [(h, int(to)) for h in self.hosts for to, rtt in self._links[h].items() if not rtt]
-        return sum(bool(self.world.rtt_ms[pair] > 0) for pair in dead)
+        links = ((h, link) for h in self.hosts for link in self._records[str(h)].links())
+        return sum(not k.rtt_ms and self.world.rtt_ms[h, int(k.name)] > 0 for h, k in links)
 
     def error_of(self, host: int) -> float:
         """The median relative error from one host to those that it is not linked with."""
-        others = [other for other in self._pool(host) if str(host) not in self._links[other]]
-        predicted = predict_matrix([self.published[host]], [self.published[o] for o in others])
-        return float(np.nanmedian(np.abs(predicted.rtt_ms / self.world.rtt_ms[host, others] - 1)))
-
-    def _appoint(self) -> None:
-        spare = [host for host in self.hosts if host not in self.landmarks]
-        if chosen := spare[: MAX_LANDMARKS - len(self.landmarks)]:
-            self.landmarks += chosen
-            self._unsolved = True
+        own, records = self._records[str(host)], self._records.items()
+        others = [
+            int(n) for n, r in records if not (r is own or own.link_to(n) or r.link_to(own.name))
+        ]
+        predicted = self.predictions().rtt_ms[host, others]
+        return float(np.nanmedian(np.abs(predicted / self.world.rtt_ms[host, others] - 1)))
 
     def _heartbeat(self) -> None:
-        if self._unsolved and self.landmarks:
-            self._solve()
-        self._open |= self.ticks > LANDMARK_PATIENCE_TICKS or all(
-            host in self.published for host in self.landmarks
-        )
+        registry = self._registry
+        if solve := self._landmarks.tend():
+            epoch = self.epoch
+            self._landmarks.adopt(solve())
+            self.counts["epochs"] += self.epoch != epoch
+        self._forming = self._landmarks.forming
         for host, positioner in self.hosts.items():
-            if host in self.landmarks:
-                others = [str(other) for other in self.landmarks if other != host]
-                positioner.follow(self.epoch, others, self._assigned.pop(host, None))
-            else:
-                positioner.follow(self.epoch if self._open else None, [], None)
-
-    def _solve(self) -> None:
-        self._unsolved = False
-        rows = [self._links.get(host, {}) for host in self.landmarks]
-        rtt_ms = np.array([[row.get(str(to)) for to in self.landmarks] for row in rows], float)
-        previous = [self.published.get(host) for host in self.landmarks]
-        solved = solve_landmarks(rtt_ms, previous, epoch=self.epoch, rng=self._rng)
-        for host, position in zip(self.landmarks, solved, strict=True):
-            if position:
-                self.counts["epochs"] += position.epoch != self.epoch
-                self._assigned[host], self.epoch = position, position.epoch
+            self._records[str(host)].confirmed_at = registry.clock()
+            others = registry.plan.members if str(host) in registry.plan.members else ()
+            data = registry.plan.assigned.get(str(host))
+            news = data is not self._assigned.get(host)
+            self._assigned[host] = data
+            positioner.follow(
+                self.epoch, others, Position.from_bytes(data) if data and news else None
+            )
 
     def _step(self, host: int, positioner: Positioner) -> None:
         self._fetch(host, positioner)
-        if (name := positioner.next_target()) is not None:
+        if (name := positioner.next_peer()) is not None:
             self._probe(host, positioner, name)
-        if job := positioner.plan():
-            positioner.apply(job.run())
+        if solve := positioner.plan():
+            positioner.apply(solve.run())
         if positioner.should_publish():
             self._publish(host, positioner)
 
@@ -159,32 +152,17 @@ class VirtualFleet:
             self.counts["fetched"] += 1
             if position := self.published.get(int(name)):
                 positioner.learn(name, position)
-        needs = positioner.needs()
-        if needs.random:
-            pool = self._pool(host)
-            load = np.array([self._draws[other] for other in pool]) + 8 * self._rng.random(
-                len(pool)
+        random, near = (0, 0) if self._forming else positioner.needs()
+        if random or near:
+            kind: DrawKind = "random" if random else "near"
+            own = positioner.position.to_bytes() if near and positioner.position else None
+            asked = {"name": str(host), "key": bytes(KEY_BYTES), "exclude": positioner.peers}
+            drawn = self._draws.draw(
+                checked(Draw, asked | {"kind": kind, "count": random or near, "position": own})
             )
-            drawn = [pool[index] for index in np.argsort(load)[: needs.random]]
-            self._draws.update(drawn)
-            positioner.offer("random", self._candidates(drawn))
-        if needs.near and positioner.position:
-            pool = self._pool(host)
-            positions = [self.published[other] for other in pool]
-            places = np.array([place_of(p) for p in positions]).reshape(-1, PLACE_SIZE)
-            short = np.argsort(straight_ms(place_of(positioner.position), places))[:SHORTLIST]
-            shortlist = [positions[index] for index in short]
-            rtt_ms = predict_matrix([positioner.position], shortlist, self._model).rtt_ms[0]
-            nearest = [pool[index] for index in short[np.argsort(rtt_ms)[: needs.near]]]
-            positioner.offer("near", self._candidates(nearest))
-
-    def _pool(self, host: int) -> list[int]:
-        taken = {host, *map(int, self.hosts[host].targets)}
-        return [h for h, p in self.published.items() if h not in taken and p.epoch == self.epoch]
-
-    def _candidates(self, hosts: list[int]) -> list[tuple[str, Position]]:
-        self.counts["fetched"] += len(hosts)
-        return [(str(host), self.published[host]) for host in hosts]
+            self.counts["fetched"] += len(drawn or ())
+            if drawn is not None:
+                positioner.offer(kind, [(r.name, r.position) for r in drawn if r.position])
 
     def _probe(self, host: int, positioner: Positioner, name: str) -> None:
         target = int(name)
@@ -203,7 +181,10 @@ class VirtualFleet:
         self.counts["publishes"] += 1
         if positioner.position:
             self.published[host] = Position.from_bytes(positioner.position.to_bytes())
-        links = {link.name: link.rtt_ms for link in positioner.links()}
-        self._unsolved |= host in self.landmarks and links != self._links.get(host)
-        self._links[host] = links
+        self._register(host, self.published.get(host), positioner.links())
         positioner.mark_published()
+
+    def _register(self, host: int, position: Position | None, links: list[Link]) -> None:
+        record = Record(HostRecord(name=str(host), address="127.0.0.1:9", links=columns_of(links)))
+        record.position, record.confirmed_at = position, self._registry.clock()
+        self._registry.put(record, b"")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncsd.errors import InputError
-from ncsd.solvers._matrix import copy_of_matrix
+from ncsd.solvers.arguments import copy_of_matrix
 from ncsd.solvers.arrays import Floats
 
 

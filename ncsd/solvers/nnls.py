@@ -1,10 +1,9 @@
 """Non-negative least squares for a few unknowns.
 
-scipy's would cost every node the 20 MB that importing ``scipy.optimize`` takes.
+scipy's would cost every node the 40 MB that importing ``scipy.optimize`` takes.
 """
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from ncsd.solvers.arrays import Floats
 
@@ -27,10 +26,11 @@ def nnls(a: Floats, b: Floats) -> Floats:
     free, identity = np.ones(size, bool), np.eye(size)
     fewest, patience = size + 1, PATIENCE
     for _ in range(MAX_PIVOTS):
-        x: Floats = dposv(np.where(free & free[:, None], gram, identity), target * free)[1]
+        x = np.linalg.solve(np.where(free & free[:, None], gram, identity), target * free)
         wrong = (np.where(free, x, gram @ x - target) < 0).nonzero()[0]
         if not len(wrong):
             break
         fewest, patience = (len(wrong), PATIENCE) if len(wrong) < fewest else (fewest, patience - 1)
         free[wrong if patience >= 0 else wrong[-1]] ^= True
-    return np.maximum(x, 0)
+    found: Floats = np.maximum(x, 0)
+    return found

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg.lapack import dgeqrf, dorgqr, dsyev
 
 from ncsd.errors import InputError
-from ncsd.solvers._matrix import copy_of_matrix
+from ncsd.solvers.arguments import copy_of_matrix
 from ncsd.solvers.arrays import Floats
 
 # The paper's constants: the first penalty is this over the spectral norm, and grows by the second.
@@ -85,11 +84,11 @@ def _shrink_singular_values(
     """The matrix with its largest singular values shrunk, and their right vectors with the spares.
 
     The matrix changes little between calls, so a power step from the last call's ``basis`` stands
-    in for a whole SVD. LAPACK is called directly: at this size numpy's checks cost as much as it.
+    in for a whole SVD.
     """
-    basis = dorgqr(*dgeqrf(matrix.T.dot(matrix.dot(basis)))[:2])[0]
+    basis = np.linalg.qr(matrix.T.dot(matrix.dot(basis)))[0]
     image = matrix.dot(basis)
-    squares, turn, _ = dsyev(image.T.dot(image))
+    squares, turn = np.linalg.eigh(image.T.dot(image))
     kept = 1 - threshold / np.sqrt(np.maximum(squares[: -rank - 1 : -1], threshold**2))
     basis = basis.dot(turn[:, ::-1])
     right = basis[:, :rank]

@@ -1,16 +1,18 @@
 """What users ask about distances and hosts, and what they get back."""
 
-from typing import Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 from pydantic import Field
 
-from ncsd.wire.base import Message, ModelName, Name, Query, Tags
+from ncsd.limits import ModelName
+from ncsd.wire.base import Message, Name, Query, Tags
 
 MAX_NEAREST = 1000
 MAX_MATRIX_HOSTS = 1000
 MAX_PAGE = 1000
 
 Source: TypeAlias = Literal["measured", "predicted", "unreachable"]
+_Hint = Annotated[str | None, Field(description="For people: a tag or name that looks mistyped.")]
 
 
 class _FromHost(Query):
@@ -56,6 +58,7 @@ class Nearest(Message):
     skipped: list[str] = Field(
         default=[], description="Names in `among` that are gone or not positioned."
     )
+    hint: _Hint = None
 
 
 class MatrixRequest(Message):
@@ -117,3 +120,4 @@ class HostDetail(Host):
 class HostPage(Message):
     hosts: list[Host] = Field(description="Positioned hosts, in order of name.")
     next: str | None = Field(description="The cursor of the next page; null on the last.")
+    hint: _Hint = None

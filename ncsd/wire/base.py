@@ -1,13 +1,14 @@
 """The base class of every message, and the bounded types that messages are made of."""
 
 import re
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
+from ncsd.limits import MAX_RTT_MS
+
 MAX_NAME_CHARACTERS = 253
 MAX_TAGS = 32
-MAX_RTT_MS = 1e6
 NAME_RULE = "1 to 253 characters, with no control character and no space at either end"
 
 _CONTROL = r"\x00-\x1f\x7f-\x9f"
@@ -17,9 +18,8 @@ Name: TypeAlias = Annotated[str, StringConstraints(max_length=MAX_NAME_CHARACTER
 Tags: TypeAlias = Annotated[tuple[Name, ...], Field(max_length=MAX_TAGS)]
 Milliseconds: TypeAlias = Annotated[float, Field(ge=0, le=MAX_RTT_MS)]
 Seconds: TypeAlias = Annotated[float, Field(ge=0, le=1e10)]
-Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
+Ratio: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 Count: TypeAlias = Annotated[int, Field(ge=0, le=2**53)]
-ModelName: TypeAlias = Literal["auto", "refined", "rnc"]
 
 
 def is_name(text: str) -> bool:

@@ -1,15 +1,15 @@
 """What daemons say to each other under ``/v1/fleet``. Within v1, fields are only ever added."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from ncsd.limits import MAX_LANDMARKS, DrawKind
 from ncsd.wire.addresses import Address
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
-from ncsd.wire.base import Count, Message, Milliseconds, Name, Seconds, Share, Tags
+from ncsd.wire.base import Count, Message, Milliseconds, Name, Ratio, Seconds, Tags
 from ncsd.wire.status import Finding, RelativeError, RouteChange
 
-MAX_LANDMARKS = 32
 MAX_LINKS = 128
 MAX_DRAW = 64
 MAX_AUDITS = 8
@@ -32,7 +32,7 @@ class Links(Message):
     rtt_ms: tuple[Milliseconds | None, ...] = Field(default=(), max_length=MAX_LINKS)
     low_ms: tuple[Milliseconds, ...] = Field(default=(), max_length=MAX_LINKS)
     high_ms: tuple[Milliseconds, ...] = Field(default=(), max_length=MAX_LINKS)
-    loss: tuple[Share, ...] = Field(default=(), max_length=MAX_LINKS)
+    loss: tuple[Ratio, ...] = Field(default=(), max_length=MAX_LINKS)
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
@@ -116,7 +116,7 @@ class Lease(Message):
 class Draw(Credentials):
     """Asks for hosts that could serve as references."""
 
-    kind: Literal["random", "near"]
+    kind: DrawKind
     count: int = Field(ge=1, le=MAX_DRAW)
     exclude: _Names = ()
     position: _Position | None = Field(default=None, description="What `near` is near to.")

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ncsd.wire.answers import Reference
-from ncsd.wire.base import Count, Message, Name, Seconds, Share
+from ncsd.wire.base import Count, Message, Name, Ratio, Seconds
 
 RelativeError = Annotated[float, Field(ge=0, le=1e12)]
 _MAX_MESSAGE = 1000
@@ -19,7 +19,7 @@ class Accuracy(Message):
     samples: Count = 0
     median_error: RelativeError | None = None
     p90_error: RelativeError | None = None
-    coverage: Share | None = Field(
+    coverage: Ratio | None = Field(
         default=None, description="The share inside their 90% intervals."
     )
 

@@ -10,7 +10,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 
-from ncsd.cli._app import build
+from ncsd.cli.app import build
 from ncsd.client import Client
 from ncsd.files import read_latency
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
@@ -148,7 +148,7 @@ async def test_a_fleet_too_large_for_one_request_is_exported_whole(tmp_path):
 def test_help_and_rtt_load_no_solver(arguments):
     command = [sys.executable, "-X", "importtime", "-m", "ncsd", *arguments]
     imported = subprocess.run(command, capture_output=True, text=True).stderr
-    assert "ncsd.cli._app" in imported
+    assert "ncsd.cli.app" in imported
     for heavy in ("numpy", "scipy", "ncsd.solvers", "ncsd.positioning"):
         assert heavy not in imported
 

@@ -5,7 +5,7 @@ import shlex
 
 import pytest
 
-from ncsd.cli._app import build
+from ncsd.cli.app import build
 from tests.support import run_ncsd
 
 COMMANDS = list(build().commands)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ncsd import InputError
-from ncsd.cli._analysis import locate_inputs as inputs
+from ncsd.cli.analysis import locate_inputs as inputs
 from ncsd.client import BlockingClient, Client
 from tests.fleets import eventually, free_port, ncsd_process
 from tests.solvers.locate_cases import great_circle_km

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ncsd import InputError
-from ncsd.cli._analysis import regress_inputs as inputs
+from ncsd.cli.analysis import regress_inputs as inputs
 from ncsd.files import read_table
 from tests.solvers.regress_cases import related
 from tests.support import run_ncsd

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ncsd import InputError
-from ncsd.cli._analysis.traffic_inputs import read_loads, read_routing, read_zeros
+from ncsd.cli.analysis.traffic_inputs import read_loads, read_routing, read_zeros
 from ncsd.files import read_table
 from tests.solvers.traffic_cases import backbone
 from tests.support import run_ncsd

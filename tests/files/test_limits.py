@@ -7,18 +7,18 @@ import pytest
 from numpy.lib import format as npy
 
 from ncsd import InputError
-from ncsd.files import _limits, read_latency, read_table
+from ncsd.files import limits, read_latency, read_table
 
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "a.csv").open("wb") as file:
-        file.truncate(_limits.MAX_BYTES + 1)
+        file.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(InputError, match="too large: the limit is 1,024 MiB"):
         read_table(tmp_path / "a.csv")
 
 
 def test_bombs_are_refused_before_they_are_parsed(saved, tmp_path, monkeypatch):
-    monkeypatch.setattr(_limits, "MAX_BYTES", 1 << 20)
+    monkeypatch.setattr(limits, "MAX_BYTES", 1 << 20)
     # The last gzip member is tiny, so the file's trailer states a harmless size.
     bomb = saved(gzip.compress(b"1,x\n" * 300_000) + gzip.compress(b"1,2\n"))
     np.savez_compressed(tmp_path / "a.npz", a=np.zeros((400, 400)))
@@ -48,7 +48,7 @@ def test_an_array_header_is_not_trusted(saved, side, message):
 )
 def test_each_limit_holds(saved, monkeypatch, limit, text):
     assert read_latency(saved(text)).rtt_ms[0, 1] == pytest.approx(1)
-    monkeypatch.setattr(_limits, limit, 10)
+    monkeypatch.setattr(limits, limit, 10)
     with pytest.raises(InputError, match="too large"):
         read_latency(saved(text))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ncsd.client import NotPositioned, Unavailable, UnknownHost
-from ncsd.node import references
+from ncsd.node.fleet import fetcher
 from ncsd.simulation.scoring import score
 from ncsd.simulation.worlds import World, synthetic_world
 from tests.fleets import eventually, free_port, http, live_fleet
@@ -194,7 +194,7 @@ async def test_in_a_large_fleet_nodes_at_rest_draw_less_often(monkeypatch):
     async with live_fleet(4, node_options={"probe_interval_s": 0.01}) as fleet:
         before = await counted_after(fleet, 900, series)
         usual = await counted_after(fleet, 1500, series) - before
-        monkeypatch.setattr(references, "_PACED_ABOVE_HOSTS", 0.1)
+        monkeypatch.setattr(fetcher, "_PACED_ABOVE_HOSTS", 0.1)
         before = await counted_after(fleet, 1600, series)
         assert await counted_after(fleet, 2200, series) - before < usual / 2
 

@@ -9,7 +9,7 @@ import pytest
 from ncsd import NcsdError
 from ncsd.client import ApiError, BlockingClient, Client
 from ncsd.node.streams import routes
-from ncsd.node.streams.shelf import Shelf
+from ncsd.node.streams.storage import StreamFiles
 from ncsd.solvers.grouse import Tracker
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
 from tests.solvers.low_rank_cases import distance, subspace, vectors
@@ -155,7 +155,7 @@ def test_a_file_from_a_later_release_is_left_alone(tmp_path):
     (tmp_path / "streams").mkdir()
     np.savez(file := tmp_path / "streams" / "x.npz", format=2)
     with pytest.raises(NcsdError, match="from a newer ncsd"):
-        list(Shelf(tmp_path).load())
+        list(StreamFiles(tmp_path).load())
     assert file.exists()
 
 
@@ -167,7 +167,7 @@ async def test_a_stream_that_cannot_be_saved_works_and_says_so(tmp_path):
         assert "cannot be saved" in (await node.create_stream("s", dimension=20, rank=2)).problem
         assert len(await node.push("s", ROWS)) == len(ROWS)
         (tmp_path / "streams").unlink()
-    assert [tracker.vectors for _, tracker in Shelf(tmp_path).load()] == [len(ROWS)]
+    assert [tracker.vectors for _, tracker in StreamFiles(tmp_path).load()] == [len(ROWS)]
 
 
 async def test_a_killed_node_comes_back_with_its_streams(tmp_path):
@@ -177,7 +177,7 @@ async def test_a_killed_node_comes_back_with_its_streams(tmp_path):
         with ncsd_process(*flags) as process:
             await eventually(lambda: node.create_stream("s", dimension=20, rank=2))
             await node.push("s", ROWS)
-            await eventually(lambda: next(Shelf(tmp_path).load())[1].vectors)
+            await eventually(lambda: next(StreamFiles(tmp_path).load())[1].vectors)
             process.end(signal.SIGKILL)
         with ncsd_process(*flags), BlockingClient(f"http://{address}") as blocking:
             await eventually(node.streams)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ncsd.positioning import predict_matrix
-from ncsd.positioning.landmarks import solve_landmarks
+from ncsd.positioning.model.landmarks import solve_landmarks
 from ncsd.simulation.worlds import synthetic_world
 
 RTT_MS = synthetic_world(45, seed=3).rtt_ms
@@ -47,7 +47,7 @@ def test_two_islands_each_fit():
 
 
 @pytest.mark.parametrize("knows_epoch", [True, False])
-def test_positioned_hosts_take_the_seats_without_moving(positions, knows_epoch):
+def test_positioned_hosts_become_landmarks_without_moving(positions, knows_epoch):
     epoch = positions[0].epoch if knows_epoch else None
     assert solve(RTT_MS[13:, 13:], positions[13:], epoch) == positions[13:]
 

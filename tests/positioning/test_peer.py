@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ncsd.positioning.peer import Peer
+from ncsd.positioning.host.peer import Peer
 
 
 def after(samples):

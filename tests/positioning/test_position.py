@@ -12,11 +12,11 @@ from ncsd.positioning import Position, predict, predict_matrix
 MODELS = ["auto", "refined", "rnc"]
 
 
-def written(*, epoch=7, x=0.0, height=1.0, vector=2.0, errors=(0.1, 0.2, 0.3, 0.4), anchor=None):
+def written(*, epoch=7, x=0.0, height=1.0, vector=2.0, errors=(0.1, 0.2, 0.3, 0.4), knot=None):
     """Format 1, built from its documentation alone."""
     numbers = [x, 0, 0, 0, 0, height, 0, 0, *[vector] * 16, *errors]
-    head = struct.pack("<BBBQ28f", 1, bool(anchor), 0, epoch, *numbers)
-    return head + (struct.pack("<8h", *(round(2048 * n) for n in anchor)) if anchor else b"")
+    head = struct.pack("<BBBQ28f", 1, bool(knot), 0, epoch, *numbers)
+    return head + (struct.pack("<8h", *(round(2048 * n) for n in knot)) if knot else b"")
 
 
 def test_format_1_keeps_its_meaning():
@@ -24,7 +24,7 @@ def test_format_1_keeps_its_meaning():
     assert (b.epoch, b.height_ms, b.point_ms[0], b.outgoing @ a.incoming) == (7, 1, 30, 32)
     assert predict(a, b)[:3] == pytest.approx((32, 32 / np.exp(0.2), 32 * np.exp(0.2)))
     assert predict(a, b, "rnc")[:3] == pytest.approx((32, 32 / np.exp(0.4), 32 * np.exp(0.4)))
-    detour = written(anchor=[1.8 * 30 / 32, 0, 0, 0, 0, 0.72 * np.log(32), 0.5, 0.2])
+    detour = written(knot=[1.8 * 30 / 32, 0, 0, 0, 0, 0.72 * np.log(32), 0.5, 0.2])
     assert predict(Position.from_bytes(detour), b).rtt_ms == pytest.approx(52.3, rel=0.01)
 
 
@@ -88,9 +88,9 @@ def test_whatever_is_accepted_predicts_a_sound_rtt(positions, edits):
 
 @pytest.mark.filterwarnings("error")
 @given(st.integers(-32768, 32767), st.integers(-32768, 32767), st.floats(2.5e-7, 1e6))
-def test_extreme_anchors_predict_a_sound_rtt(weight, width, height):
+def test_extreme_knots_predict_a_sound_rtt(weight, width, height):
     at_itself = [0, 0, 0, 0, 0, 0.72 * np.log(2 * height), weight / 2048, width / 2048]
-    position = Position.from_bytes(written(height=height, anchor=at_itself))
+    position = Position.from_bytes(written(height=height, knot=at_itself))
     rtt, low, high, _ = predict(position, position)
     assert 0 < low <= rtt <= high < np.inf
 

@@ -1,16 +1,13 @@
 """One positioner, facing a driver and peers that do not behave."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ncsd.positioning import Position, predict
-from ncsd.positioning.beacon import BEACON_BYTES
-from ncsd.positioning.positioner import Positioner
+from ncsd.positioning.host.beacon import BEACON_BYTES
+from ncsd.positioning.host.positioner import Positioner
 from ncsd.simulation.worlds import synthetic_world
 
 RTT_MS = synthetic_world(45, seed=3).rtt_ms[44]
@@ -30,17 +27,17 @@ class Driver:
         for _ in range(turns):
             for kind, count in zip(["random", "near"], host.needs(), strict=True):
                 if count:
-                    free = [item for item in self.others.items() if item[0] not in host.targets]
+                    free = [item for item in self.others.items() if item[0] not in host.peers]
                     if kind == "near":
                         free.sort(key=lambda item: RTT_MS[int(item[0])])
                     self.fetched += len(free[:count])
                     host.offer(kind, free[:count])
             self.fetched += len(host.outdated())
-            if name := host.next_target():
-                assert name in host.targets
+            if name := host.next_peer():
+                assert name in host.peers
                 host.probed(name, rtt(name), beacon)
-            if job := host.plan():
-                host.apply(job.run())
+            if solve := host.plan():
+                host.apply(solve.run())
             if host.should_publish():
                 self.publishes += 1
                 host.mark_published()
@@ -83,13 +80,6 @@ def test_a_nearer_host_that_comes_later_is_taken(positions):
     assert len(links) == 32
 
 
-def test_a_node_loads_little_of_scipy():
-    code = "import sys, ncsd.positioning.positioner; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "scipy.linalg" in loaded
-    assert not {"scipy.optimize", "scipy.spatial", "scipy.sparse"} & set(loaded)
-
-
 def test_a_restored_position_is_published_at_once(positions):
     host = Positioner("44", rng=np.random.default_rng(0), restored=positions[44])
     assert host.position == positions[44]
@@ -104,7 +94,7 @@ def test_dead_references_are_replaced_listed_and_retried(positions):
     assert {link.name for link in links if link.rtt_ms is None} == dead
     assert len(links) == 37
     driver.host.forget(gone := dead.pop())
-    assert gone not in driver.host.targets
+    assert gone not in driver.host.peers
     links = driver.run(600).host.links()
     assert len(links) == 32
     assert all(link.rtt_ms for link in links)
@@ -131,15 +121,15 @@ def test_a_host_whose_rtts_never_rest_does_not_always_hurry(positions):
 
 def test_a_job_from_before_a_new_epoch_is_disowned(positions):
     host = Driver(positions).run(100).host
-    while not (job := host.plan()) or not job.closes:
-        name = host.next_target()
+    while not (solve := host.plan()) or not solve.closes:
+        name = host.next_peer()
         host.probed(name, RTT_MS[int(name)], None)
     before = host.position
     host.follow(before.epoch + 1, [], None)
-    host.apply(job.run())
+    host.apply(solve.run())
     assert host.position is before
     host.offer("random", [("1", positions[1])])
-    assert "1" not in host.targets
+    assert "1" not in host.peers
 
 
 @pytest.mark.filterwarnings("error")

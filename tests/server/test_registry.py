@@ -1,13 +1,16 @@
-"""Leases, names, landmarks' seats and draws."""
+"""Leases, names, landmarks and draws."""
 
 from collections import Counter
 
 import pytest
 
 from ncsd.client import UnknownHost
+from ncsd.limits import landmarks_for
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Member, Registry
 from ncsd.server.stores.base import Store
+from ncsd.simulation.evaluator import evaluate
+from ncsd.simulation.worlds import synthetic_world
 from ncsd.wire.fleet import Credentials, Draw, Heartbeat, Lease, Records
 from ncsd.wire.problems import BadRequest, NameTaken, TooMany
 from ncsd.wire.status import Health
@@ -95,17 +98,17 @@ async def test_the_first_32_are_landmarks_and_a_named_host_always_is():
         for index in range(34):
             await register(fleet.url, f"h{index}")
 
-        async def seated():
+        async def chosen():
             lease = await renew(fleet.url, "h0")
             return {each.name for each in lease.landmarks} if len(lease.landmarks) == 31 else None
 
-        assert await eventually(seated) == {f"h{index}" for index in range(1, 32)}
+        assert await eventually(chosen) == {f"h{index}" for index in range(1, 32)}
         await register(fleet.url, "late")
 
-        async def late_is_seated():
-            return "late" in (await seated() or ())
+        async def late_is_chosen():
+            return "late" in (await chosen() or ())
 
-        await eventually(late_is_seated)
+        await eventually(late_is_chosen)
         assert not (await renew(fleet.url, "h33")).landmark
 
         seating = (await renew(fleet.url, "h0")).seating
@@ -114,7 +117,23 @@ async def test_the_first_32_are_landmarks_and_a_named_host_always_is():
         assert len((await renew(fleet.url, "h0", seating=seating)).landmarks) == 31
 
 
-async def test_a_landmark_that_reaches_nobody_loses_its_seat():
+@pytest.mark.parametrize("references", [4, 16, 31, 48])
+async def test_a_server_can_have_the_landmarks_that_the_evaluator_scores(references):
+    probed = evaluate(synthetic_world(60, seed=1).rtt_ms, references=references).probed
+    assert probed.sum(axis=1).max() == references
+    count = landmarks_for(references)
+    async with live_fleet(landmark_count=count, lease_s=600) as fleet:
+        for index in range(count + 2):
+            await register(fleet.url, f"h{index}")
+
+        async def others():
+            return len((await renew(fleet.url, "h0")).landmarks) == min(references, 31)
+
+        await eventually(others)
+        assert not (await renew(fleet.url, f"h{count}")).landmark
+
+
+async def test_a_landmark_that_reaches_nobody_is_replaced():
     async with live_fleet(lease_s=3) as fleet:
         hosts = [f"h{index}" for index in range(33)]
         for name in hosts:

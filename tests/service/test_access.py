@@ -10,11 +10,11 @@ import pytest
 from ncsd import InputError
 from ncsd.client import Client, Unauthorized, Unavailable
 from ncsd.node import NodeSettings, run_node
-from ncsd.node.peers import peer_transport
 from ncsd.server import ServerSettings, run_server
 from ncsd.server.reachability import Reach
 from ncsd.service import dispatch
 from ncsd.service.access import Guard
+from ncsd.service.peers import peer_transport
 from ncsd.wire.fleet import Contact
 from ncsd.wire.problems import Forbidden
 from tests.fleets import http, live_fleet

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ncsd.files import write_table
 from ncsd.simulation.baselines import BASELINES, factors, phoenix, vivaldi
 from ncsd.simulation.baselines.peers import Peers
-from ncsd.simulation.evaluator import Faults, evaluate, mean_score
+from ncsd.simulation.evaluator import Corruption, evaluate, mean_score
 from ncsd.simulation.network import Network
 from ncsd.simulation.plots import error_figure, plot_errors
 from tests.support import measured, run_ncsd
@@ -49,7 +49,7 @@ def test_predictions_ignore_what_was_not_probed(model):
 def test_lost_probes_and_a_dead_host(model):
     rtt_ms = fleet(90)
     rtt_ms[0] = rtt_ms[:, 0] = np.nan
-    run = evaluate(rtt_ms, model, faults=Faults(fail=0.2))
+    run = evaluate(rtt_ms, model, faults=Corruption(fail=0.2))
     predicted = run.estimate().rtt_ms
     assert np.isnan(predicted[0, 1:]).all()
     assert (predicted[1:, 1:] >= 0).all()
@@ -75,7 +75,7 @@ def test_a_series_is_followed_from_an_outage_through_a_change(model):
 
 @pytest.mark.parametrize("model", ["phoenix", "dmfsgd"])
 def test_the_robust_ones_shrug_off_corruption(model):
-    faults = Faults(corrupt=0.05)
+    faults = Corruption(corrupt=0.05)
     assert evaluate(fleet(90), model, faults=faults).score.median_error < 0.06
     assert evaluate(fleet(90), "ides", faults=faults).score.median_error > 0.15
 
@@ -97,7 +97,7 @@ def test_the_factorizations_keep_their_strength(model, error):
 
 
 def test_one_vivaldi_update_worked_by_hand():
-    state = vivaldi.Coordinates(2, np.random.default_rng(0))
+    state = vivaldi.VivaldiState(2, np.random.default_rng(0))
     state.points[:, 0] = 0.05, 0.01
     state.heights[:], state.adjustments[:], state.errors[:] = (0.002, 0.003), 0.0025, (0.6, 0.2)
     state.observe(np.array([0]), np.array([1]), np.array([0.1]))

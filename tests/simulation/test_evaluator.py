@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ncsd.files import read_latency
-from ncsd.simulation.evaluator import Faults, evaluate
+from ncsd.simulation.evaluator import Corruption, evaluate
 from ncsd.simulation.scoring import score
 from ncsd.simulation.worlds import World, data_centre_world, synthetic_world
 from tests.support import measured, run_ncsd
@@ -52,10 +52,10 @@ def test_a_triangle_stands_for_both_directions(usual):
 
 
 def test_faults_bend_measurements_only():
-    bent = Faults(corrupt=0.05, fail=0.2).bend(RTT_MS + 1, seed=0, moment=0)
+    bent = Corruption(corrupt=0.05, fail=0.2).bend(RTT_MS + 1, seed=0, moment=0)
     assert np.isnan(bent).mean() == pytest.approx(0.2, abs=0.02)
     assert np.isclose(bent, 10 * (RTT_MS + 1)).mean() == pytest.approx(0.04, abs=0.01)
-    doubled = run(faults=Faults(corrupt=1, corrupt_factor=2))
+    doubled = run(faults=Corruption(corrupt=1, corrupt_factor=2))
     assert doubled.score.median_error == pytest.approx(1, abs=0.05)
 
 

@@ -6,10 +6,10 @@ from scipy import sparse
 
 from ncsd import InputError
 from ncsd.solvers.localization import locate, locate_on_earth
-from ncsd.solvers.localization._descent import solve_descent
-from ncsd.solvers.localization._graph import Graph
-from ncsd.solvers.localization._linear import solver
-from ncsd.solvers.localization._relaxations import Task, solve_centre
+from ncsd.solvers.localization.descent import solve_descent
+from ncsd.solvers.localization.graph import RangeGraph
+from ncsd.solvers.localization.linear import solver
+from ncsd.solvers.localization.relaxations import Task, solve_centre
 from tests.solvers.locate_cases import field, from_the_truth, great_circle_km, measure
 from tests.support import measured
 
@@ -77,7 +77,7 @@ def test_noisy_relaxations_agree_with_cvxpy(method):
 def test_descent_reaches_the_conic_centre_from_any_start():
     (pairs, ranges, known), _ = field(12, 5, 0.5, noise=0.02, seed=2)
     tails, heads = np.sort((pairs - 5) % 17, axis=1).T
-    graph = Graph(12, known[:5] * 3, tails, heads, ranges * 3).only(tails < 12)
+    graph = RangeGraph(12, known[:5] * 3, tails, heads, ranges * 3).only(tails < 12)
     task = Task(graph, np.zeros((12, 2)), 0.08 * graph.ranges**2, 5_000, lambda _: None)
     exact, found = solve_centre(task), solve_descent(task, gain=1e-6)
     assert (exact.converged, found.converged) == (True, True)

@@ -8,7 +8,7 @@ import hashlib
 import numpy as np
 
 from ncsd.client.transport import Call, Transport
-from ncsd.positioning.limits import POINT
+from ncsd.positioning.model.sizes import POINT
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import synthetic_world
 from ncsd.wire.fleet import Heartbeat, HostRecord, Lease, Links, Report

@@ -17,7 +17,7 @@ import numpy as np
 
 from ncsd.node import NodeSettings
 from ncsd.simulation.scoring import score
-from ncsd.simulation.swarm.plan import Faults, Plan
+from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import synthetic_world
 from tests.fleets import free_port
@@ -46,8 +46,8 @@ table ip cut {
 class Trial:
     """The swarm, and a thread that asks its nodes about random pairs and judges the answers."""
 
-    def __init__(self, workers, plan, url):
-        self.workers, self.plan, self.url = workers, plan, url
+    def __init__(self, workers, scenario, url):
+        self.workers, self.scenario, self.url = workers, scenario, url
         self.alive = set(range(_NODES))
         self.outcomes = Counter()
         self.cut = set()  # hosts that may rightly be called unreachable
@@ -59,7 +59,7 @@ class Trial:
     def answers(self):
         """The whole matrix, NaN for dead hosts; None while a live host or pair has no answer."""
         rows = sorted(self.alive)
-        found = get(f"{self.url}/v1/matrix", {"hosts": [self.plan.names[row] for row in rows]})
+        found = get(f"{self.url}/v1/matrix", {"hosts": [self.scenario.names[row] for row in rows]})
         matrix = np.full((_NODES, _NODES), np.nan)
         matrix[np.ix_(rows, rows)] = live = np.array(found["rtt_ms"], float)
         return None if np.isnan(live).any() else [matrix]
@@ -92,7 +92,9 @@ class Trial:
             asker.join()
         (after,) = until(self.answers)
         before[np.isnan(after)] = np.nan
-        was, now = (score(self.plan.world.rtt_ms, m, self.workers.probed) for m in (before, after))
+        was, now = (
+            score(self.scenario.world.rtt_ms, m, self.workers.probed) for m in (before, after)
+        )
         for key in ("median_error", "p90_error"):
             ratio = getattr(now, key) / getattr(was, key)
             report(f"{label}: {key} after 60 s, over before", ratio, at_most=1.1)
@@ -105,9 +107,9 @@ class Trial:
     def _keep_asking(self, stop):
         while not stop.wait(0.03):
             alive = sorted(self.alive)
-            asked = self.plan.names[random.choice([r for r in alive if r not in self.silent])]
+            asked = self.scenario.names[random.choice([r for r in alive if r not in self.silent])]
             a, b = random.sample(alive, 2)
-            query = f"from={self.plan.names[a]}&to={self.plan.names[b]}"
+            query = f"from={self.scenario.names[a]}&to={self.scenario.names[b]}"
             try:
                 answer = get(f"http://{self.addresses[asked]}/v1/distance?{query}")
             except OSError:
@@ -116,11 +118,11 @@ class Trial:
                 self.outcomes["good" if self._is_sound(answer, a, b) else "wrong"] += 1
 
     def _is_sound(self, answer, a, b):
-        if (answer["from"], answer["to"]) != (self.plan.names[a], self.plan.names[b]):
+        if (answer["from"], answer["to"]) != (self.scenario.names[a], self.scenario.names[b]):
             return False
         if answer["source"] == "unreachable":
             return answer["rtt_ms"] is None and bool({a, b} & self.cut)
-        true_ms = self.plan.world.rtt_ms[a, b]
+        true_ms = self.scenario.world.rtt_ms[a, b]
         bounded = 0 < answer["low_ms"] <= answer["rtt_ms"] <= answer["high_ms"] < math.inf
         close = abs(answer["rtt_ms"] - true_ms) <= 0.15 * true_ms + 1
         return bounded and answer["age_s"] >= 0 and (close or answer["source"] == "predicted")
@@ -131,9 +133,9 @@ class Trial:
         process.kill()
 
 
-def _plan():
+def _scenario():
     names = [f"host-{row}" for row in range(_NODES)]
-    return Plan(world=synthetic_world(_NODES, seed=0), names=names, seed=0, faults=Faults())
+    return Scenario(world=synthetic_world(_NODES, seed=0), names=names, seed=0, faults=Faults())
 
 
 def _stored_names(folder):
@@ -146,9 +148,9 @@ def _stored_names(folder):
 @benchmark
 def one_server():
     """kill -9 of the server, a partition, then kill -9 of every landmark and of 30% more."""
-    plan, nft = _plan(), program("nft")
-    landmarks, doomed, rest = np.split(plan.start_order, [32, 32 + _NODES * 3 // 10])
-    with Lab() as lab, lab.space().inside(), Workers(plan) as workers:
+    scenario, nft = _scenario(), program("nft")
+    landmarks, doomed, rest = np.split(scenario.start_order, [32, 32 + _NODES * 3 // 10])
+    with Lab() as lab, lab.space().inside(), Workers(scenario) as workers:
         folder, port = lab.enter_context(tempfile.TemporaryDirectory()), free_port()
 
         def start_server():
@@ -162,12 +164,12 @@ def one_server():
         until(lambda: positioned(url) == 32)
         of_doomed = workers.start(doomed.tolist(), far)
         workers.start(rest.tolist(), near)
-        (trial := Trial(workers, plan, url)).settle()
+        (trial := Trial(workers, scenario, url)).settle()
 
         with trial.fault("server killed"):
             process.kill()
             process.wait()
-            lost = set(plan.names) - _stored_names(folder)
+            lost = set(scenario.names) - _stored_names(folder)
             report("server killed: registrations lost", len(lost), at_most=0)
             time.sleep(_OUTAGE_S)
             start_server()
@@ -181,9 +183,9 @@ def one_server():
             trial.silent = set()
         trial.cut = set()
         with trial.fault("every landmark killed"):
-            seated = {host["name"] for host in trial.hosts() if host["landmark"]}
-            victims = {plan.names[row] for row in landmarks}
-            report("every landmark killed: landmarks spared", len(seated - victims), at_most=0)
+            chosen = {host["name"] for host in trial.hosts() if host["landmark"]}
+            victims = {scenario.names[row] for row in landmarks}
+            report("every landmark killed: landmarks spared", len(chosen - victims), at_most=0)
             trial.kill(of_landmarks, landmarks.tolist())
         with trial.fault("30% killed"):
             trial.kill(of_doomed, doomed.tolist())
@@ -192,14 +194,14 @@ def one_server():
 @benchmark
 def redis():
     """Two servers on one Redis: Redis restarts empty, then the leading server is killed."""
-    plan = _plan()
+    scenario = _scenario()
     program("redis-server")
-    with RedisServer() as store, ExitStack() as stack, Workers(plan) as workers:
+    with RedisServer() as store, ExitStack() as stack, Workers(scenario) as workers:
         servers = [stack.enter_context(server("--store", store.url)) for _ in range(2)]
         template = NodeSettings(servers=tuple(url for _, url in servers), listen="127.0.0.1:0")
         for first in range(2):
-            workers.start(plan.start_order[first::2], template)
-        (trial := Trial(workers, plan, servers[1][1])).settle()
+            workers.start(scenario.start_order[first::2], template)
+        (trial := Trial(workers, scenario, servers[1][1])).settle()
 
         with trial.fault("Redis restarted"):
             store.kill()

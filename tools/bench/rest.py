@@ -8,7 +8,7 @@ import numpy as np
 
 from ncsd.node import NodeSettings
 from ncsd.simulation.swarm.lone import PLACES, place_of
-from ncsd.simulation.swarm.plan import Faults, Plan
+from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import World, synthetic_world
 from tools.bench._harness import benchmark, report
@@ -21,28 +21,35 @@ _SOAK_S = 300
 _SOAK_INTERVAL_S = 0.02
 
 
-def _plan(size, churn):
+def _scenario(size, churn):
     """Hosts at the places where --emulate-world puts their names, no two at one place."""
     named = {}
     for index in itertools.takewhile(lambda _: len(named) < size, itertools.count()):
         named.setdefault(place_of(f"host-{index}"), f"host-{index}")
     whole, places = synthetic_world(PLACES, seed=_SEED), list(named)
     world = World(whole.rtt_ms[np.ix_(places, places)], jitter=whole.jitter, loss=whole.loss)
-    return Plan(world=world, names=list(named.values()), seed=_SEED, faults=Faults(churn=churn))
+    return Scenario(world=world, names=list(named.values()), seed=_SEED, faults=Faults(churn=churn))
 
 
 @contextmanager
 def _fleet(size, *node_flags, churn=0.0):
     """Gives two watched nodes: the first to start, a landmark, and the first that is not one."""
-    plan, watched = _plan(size, churn), {}
-    order = plan.start_order
-    with Lab() as lab, (hub := lab.host(site := lab.site())).inside(), Workers(plan) as workers:
+    scenario, watched = _scenario(size, churn), {}
+    order = scenario.start_order
+    with Lab() as lab, (hub := lab.host(site := lab.site())).inside(), Workers(scenario) as workers:
         _, url = lab.enter_context(server("--insecure", host=hub.address))
         template = NodeSettings(servers=(url,), listen=f"{hub.address}:0", insecure=True)
 
         def watch(role, row):
             space = lab.host(site)
-            flags = "--name", plan.names[row], "--listen", space.address, "--emulate-world", _SEED
+            flags = (
+                "--name",
+                scenario.names[row],
+                "--listen",
+                space.address,
+                "--emulate-world",
+                _SEED,
+            )
             with space.inside():
                 command = *NCSD, "node", "--server", url, "--insecure", *flags, *node_flags
                 watched[role] = lab.enter_context(running(*command)), space
@@ -81,7 +88,7 @@ def node():
                 used_s = cpu_s(process) - before[role][0]
                 received, sent = np.subtract(space.traffic(), before[role][1]) / _WINDOW_S / 1000
                 report(f"{size}, {role}: CPU", 100 * used_s / _WINDOW_S, "%", at_most=1)
-                report(f"{size}, {role}: memory", megabytes(process), "MB", at_most=120)
+                report(f"{size}, {role}: memory", megabytes(process), "MB", at_most=75)
                 label = f"{size}, {role}: traffic ({sent:.2f} out, {received:.2f} in)"
                 report(label, float(sent + received), "kB/s", at_most=2)
 

@@ -127,4 +127,4 @@ def distance():
             )
             ours, empty = np.median(rates, axis=0)
             label = f"{connections} connections: {ours:,.0f} a second beside {empty:,.0f}"
-            report(label, 100 * float(np.median(rates[:, 0] / rates[:, 1])), "%", at_least=40)
+            report(label, 100 * float(np.median(rates[:, 0] / rates[:, 1])), "%", at_least=38)

@@ -10,11 +10,11 @@ from ncsd.client.transport import Call, Transport, segment, trust
 from ncsd.client.websocket import websocket
 from ncsd.errors import NcsdError
 from ncsd.node.completions.edge import Edge
-from ncsd.node.known import KnownHosts
-from ncsd.node.peers import PEER_TIMEOUT_S, locate
+from ncsd.node.fleet.known import KnownHosts
+from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.settings import NodeSettings
-from ncsd.node.uplink import Uplink
-from ncsd.service.tasks import jittered
+from ncsd.pacing import Backoff
+from ncsd.service.peers import PEER_TIMEOUT_S, locate
 from ncsd.wire.answers import MAX_PAGE, HostPage, HostsQuery
 from ncsd.wire.completions import MAX_HOSTS, CompletionJob, CompletionRequest
 from ncsd.wire.fleet import Contact
@@ -79,15 +79,15 @@ class Caller:
     async def dial(self, job: str, neighbour: str, edge: Edge) -> None:
         """Keep a WebSocket open to the neighbour for as long as the edge lasts."""
         query = urlencode({"from": self._settings.name, "to": neighbour}, quote_via=quote)
-        path, wait_s = f"/v1/completions/{segment(job)}/edge?{query}", _FIRST_RETRY_S
+        path = f"/v1/completions/{segment(job)}/edge?{query}"
+        retry = Backoff(_FIRST_RETRY_S, _LAST_RETRY_S)
         while not edge.over:
             try:
                 await self._connect(neighbour, path, edge)
-                wait_s = _FIRST_RETRY_S
+                retry.reset()
             except NcsdError as error:
                 edge.last_error = str(error)[:200]
-            await asyncio.sleep(jittered(wait_s))
-            wait_s = min(2 * wait_s, _LAST_RETRY_S)
+            await retry.pause()
 
     async def _connect(self, neighbour: str, path: str, edge: Edge) -> None:
         (contact,) = await self.contacts([neighbour])

@@ -18,12 +18,12 @@ from ncsd.errors import InputError
 from ncsd.node.completions.calling import Caller
 from ncsd.node.completions.job import Job
 from ncsd.node.completions.rtts import RttColumn, default_rank
-from ncsd.node.known import KnownHosts
+from ncsd.node.fleet.known import KnownHosts
+from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.settings import NodeSettings
 from ncsd.node.streams.routes import accept
 from ncsd.node.streams.vectors import nullable
-from ncsd.node.uplink import Uplink
-from ncsd.positioning.positioner import Positioner
+from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.access import Access
 from ncsd.service.operations import labelled
 from ncsd.service.routes import route

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from ncsd.node.streams.shelf import Shelf, packed
+from ncsd.node.streams.storage import StreamFiles, packed
 from ncsd.solvers.grouse import Tracker
 from ncsd.wire.problems import Conflict, NotFound, TooLarge, TooMany, Unavailable
 from ncsd.wire.streams import Stream, StreamRequest
@@ -40,8 +40,8 @@ class Keeper:
     """Every use of a tracker goes through ``work``, whose one thread also puts them in order."""
 
     def __init__(self, state_dir: Path | None) -> None:
-        self._shelf = Shelf(state_dir) if state_dir else None
-        stored = self._shelf.load() if self._shelf else ()
+        self._files = StreamFiles(state_dir) if state_dir else None
+        stored = self._files.load() if self._files else ()
         self.streams = {name: Kept(name, tracker, tracker.vectors) for name, tracker in stored}
         self.unsaved = asyncio.Event()
         self._worker = ThreadPoolExecutor(1, "ncsd-streams")
@@ -67,15 +67,15 @@ class Keeper:
     async def delete(self, name: str) -> Kept:
         async with self._editing:
             self.find(name)
-            if self._shelf:
+            if self._files:
                 try:
-                    await asyncio.to_thread(self._shelf.remove, name)
+                    await asyncio.to_thread(self._files.remove, name)
                 except OSError as error:
                     raise Unavailable(f"cannot remove its file: {error.strerror}") from error
             return self.streams.pop(name)
 
     async def keep_saved(self) -> None:
-        while self._shelf:
+        while self._files:
             await self.unsaved.wait()
             await asyncio.sleep(SAVE_EVERY_S)
             self.unsaved.clear()
@@ -106,11 +106,11 @@ class Keeper:
                 await self._save(kept)
 
     async def _save(self, kept: Kept) -> None:
-        if self._shelf is None or kept.saved_vectors == (vectors := kept.tracker.vectors):
+        if self._files is None or kept.saved_vectors == (vectors := kept.tracker.vectors):
             return
         data = await self.work(functools.partial(packed, kept.name, kept.tracker))
         try:
-            await asyncio.to_thread(self._shelf.save, kept.name, data)
+            await asyncio.to_thread(self._files.save, kept.name, data)
         except OSError as error:
             if not kept.problem:
                 _log.warning("cannot save the stream %r: %s", kept.name, error.strerror)

@@ -71,7 +71,7 @@ class Chart:
         ]
 
 
-def survey(
+def overview_of(
     records: Sequence[Record], model: ModelName, earlier: Chart | None
 ) -> tuple[Overview, Chart | None]:
     """It only reads the records, so it may run on a thread. It stays close to ``earlier``."""

@@ -12,7 +12,7 @@ from aiohttp import web
 from pydantic import Field
 
 from ncsd.positioning import ModelName
-from ncsd.server.page.overview import Chart, Spot, survey
+from ncsd.server.page.overview import Chart, Spot, overview_of
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
 from ncsd.service.routes import route
@@ -107,7 +107,7 @@ class PageRoutes:
 
         def make() -> tuple[_Document, Chart | None, float]:
             started = time.thread_time()
-            overview, chart = survey(records, self._model, self._chart)
+            overview, chart = overview_of(records, self._model, self._chart)
             document = _Document.of(encode(overview, JSON), JSON, changes)
             return document, chart, time.thread_time() - started
 

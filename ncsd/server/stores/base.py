@@ -7,9 +7,10 @@ from typing import Annotated, Literal, Protocol, TypeAlias
 from pydantic import Field, RootModel
 
 from ncsd.errors import InputError
+from ncsd.limits import MAX_LANDMARKS
 from ncsd.wire.base import Count, Message, Name, Seconds
 from ncsd.wire.codec import decode
-from ncsd.wire.fleet import MAX_LANDMARKS, HostRecord, Report
+from ncsd.wire.fleet import HostRecord, Report
 
 # Of the messages below, as msgpack, and of the tables and keys that hold them.
 FORMAT = 1

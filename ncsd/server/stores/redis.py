@@ -20,17 +20,8 @@ from redis.backoff import NoBackoff
 from redis.exceptions import AuthenticationError, RedisError
 
 from ncsd.errors import InputError, NcsdError
-from ncsd.server.stores.base import (
-    FORMAT,
-    Change,
-    LandmarkPlan,
-    Removal,
-    Renewal,
-    Replica,
-    Store,
-    StoredHost,
-    decode_change,
-)
+from ncsd.server.stores import base
+from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost
 from ncsd.service.state_folder import newer_format
 from ncsd.wire.codec import encode
 from ncsd.wire.problems import NameTaken, Unavailable
@@ -83,7 +74,7 @@ return {redis.call('GET', KEYS[6]) or '', leader}
 """
 
 
-class RedisStore(Store):
+class RedisStore(base.Store):
     """While Redis is down, servers answer from memory, end no lease and admit no new host."""
 
     def __init__(self, url: str) -> None:
@@ -111,7 +102,7 @@ class RedisStore(Store):
     def leading(self) -> bool:
         return time.monotonic() < self._lead_until
 
-    async def open(self, replica: Replica) -> None:
+    async def open(self, replica: base.Replica) -> None:
         try:
             await self._merge(replica)
         except AuthenticationError as error:
@@ -134,7 +125,7 @@ class RedisStore(Store):
     def write(self, change: Change) -> None:
         self._queue(change)
 
-    async def exchange(self, replica: Replica) -> None:
+    async def exchange(self, replica: base.Replica) -> None:
         try:
             asked_at = time.monotonic()
             life, leader = await self._lead(_KEYS, [self._me, int(_LEAD_S * 1000)])
@@ -155,13 +146,13 @@ class RedisStore(Store):
                 await self._lead(_KEYS, [self._me, 0])
         await self._redis.aclose()
 
-    async def _merge(self, replica: Replica) -> None:
-        await self._redis.set(_FORMAT, FORMAT, nx=True)
+    async def _merge(self, replica: base.Replica) -> None:
+        await self._redis.set(_FORMAT, base.FORMAT, nx=True)
         found = await self._redis.get(_FORMAT) or b""
         if not found.isdigit():
             raise NcsdError(f"Redis at {self._shown} has a key {_FORMAT} that ncsd did not write")
-        if int(found) > FORMAT:
-            raise newer_format(f"the fleet in Redis at {self._shown}", int(found), FORMAT)
+        if int(found) > base.FORMAT:
+            raise newer_format(f"the fleet in Redis at {self._shown}", int(found), base.FORMAT)
         await self._redis.set(_LIFE, secrets.token_hex(8), nx=True)
         life = await self._redis.get(_LIFE)
         newest = await self._redis.xrevrange(_CHANGES, count=1)
@@ -170,19 +161,19 @@ class RedisStore(Store):
         self._life = life
 
     async def _snapshot(self) -> AsyncIterator[Change]:
-        if (entry := await self._redis.get(_PLAN)) and (change := decode_change(entry)):
+        if (entry := await self._redis.get(_PLAN)) and (change := base.decode_change(entry)):
             yield change
         async for _, entry in self._redis.hscan_iter(_HOSTS, count=_BATCH):
-            if change := decode_change(entry):
+            if change := base.decode_change(entry):
                 yield change
 
-    async def _follow(self, replica: Replica) -> None:
+    async def _follow(self, replica: base.Replica) -> None:
         while True:
             entries = await self._redis.xrange(_CHANGES, b"(" + self._cursor, count=_BATCH)
             for entry_id, fields in entries:
                 self._cursor = entry_id
                 for server, entry in fields.items():
-                    if server != self._me and (change := decode_change(entry)):
+                    if server != self._me and (change := base.decode_change(entry)):
                         replica.apply(change)
             if len(entries) < _BATCH:
                 self._read_at = time.monotonic()

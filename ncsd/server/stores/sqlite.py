@@ -8,17 +8,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from ncsd.errors import NcsdError
-from ncsd.server.stores.base import (
-    FORMAT,
-    Change,
-    LandmarkPlan,
-    Removal,
-    Renewal,
-    Replica,
-    Store,
-    StoredHost,
-    decode_change,
-)
+from ncsd.server.stores import base
+from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost
 from ncsd.service.state_folder import newer_format, set_aside
 from ncsd.wire.codec import encode
 
@@ -32,13 +23,13 @@ _SCHEMA = f"""
     BEGIN;
     CREATE TABLE hosts (name TEXT PRIMARY KEY, entry BLOB NOT NULL);
     CREATE TABLE plan (id INTEGER PRIMARY KEY, entry BLOB NOT NULL);
-    PRAGMA user_version = {FORMAT};
+    PRAGMA user_version = {base.FORMAT};
     COMMIT;
 """
 _EVERYTHING = "SELECT entry FROM plan UNION ALL SELECT entry FROM hosts"
 
 
-class SqliteStore(Store):
+class SqliteStore(base.Store):
     """When the disk is full, the server carries on from memory and the writes wait."""
 
     def __init__(self, folder: Path) -> None:
@@ -48,7 +39,7 @@ class SqliteStore(Store):
         self._database: sqlite3.Connection | None = None
         self._flushing = asyncio.Lock()
 
-    async def open(self, replica: Replica) -> None:
+    async def open(self, replica: base.Replica) -> None:
         try:
             self._database = await self._run(self._connect_or_renew)
         except sqlite3.Error as error:
@@ -67,7 +58,7 @@ class SqliteStore(Store):
         if not isinstance(change, Renewal):
             self._queue(change)
 
-    async def exchange(self, replica: Replica) -> None:
+    async def exchange(self, replica: base.Replica) -> None:
         if self._database is None:
             await self.open(replica)
         await self._flush()
@@ -96,7 +87,7 @@ class SqliteStore(Store):
         cursor = await self._run(lambda: database.execute(_EVERYTHING))
         while rows := await self._run(lambda: cursor.fetchmany(_BATCH_ROWS)):
             for (entry,) in rows:
-                if change := decode_change(entry):
+                if change := base.decode_change(entry):
                     yield change
 
     def _connect_or_renew(self) -> sqlite3.Connection:
@@ -125,8 +116,8 @@ def _connect(path: Path) -> sqlite3.Connection:
         # Exclusive mode needs no shared-memory file, so the state opens even on a full disk.
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         (found,) = database.execute("PRAGMA user_version").fetchone()
-        if found > FORMAT:
-            raise newer_format(path, found, FORMAT)
+        if found > base.FORMAT:
+            raise newer_format(path, found, base.FORMAT)
         if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise sqlite3.DatabaseError("it fails SQLite's own check")
         database.execute("PRAGMA journal_mode = WAL")

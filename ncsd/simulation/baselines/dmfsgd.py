@@ -6,9 +6,7 @@ Distance Prediction".
 
 import numpy as np
 
-from ncsd.simulation.baselines.factors import Factors, predict
-from ncsd.simulation.baselines.peers import Peers
-from ncsd.simulation.network import Network
+from ncsd.simulation.baselines.factors import PeerFactorModel, predict
 from ncsd.solvers.arrays import Floats, Ints
 
 FIRST_ROUNDS = 600
@@ -21,13 +19,8 @@ HALVINGS = 8
 SLACK = 0.3
 
 
-class Dmfsgd(Factors):
+class Dmfsgd(PeerFactorModel):
     """Each host takes projected subgradient steps on its absolute errors, over all its peers."""
-
-    def __init__(self, network: Network, references: int, rng: np.random.Generator) -> None:
-        super().__init__(network.hosts)
-        self._peers = Peers(network, references, rng)
-        self._rng = rng
 
     def update(self) -> None:
         peers, rtt_ms = self._peers.probe_and_share()

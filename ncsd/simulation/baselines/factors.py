@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from ncsd.simulation.network import Estimate
+from ncsd.simulation.baselines.peers import Peers
+from ncsd.simulation.network import Estimate, Network
 from ncsd.solvers.arrays import Floats, Ints
 
 RANK = 8
@@ -12,7 +13,7 @@ RANK = 8
 RIDGE = 1e-3
 
 
-class Factors:
+class FactorModel:
     """Two non-negative vectors a host. A host that has never had an answer predicts nothing."""
 
     def __init__(self, hosts: int) -> None:
@@ -34,6 +35,12 @@ class Factors:
         rtt_ms[~self.positioned[hosts]] = rtt_ms[:, ~self.positioned[hosts]] = np.nan
         np.fill_diagonal(rtt_ms, 0)
         return Estimate(rtt_ms)
+
+
+class PeerFactorModel(FactorModel):
+    def __init__(self, network: Network, references: int, rng: np.random.Generator) -> None:
+        super().__init__(network.hosts)
+        self._peers, self._rng = Peers(network, references, rng), rng
 
 
 def predict(own: Floats, theirs: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ncsd.simulation.baselines.factors import RANK, Factors, fit
+from ncsd.simulation.baselines.factors import RANK, FactorModel, fit
 from ncsd.simulation.network import Network
 from ncsd.solvers.arrays import Floats
 from ncsd.solvers.nmf import nmf
@@ -10,7 +10,7 @@ from ncsd.solvers.nmf import nmf
 GAP_ROUNDS = 20
 
 
-class Ides(Factors):
+class Ides(FactorModel):
     """Random landmarks factorize their own matrix, and every other host fits itself to them."""
 
     def __init__(self, network: Network, references: int, rng: np.random.Generator) -> None:

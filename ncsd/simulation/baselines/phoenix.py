@@ -5,9 +5,7 @@ Chen et al., "Phoenix: A Weight-Based Network Coordinate System Using Matrix Fac
 
 import numpy as np
 
-from ncsd.simulation.baselines.factors import Factors, fit, predict
-from ncsd.simulation.baselines.peers import Peers
-from ncsd.simulation.network import Network
+from ncsd.simulation.baselines.factors import PeerFactorModel, fit, predict
 from ncsd.solvers.arrays import Floats
 
 PLAIN_ROUNDS = 20  # after a random start, when residuals say nothing about a peer
@@ -15,13 +13,8 @@ WEIGHTED_ROUNDS = 20
 CUTOFF = 5.0  # a peer whose residual is over this many medians counts for nothing
 
 
-class Phoenix(Factors):
+class Phoenix(PeerFactorModel):
     """Each host refits its vectors to its peers', trusting most those that fit best."""
-
-    def __init__(self, network: Network, references: int, rng: np.random.Generator) -> None:
-        super().__init__(network.hosts)
-        self._peers = Peers(network, references, rng)
-        self._rng = rng
 
     def update(self) -> None:
         peers, rtt_ms = self._peers.probe_and_share()

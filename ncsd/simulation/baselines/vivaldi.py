@@ -31,7 +31,7 @@ class Vivaldi:
     def __init__(self, network: Network, references: int, rng: np.random.Generator) -> None:
         self._peers = Peers(network, references, rng)
         self._rng = rng
-        self._coordinates = Coordinates(network.hosts, rng)
+        self._coordinates = VivaldiState(network.hosts, rng)
         self._filter = LatencyFilter(*self._peers.targets.shape)
 
     def update(self) -> None:
@@ -66,7 +66,7 @@ class LatencyFilter:
         return median
 
 
-class Coordinates:
+class VivaldiState:
     """Every host's point, height, adjustment and estimate of its own error."""
 
     def __init__(self, hosts: int, rng: np.random.Generator) -> None:

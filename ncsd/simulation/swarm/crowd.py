@@ -9,11 +9,11 @@ import numpy as np
 
 from ncsd.node import NodeSettings
 from ncsd.node.daemon import Emulation, run_emulated_node
-from ncsd.positioning.positioner import Positioner
+from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.tasks import background
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.swarm.emulator import Emulator
-from ncsd.simulation.swarm.plan import Plan
+from ncsd.simulation.swarm.scenario import Scenario
 from ncsd.solvers.arrays import Bools
 
 _START_GAP_S = 0.008
@@ -22,30 +22,30 @@ _DOWN_S = 10.0
 
 @asynccontextmanager
 async def run_crowd(
-    plan: Plan, hosts: Collection[int], template: NodeSettings, probed: Bools
+    scenario: Scenario, hosts: Collection[int], template: NodeSettings, probed: Bools
 ) -> AsyncIterator[None]:
-    """Run these hosts of the plan, each with the template's settings and its own name."""
-    emulator = Emulator(plan.world, plan.names, plan.seed + min(hosts), probed)
-    emulator.loss = plan.faults.loss
-    liars = plan.liars
+    """Run these hosts of the scenario, each with the template's settings and its own name."""
+    emulator = Emulator(scenario.world, scenario.names, scenario.seed + min(hosts), probed)
+    emulator.loss = scenario.faults.loss
+    liars = scenario.liars
     lives = []
-    for turn, row in enumerate(plan.start_order):
+    for turn, row in enumerate(scenario.start_order):
         if row in hosts:
             settings = replace(
                 template,
-                name=plan.names[row],
-                tags=plan.world.tags[row],
+                name=scenario.names[row],
+                tags=scenario.world.tags[row],
                 take_over=True,
             )
             emulation = Emulation(
                 delay=emulator.delay_at(row),
                 positioner=Liar if row in liars else Positioner,
-                seed=plan.seed * len(plan.names) + row,
+                seed=scenario.seed * len(scenario.names) + row,
                 crashes=True,
                 crowded=True,
             )
-            lives.append(_live(settings, emulation, turn * _START_GAP_S, plan.faults.churn))
-    async with background(*lives, _partition(plan, emulator)):
+            lives.append(_live(settings, emulation, turn * _START_GAP_S, scenario.faults.churn))
+    async with background(*lives, _partition(scenario, emulator)):
         yield
 
 
@@ -59,10 +59,10 @@ async def _live(settings: NodeSettings, emulation: Emulation, wait_s: float, chu
         wait_s = _DOWN_S
 
 
-async def _partition(plan: Plan, emulator: Emulator) -> None:
-    if plan.faults.partition_s:
-        start_s, end_s = plan.faults.partition_s
+async def _partition(scenario: Scenario, emulator: Emulator) -> None:
+    if scenario.faults.partition_s:
+        start_s, end_s = scenario.faults.partition_s
         await asyncio.sleep(start_s)
-        emulator.cut_off = frozenset(plan.cut_off)
+        emulator.cut_off = frozenset(scenario.cut_off)
         await asyncio.sleep(end_s - start_s)
         emulator.cut_off = frozenset()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ncsd.node.reflector import Delay
+from ncsd.probing.reflector import Delay
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Bools
 

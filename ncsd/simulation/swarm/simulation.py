@@ -12,7 +12,7 @@ from ncsd.client import Client, NotPositioned, Unavailable, UnknownHost
 from ncsd.node import NodeSettings
 from ncsd.server import ServerSettings, run_server
 from ncsd.simulation.scoring import Score, score
-from ncsd.simulation.swarm.plan import Plan, probe_interval_s, worker_count
+from ncsd.simulation.swarm.scenario import Scenario, probe_interval_s, worker_count
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.solvers.arrays import Bools
 from ncsd.wire.status import Accuracy
@@ -34,9 +34,9 @@ class Reading:
 
 
 class Simulation:
-    def __init__(self, url: str, plan: Plan, workers: Workers, client: Client) -> None:
+    def __init__(self, url: str, scenario: Scenario, workers: Workers, client: Client) -> None:
         self.url = url
-        self.plan = plan
+        self.scenario = scenario
         self.workers = workers
         self._client = client
         self._started_at = time.monotonic()
@@ -47,41 +47,49 @@ class Simulation:
         fleet = (await self._client.status()).fleet
         positioned, audit = (fleet.positioned, fleet.accuracy) if fleet else (0, Accuracy())
         elapsed_s = time.monotonic() - self._started_at
-        if self._filled_s is None and positioned >= len(self.plan.names):
+        if self._filled_s is None and positioned >= len(self.scenario.names):
             self._filled_s = elapsed_s
         found = None
         if scored_hosts:
             found = await score_over_rest(
-                self._client, self.plan, self.workers.probed, scored_hosts
+                self._client, self.scenario, self.workers.probed, scored_hosts
             )
         return Reading(elapsed_s, positioned, self._filled_s, found, audit)
 
 
-async def score_over_rest(client: Client, plan: Plan, probed: Bools, most: int) -> Score | None:
+async def score_over_rest(
+    client: Client, scenario: Scenario, probed: Bools, most: int
+) -> Score | None:
     """Of the pairs that neither end has probed, among the same honest hosts each time."""
-    liars = plan.liars
+    liars = scenario.liars
     for _ in range(_TRIES):
         try:
             fleet, hosts = (await client.status()).fleet, await client.hosts()
             current = {h.name for h in hosts if fleet and h.coordinates.epoch == fleet.epoch}
-            rows = [r for r in plan.order(0) if plan.names[r] in current and r not in liars][:most]
+            rows = [
+                r for r in scenario.order(0) if scenario.names[r] in current and r not in liars
+            ][:most]
             if len(rows) < 2:
                 return None
-            matrix = await client.matrix(plan.names[row] for row in rows)
+            matrix = await client.matrix(scenario.names[row] for row in rows)
         except (NotPositioned, UnknownHost, Unavailable):
             await asyncio.sleep(_RETRY_S)  # a host left or moved between the requests
             continue
         pairs, answers = np.ix_(rows, rows), np.array(matrix.rtt_ms, float)
-        found = await asyncio.to_thread(score, plan.world.rtt_ms[pairs], answers, probed[pairs])
+        found = await asyncio.to_thread(score, scenario.world.rtt_ms[pairs], answers, probed[pairs])
         return found if found.pairs else None
     return None
 
 
 @asynccontextmanager
 async def simulate(
-    plan: Plan, settings: ServerSettings, *, references: int = 32, interval_s: float | None = None
+    scenario: Scenario,
+    settings: ServerSettings,
+    *,
+    references: int = 32,
+    interval_s: float | None = None,
 ) -> AsyncIterator[Simulation]:
-    hosts = len(plan.names)
+    hosts = len(scenario.names)
     count = worker_count(hosts)
     token = read_tokens(settings.token_file)[0] if settings.token_file else None
     async with run_server(settings) as server, Client(server.url, token=token) as client:
@@ -94,9 +102,9 @@ async def simulate(
             references=references,
             probe_interval_s=probe_interval_s(hosts) if interval_s is None else interval_s,
         )
-        with Workers(plan) as workers:
-            simulation = Simulation(server.url, plan, workers, client)
-            shares = [plan.start_order[first::count] for first in range(count)]
+        with Workers(scenario) as workers:
+            simulation = Simulation(server.url, scenario, workers, client)
+            shares = [scenario.start_order[first::count] for first in range(count)]
             # Each start waits for its worker's imports, so they wait side by side.
             await asyncio.gather(
                 *(asyncio.to_thread(workers.start, share, template) for share in shares)

@@ -17,7 +17,7 @@ from ncsd.errors import NcsdError
 from ncsd.node import NodeSettings
 from ncsd.service.process import run_until_signalled
 from ncsd.simulation.swarm.crowd import run_crowd
-from ncsd.simulation.swarm.plan import Plan
+from ncsd.simulation.swarm.scenario import Scenario
 from ncsd.solvers.arrays import Bools
 
 _SPAWN = multiprocessing.get_context("spawn")
@@ -26,11 +26,11 @@ _SPAWN = multiprocessing.get_context("spawn")
 class Workers:
     """``probed`` is shared with them all: it is true where the row's host probed the column's."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self.processes: list[BaseProcess] = []
-        self._plan = plan
-        self._shared = _SPAWN.RawArray(ctypes.c_bool, len(plan.names) ** 2)
-        self.probed = _as_matrix(self._shared, plan)
+        self._scenario = scenario
+        self._shared = _SPAWN.RawArray(ctypes.c_bool, len(scenario.names) ** 2)
+        self.probed = _as_matrix(self._shared, scenario)
 
     def __enter__(self) -> Self:
         return self
@@ -42,7 +42,7 @@ class Workers:
 
     def start(self, hosts: Collection[int], template: NodeSettings) -> BaseProcess:
         process = _SPAWN.Process(
-            target=_work, args=(self._plan, frozenset(hosts), template, self._shared)
+            target=_work, args=(self._scenario, frozenset(hosts), template, self._shared)
         )
         # Left to the first start, this would unblock SIGINT again.
         resource_tracker.ensure_running()
@@ -61,15 +61,15 @@ class Workers:
                 raise NcsdError(f"a process of simulated nodes ended with code {process.exitcode}")
 
 
-def _as_matrix(shared: Any, plan: Plan) -> Bools:
-    return np.frombuffer(shared, bool).reshape(plan.world.rtt_ms.shape)
+def _as_matrix(shared: Any, scenario: Scenario) -> Bools:
+    return np.frombuffer(shared, bool).reshape(scenario.world.rtt_ms.shape)
 
 
-def _work(plan: Plan, hosts: frozenset[int], template: NodeSettings, shared: Any) -> None:
+def _work(scenario: Scenario, hosts: frozenset[int], template: NodeSettings, shared: Any) -> None:
     async def main(stop: asyncio.Event) -> None:
         if parent := multiprocessing.parent_process():
             asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 0)
-        async with run_crowd(plan, hosts, template, _as_matrix(shared, plan)):
+        async with run_crowd(scenario, hosts, template, _as_matrix(shared, scenario)):
             await stop.wait()
 
     logging.basicConfig(level=logging.ERROR)

@@ -4,7 +4,7 @@ After Balzano, Nowak and Recht, "Online identification and tracking of subspaces
 incomplete information".
 """
 
-from ncsd.solvers.grouse._sparse import Factors, complete_sparse
-from ncsd.solvers.grouse._tracker import Step, Tracker, Update
+from ncsd.solvers.grouse.sparse import Factors, complete_sparse
+from ncsd.solvers.grouse.tracker import Step, Tracker, Update
 
 __all__ = ["Factors", "Step", "Tracker", "Update", "complete_sparse"]

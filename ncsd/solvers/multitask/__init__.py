@@ -1,5 +1,5 @@
 """Many related targets fitted together under a nuclear norm."""
 
-from ncsd.solvers.multitask._fit import Regression, regress
+from ncsd.solvers.multitask.fit import Regression, regress
 
 __all__ = ["Regression", "regress"]

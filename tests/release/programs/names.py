@@ -63,6 +63,8 @@ def parameters(name, function):
                     yield f"{name}({key}) by keyword", PRESENT
                     yield from choices(f"{name}({key})", annotation)
             continue
+        if each.name.startswith("_"):
+            continue
         label = f"{name}({each.name})"
         if each.kind is not each.KEYWORD_ONLY:
             yield f"{label} position", (SAME, index)

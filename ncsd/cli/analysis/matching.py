@@ -1,0 +1,89 @@
+"""Matches names between files, and points at the place of a bad value."""
+
+import difflib
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+
+from ncsd.errors import InputError
+from ncsd.files import NamedColumns, Table
+from ncsd.solvers.arrays import Bools, Ints
+
+END_ALIASES = {
+    "from": ("source", "src", "origin", "tail", "a"),
+    "to": ("destination", "dst", "dest", "target", "head", "b"),
+}
+_LISTED = 5
+_MAX_SUGGESTED_FROM = 20_000
+
+Place = Callable[[int], str]
+
+
+def numbered(names: Sequence[str], place: Place) -> dict[str, int]:
+    """Each name's position. A name that stands twice is an error."""
+    positions: dict[str, int] = {}
+    for position, name in enumerate(names):
+        if positions.setdefault(name, position) != position:
+            raise InputError(f"{place(position)}: '{name}' stands twice")
+    return positions
+
+
+def look_up(names: Sequence[str], known: Mapping[str, int], place: Place, what: str) -> Ints:
+    """The number of each name, in any letter case. ``what`` ends the sentence "'x' is not"."""
+    folded: dict[str, set[int]] = {}
+    for name, number in known.items():
+        folded.setdefault(name.casefold(), set()).add(number)
+    found: dict[int, None] = {}
+    for position, name in enumerate(names):
+        numbers = {known[name]} if name in known else folded.get(name.casefold(), set())
+        if len(numbers) != 1:
+            raise InputError(f"{place(position)}: '{name}' is not {what}{suggestion(name, known)}")
+        if numbers <= found.keys():
+            raise InputError(f"{place(position)}: '{name}' stands twice")
+        found |= dict.fromkeys(numbers)
+    return np.array(list(found), dtype=np.intp)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    folded = {other.casefold(): other for other in list(known)[:_MAX_SUGGESTED_FROM]}
+    close = difflib.get_close_matches(name.casefold()[:100], folded, n=1, cutoff=0.75)
+    return f"; did you mean '{folded[close[0]]}'?" if close else ""
+
+
+def some_of(names: Sequence[str]) -> str:
+    """The first few names, for a message."""
+    rest = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + rest
+
+
+def header_of(path: object, table: Table) -> Place:
+    return lambda column: f"{path}, header, column {column + 1 + (table.row_names is not None)}"
+
+
+def label_of(table: Table) -> Place:
+    return lambda row: table.where(row, -1)
+
+
+def refuse_cells(table: Table, wrong: Bools, rule: str) -> None:
+    if wrong.any():
+        row, column = np.unravel_index(wrong.argmax(), wrong.shape)
+        raise _broken(table.where(int(row), int(column)), rule, table.values[row, column])
+
+
+def refuse_numbers(records: NamedColumns, column: str, wrong: Bools, rule: str) -> None:
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise _broken(records.where(row, column), rule, records.numbers[column][row])
+
+
+def refuse_blank_names(records: NamedColumns, *columns: str) -> None:
+    for column in columns:
+        if "" in records.text[column]:
+            place = records.where(records.text[column].index(""), column)
+            raise InputError(f"{place}: the name is blank")
+
+
+def _broken(place: str, rule: str, value: float) -> InputError:
+    return InputError(
+        f"{place}: {rule}, but this is {'blank' if np.isnan(value) else f'{value:g}'}"
+    )

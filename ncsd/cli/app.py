@@ -1,0 +1,119 @@
+"""Assembles the commands, and turns their errors into one line and an exit code."""
+
+import importlib
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+from typer.core import TyperGroup
+
+from ncsd import NcsdError, __version__
+from ncsd.cli.flags import Command, Root
+from ncsd.cli.settings import finish_flags, with_shared_flags
+from ncsd.cli.terminal import printable
+
+# Each command, under its heading, with the arguments of its example.
+_COMMANDS = {
+    "Run a fleet": {
+        "server": "--listen 0.0.0.0:7400 --token-file fleet.token",
+        "node": "--server http://127.0.0.1:7400 --name web --tag role=web",
+    },
+    "Ask a fleet": {
+        "rtt": "web db",
+        "nearest": "web -k 3 --tag role=db",
+        "hosts": "--tag role=db",
+        "status": "--url http://127.0.0.1:7401",
+        "export": "--out fleet.csv",
+    },
+    "Try it on one machine": {
+        "simulate": "--nodes 50 --loss 0.05 --duration 60",
+        "evaluate": "fleet.csv --model auto,vivaldi",
+    },
+    "Analyse measurements": {
+        "complete": "gaps.csv --rank 5 --out filled.csv",
+        "track": "readings.csv --rank 2 --out filled.csv",
+        "traffic": "--routing links.csv --both-ways --loads loads.csv --out tm.csv",
+        "locate": "--ranges ranges.csv --anchors anchors.csv --out places.csv",
+        "regress": "--features a.csv --targets b.csv --out model.npz",
+    },
+}
+_EXTRAS = {"clarabel": "locate", "matplotlib": "plot", "redis": "redis"}
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"ncsd {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """The round-trip time between any two hosts, while each probes only about 32 others."""
+
+
+def build() -> TyperGroup:
+    """The whole command tree."""
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback(
+        cls=Root,
+        no_args_is_help=True,
+        epilog="'ncsd COMMAND --help' shows a command's flags and an example.",
+        context_settings={"max_content_width": sys.maxsize, "help_option_names": ["--help", "-h"]},
+    )(_root)
+    for heading, examples in _COMMANDS.items():
+        for name, arguments in examples.items():
+            command = with_shared_flags(
+                importlib.import_module(f"ncsd.cli.commands.{name}").command
+            )
+            example = f"ncsd {name} {arguments}"
+            app.command(name, cls=Command, rich_help_panel=heading, epilog=example)(command)
+    group = typer.main.get_group(app)
+    finish_flags(group)
+    return group
+
+
+def main() -> None:
+    """Run the command named in ``sys.argv``, and exit."""
+    try:
+        _run()
+    except NcsdError as error:
+        _fail(str(error))
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        _fail(f"this needs the '{extra}' extra: in ncsd's checkout, run pip install '.[{extra}]'")
+    except MemoryError:
+        _fail("the input does not fit in this machine's memory")
+    except BrokenPipeError:
+        _discard_output()
+        sys.exit(1)
+    except OSError as error:
+        _discard_output()
+        _fail(": ".join(map(str, filter(None, (error.filename, error.strerror or error)))))
+
+
+def _run() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
+    try:
+        build()(prog_name="ncsd")
+    finally:
+        if sys.stdout:
+            sys.stdout.flush()  # at exit, a failure could no longer be caught
+
+
+def _discard_output() -> None:
+    """Without this, Python reports a failed write again when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+def _fail(message: str) -> None:
+    print(f"ncsd: {printable(message)}", file=sys.stderr)
+    sys.exit(1)

@@ -1,0 +1,34 @@
+"""``ncsd nearest``."""
+
+from typing import Annotated
+
+import typer
+
+from ncsd.cli import asking
+from ncsd.cli.flags import option
+from ncsd.cli.terminal import JsonFlag, print_json, print_table
+
+
+def command(
+    remote: asking.RemoteFlags,
+    a: Annotated[str, typer.Argument(help="A host's name.")],
+    k: Annotated[int, typer.Option("-k", "--k", help="How many hosts to show.")] = 5,
+    among: Annotated[
+        list[str] | None, option("Only these hosts: repeated, or joined by commas.", "HOST")
+    ] = None,
+    tag: asking.TagsOption = None,
+    model: asking.ModelOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """List the hosts nearest to A."""
+    with remote.connect() as client:
+        found = client.nearest(a, k=k, among=among or None, tags=tag or (), model=model)
+    if as_json:
+        print_json({"hosts": [each.model_dump() for each in found]})
+    elif not found:
+        print("No other positioned host matches.")
+    else:
+        print_table(
+            ("HOST", "RTT_MS", "RANGE_MS", "SOURCE"),
+            [(d.to, asking.milliseconds(d.rtt_ms), asking.interval(d), d.source) for d in found],
+        )

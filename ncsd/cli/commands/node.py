@@ -1,0 +1,66 @@
+"""``ncsd node``."""
+
+import socket
+from typing import Annotated, Literal
+from urllib.parse import quote
+
+from ncsd.cli import daemons
+from ncsd.cli.flags import option, under
+
+_MAX_FOLDER_NAME = 200
+_probing = under("Probing")
+
+
+def command(
+    access: daemons.AccessFlags,
+    logs: daemons.LogFlags,
+    server: Annotated[list[str], option("The server; repeat it to fail over.", "URL")],
+    name: Annotated[
+        str | None, option("This host's name in the fleet.", default="its host name")
+    ] = None,
+    listen: daemons.Listen = "127.0.0.1:7401",
+    advertise: Annotated[
+        str | None,
+        option("Where others reach this host.", "HOST[:PORT]", default="its route to the server"),
+    ] = None,
+    state_dir: daemons.StateDir = None,
+    tag: Annotated[list[str] | None, option("A label; may be repeated.")] = None,
+    probe: Annotated[
+        Literal["udp", "tcp"], _probing("Use tcp where the network drops UDP.")
+    ] = "udp",
+    probe_interval: Annotated[
+        float, _probing("The time between probes, at rest.", "SECONDS")
+    ] = 1.0,
+    references: Annotated[int, _probing("How many hosts to probe.")] = 32,
+    model: daemons.Model = "auto",
+    take_over: Annotated[bool, option("If the name is held, wait for its lease to end.")] = False,
+    emulate_world: Annotated[
+        int | None, option("For demos: delay replies as in this synthetic world.", "SEED")
+    ] = None,
+) -> None:
+    """Run a node: it probes a few hosts, positions itself and answers queries."""
+    from ncsd.node import NodeSettings, run_node
+
+    daemons.start_logging(logs)
+    name = socket.gethostname() if name is None else name
+    leaf = quote(name, safe="", errors="replace")[:_MAX_FOLDER_NAME]
+    settings = NodeSettings(
+        servers=tuple(url for value in server for url in value.split(",")),
+        name=name,
+        listen=listen,
+        advertise=advertise,
+        state_dir=state_dir or daemons.default_state_dir(f"node-{leaf}"),
+        tags=tuple(tag or ()),
+        probe=probe,
+        probe_interval_s=probe_interval,
+        references=references,
+        model=model,
+        take_over=take_over,
+        **vars(access),
+    )
+    if emulate_world is None:
+        daemons.serve(f"node {name!r}", lambda: run_node(settings))
+    else:
+        from ncsd.simulation.swarm.lone import run_node_in_world
+
+        daemons.serve(f"node {name!r}", lambda: run_node_in_world(settings, emulate_world))

@@ -1,0 +1,38 @@
+"""``ncsd rtt``."""
+
+from typing import Annotated
+
+import typer
+
+from ncsd.cli import asking
+from ncsd.cli.terminal import JsonFlag, print_json, printable
+
+
+def command(
+    remote: asking.RemoteFlags,
+    a: Annotated[str, typer.Argument(help="A host's name.")],
+    b: Annotated[
+        str | None, typer.Argument(help="Another host; without it, from the node to A.")
+    ] = None,
+    model: asking.ModelOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show the round-trip time from A to B, or from the node that is asked to A."""
+    from_, to = (None, a) if b is None else (a, b)
+    if from_ is None and not remote.url:
+        remote.url = [asking.LOCAL_NODE]
+    with remote.connect() as client:
+        found = client.distance(from_, to, model=model)
+    if as_json:
+        print_json(found.model_dump())
+        return
+    if found.source == "unreachable":
+        answer = "unreachable (its probes fail"
+    elif found.source == "measured":
+        answer = f"{asking.milliseconds(found.rtt_ms)} ms (measured"
+    else:
+        answer = (
+            f"{asking.milliseconds(found.rtt_ms)} ms "
+            f"(predicted by {found.model}, 90% within {asking.interval(found)} ms"
+        )
+    print(printable(f"{found.from_} -> {found.to}: {answer}, {found.age_s:.0f} s old)"))

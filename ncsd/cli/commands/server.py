@@ -1,0 +1,44 @@
+"""``ncsd server``."""
+
+from typing import Annotated
+
+from ncsd.cli import daemons
+from ncsd.cli.flags import option
+
+
+def command(
+    access: daemons.AccessFlags,
+    logs: daemons.LogFlags,
+    listen: daemons.Listen = "127.0.0.1:7400",
+    state_dir: daemons.StateDir = None,
+    store: Annotated[
+        str | None, option("Share the fleet with other servers through this Redis.", "URL")
+    ] = None,
+    landmark: Annotated[
+        list[str] | None, option("A host that is always a landmark; may be repeated.", "NAME")
+    ] = None,
+    landmark_count: Annotated[int, option("How many landmarks the fleet has.")] = 32,
+    lease: daemons.Lease = 20.0,
+    max_hosts: Annotated[int, option("Refuse to register more than this.")] = 250_000,
+    model: daemons.Model = "auto",
+) -> None:
+    """Run the information server, which nodes register with and anyone can ask."""
+    from ncsd.server import ServerSettings, run_server
+    from ncsd.wire.addresses import SERVER_PORT, Address
+
+    daemons.start_logging(logs)
+    # A server on a port chosen by chance has no earlier run to go on from.
+    if state_dir is None and (port := Address.parse_listen(listen, SERVER_PORT).port):
+        state_dir = daemons.default_state_dir(f"server-{port}")
+    settings = ServerSettings(
+        listen=listen,
+        state_dir=state_dir,
+        store=store,
+        landmarks=tuple(landmark or ()),
+        landmark_count=landmark_count,
+        lease_s=lease,
+        max_hosts=max_hosts,
+        model=model,
+        **vars(access),
+    )
+    daemons.serve("the server", lambda: run_server(settings))

@@ -1,0 +1,118 @@
+"""``ncsd simulate``."""
+
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from ncsd import InputError
+from ncsd.cli import daemons
+from ncsd.cli.flags import option, under
+from ncsd.cli.terminal import JsonFlag, print_json, printable
+from ncsd.limits import landmarks_for
+
+if TYPE_CHECKING:
+    import asyncio
+
+    from ncsd.simulation.worlds import World
+
+_DEFAULT_NODES = 100
+_fault = under("Faults")
+
+
+def command(
+    access: daemons.TokenFlags,
+    nodes: Annotated[
+        int | None, option("How many nodes to run.", default="100, or all of the matrix")
+    ] = None,
+    matrix: Annotated[
+        Path | None, option("Take RTTs from this file, not from a synthetic world.")
+    ] = None,
+    unit: Annotated[str | None, option("The file's unit: s, ms, us or ns.")] = None,
+    listen: daemons.Listen = "127.0.0.1:7400",
+    duration: Annotated[
+        float | None, option("Stop after this long.", "SECONDS", default="never")
+    ] = None,
+    seed: Annotated[int, option("Seeds the world and the faults.", min=0)] = 0,
+    model: daemons.Model = "auto",
+    references: Annotated[int, option("How many hosts each node probes.")] = 32,
+    probe_interval: Annotated[
+        float | None,
+        option("The time between a node's probes.", "SECONDS", default="to fit a core"),
+    ] = None,
+    lease: daemons.Lease = 20.0,
+    loss: Annotated[float, _fault("Lose this share of the probes.", "SHARE")] = 0.0,
+    churn: Annotated[
+        float, _fault("Crash and rebuild this share of the hosts a minute.", "SHARE")
+    ] = 0.0,
+    liars: Annotated[
+        float, _fault("This share of the hosts lie about RTTs and position.", "SHARE")
+    ] = 0.0,
+    partition: Annotated[
+        str | None, _fault("Cut the fleet in two between these seconds.", "START-END")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run a server and many real nodes on loopback, with emulated RTTs, and score them live."""
+    from ncsd.cli import watching
+    from ncsd.server import ServerSettings
+    from ncsd.service.process import run_until_signalled
+    from ncsd.simulation.swarm.scenario import Faults, Scenario, parse_partition
+    from ncsd.simulation.swarm.simulation import simulate
+
+    if duration is not None and not duration > 0:
+        raise InputError("--duration must be more than 0 seconds")
+    daemons.start_logging(daemons.LogFlags(log_level="error"))
+    times_s = parse_partition(partition) if partition else None
+    faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s)
+    settings = ServerSettings(
+        listen=listen,
+        lease_s=lease,
+        landmark_count=landmarks_for(references),
+        model=model,
+        **vars(access),
+    )
+    network, names = _world(nodes, matrix, unit, seed)
+    scenario = Scenario(world=network, names=names, seed=seed, faults=faults)
+    hosts, world = len(names), matrix.name if matrix else "synthetic world"
+
+    async def main(stop: "asyncio.Event") -> None:
+        async with simulate(
+            scenario, settings, references=references, interval_s=probe_interval
+        ) as simulation:
+            print(
+                printable(
+                    f"Simulating {hosts} hosts ({world}) at {simulation.url}. Ctrl-C ends it."
+                ),
+                file=sys.stderr if as_json else sys.stdout,
+                flush=True,
+            )
+            reading = await watching.watch(simulation, stop, duration or math.inf, quiet=as_json)
+            if as_json:
+                print_json(watching.summary(simulation, reading, world))
+            else:
+                print(printable(watching.conclusion(reading, hosts, world)), flush=True)
+
+    run_until_signalled(main)
+
+
+def _world(
+    nodes: int | None, matrix: Path | None, unit: str | None, seed: int
+) -> tuple["World", list[str]]:
+    from ncsd.files import read_latency
+    from ncsd.service.settings import check_range
+    from ncsd.simulation.swarm.scenario import MAX_NODES
+    from ncsd.simulation.worlds import World, synthetic_world
+
+    if nodes is not None:
+        check_range("--nodes", nodes, 1, MAX_NODES)
+    if matrix is None:
+        world = synthetic_world(nodes or _DEFAULT_NODES, seed=seed)
+        world.tags[:] = [(*tags, "world=synthetic") for tags in world.tags]
+        return world, [f"host-{row}" for row in range(len(world.rtt_ms))]
+    latency = read_latency(matrix, unit=unit)
+    if nodes and nodes > len(latency.names):
+        raise InputError(f"--nodes is {nodes}, but {matrix} has only {len(latency.names)} hosts")
+    if not nodes and len(latency.names) > MAX_NODES:
+        raise InputError(f"{matrix} has more than {MAX_NODES:,} hosts: take some with --nodes")
+    return World(latency.rtt_ms[:nodes, :nodes]), list(latency.names[:nodes])

@@ -1,0 +1,95 @@
+"""Showing a simulation while it runs, and its result when it ends."""
+
+import asyncio
+import shlex
+import sys
+import time
+from typing import Any
+from urllib.parse import quote, urlencode
+
+import numpy as np
+
+from ncsd.cli.terminal import printable
+from ncsd.simulation.swarm.simulation import Reading, Simulation
+from ncsd.wire.answers import MAX_MATRIX_HOSTS
+
+_BAR_CELLS = 20
+_LIVE_SCORED_HOSTS = 150
+_FILLING_STEP_S = 1.0
+_SCORE_STEP_S = 5.0
+
+
+async def watch(
+    simulation: Simulation, stop: asyncio.Event, duration_s: float, quiet: bool
+) -> Reading:
+    """Report until told to stop or out of time, and return a last, full reading."""
+    out = sys.stderr if quiet else sys.stdout
+    hosts, ends_at = len(simulation.scenario.names), time.monotonic() + duration_s
+    scored_at, filled = time.monotonic(), False
+    stopped = asyncio.create_task(stop.wait())
+    while not stopped.done() and (left_s := ends_at - time.monotonic()) > 0:
+        await asyncio.wait([stopped], timeout=min(_FILLING_STEP_S, left_s))
+        scoring = time.monotonic() - scored_at >= _SCORE_STEP_S
+        if stopped.done() or time.monotonic() >= ends_at or (filled and not scoring):
+            continue
+        reading = await simulation.read(_LIVE_SCORED_HOSTS if scoring else 0)
+        scored_at = time.monotonic() if scoring else scored_at
+        print(_progress(reading, hosts), file=out, flush=True)
+        if reading.filled_s is not None and not filled:
+            filled = True
+            print(printable(_invitation(simulation)), file=out, flush=True)
+    stopped.cancel()
+    return await simulation.read(MAX_MATRIX_HOSTS)
+
+
+def summary(simulation: Simulation, reading: Reading, world: str) -> dict[str, Any]:
+    found = reading.score
+    return {
+        "world": world,
+        "url": simulation.url,
+        "nodes": len(simulation.scenario.names),
+        "positioned": reading.positioned,
+        "elapsed_s": reading.elapsed_s,
+        "filled_s": reading.filled_s,
+        "pairs": found.pairs if found else 0,
+        "median_error": found.median_error if found else None,
+        "p90_error": found.p90_error if found else None,
+        "stretch": found.stretch if found else None,
+        "self_audit": reading.self_audit.model_dump(),
+    }
+
+
+def conclusion(reading: Reading, hosts: int, world: str) -> str:
+    head = (
+        f"{world}: {reading.positioned} of {hosts} hosts positioned, {reading.elapsed_s:.0f} s run."
+    )
+    if (found := reading.score) is None:
+        return f"{head}\nNo pair to score: there is none that is positioned and was never probed."
+    return (
+        f"{head}\nOn {found.pairs:,} pairs that were never probed: median error "
+        f"{found.median_error:.1%}, 90th percentile {found.p90_error:.1%}, "
+        f"nearest-host stretch {found.stretch:.2f}."
+    )
+
+
+def _progress(reading: Reading, hosts: int) -> str:
+    cells = min(_BAR_CELLS, _BAR_CELLS * reading.positioned // hosts)
+    line = (
+        f"{reading.elapsed_s:5.0f} s  [{'#' * cells:.<{_BAR_CELLS}}] "
+        f"{reading.positioned}/{hosts} positioned"
+    )
+    if found := reading.score:
+        line += f"  median error {found.median_error:.1%}, 90th percentile {found.p90_error:.1%}"
+    return line
+
+
+def _invitation(simulation: Simulation) -> str:
+    """Names the first pair that nobody has probed, since a prediction is the thing to see."""
+    names, probed = simulation.scenario.names, simulation.workers.probed
+    unprobed = np.argwhere(np.triu(~(probed | probed.T), 1))
+    a, b = unprobed[0] if len(unprobed) else (0, -1)
+    query = urlencode({"from": names[a], "to": names[b]}, quote_via=quote)
+    return (
+        f"\nEvery host is positioned. Open {simulation.url}/ or ask:\n\n"
+        f"  curl {shlex.quote(f'{simulation.url}/v1/distance?{query}')}\n"
+    )

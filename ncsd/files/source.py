@@ -1,0 +1,89 @@
+"""Opens a file or a pipe: unpacks gzip, holds it to the size limit, and tells its format."""
+
+import gzip
+import io
+import os
+import stat
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TypeAlias, cast
+
+from ncsd import InputError
+from ncsd.files import limits
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_BEST_DEFLATE_RATIO = 1032
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    b"BZh91AY": "packed with bzip2: unpack it, or use gzip",
+    b"\xfd7zXZ": "packed with xz: unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it, or use gzip",
+    b"PAR1\x15": "a Parquet file: save it as CSV or .npy",
+    b"\x89HDF": "an HDF5 file: save it as CSV or .npy",
+    b"MATLAB 5.0": "a MATLAB file: save it as CSV or .npy",
+    b"%PDF-": "a PDF document, not a table",
+    b"version https://git-lfs": "a Git LFS pointer: fetch the real file with 'git lfs pull'",
+}
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open input. ``member`` is the NAME of ``FILE.npz:NAME``; ``live`` marks a pipe."""
+
+    label: str
+    stream: io.BufferedReader
+    format: Literal["text", "npy", "npz"]
+    member: str | None
+    live: bool
+
+
+@contextmanager
+def opened(path: PathLike) -> Iterator[Source]:
+    """Open ``path`` ("-" is standard input), and turn every failure to read into one message."""
+    label, member = _split_member(os.fspath(path))
+    try:
+        with ExitStack() as stack:
+            if label == "-":
+                label, stream = "standard input", cast(io.BufferedReader, sys.stdin.buffer)
+            else:
+                stream = stack.enter_context(Path(label).open("rb"))
+            status = os.fstat(stream.fileno())
+            live = not stat.S_ISREG(status.st_mode)
+            if status.st_size > limits.MAX_BYTES:
+                raise limits.too_large(label, limits.MAX_BYTES, "bytes")
+            if stream.peek(2).startswith(b"\x1f\x8b"):
+                unpacked = stack.enter_context(gzip.GzipFile(fileobj=stream))
+                if status.st_size * _BEST_DEFLATE_RATIO > limits.MAX_BYTES:
+                    _refuse_bomb(label, unpacked)
+                stream = cast(io.BufferedReader, unpacked)
+            yield Source(label, stream, _format(label, stream.peek(32)), member, live)
+    except (gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise InputError(f"{label} is damaged or cut short: {error}") from error
+    except OSError as error:
+        raise InputError(f"cannot read {label}: {error.strerror or error}") from error
+
+
+def _split_member(path: str) -> tuple[str, str | None]:
+    file, _, member = path.rpartition(":")
+    return (file, member) if file.lower().endswith(".npz") else (path, None)
+
+
+def _refuse_bomb(label: str, unpacked: gzip.GzipFile) -> None:
+    """Unpacking is far faster than parsing, and the size in gzip's trailer can lie."""
+    if unpacked.seek(limits.MAX_BYTES + 1) > limits.MAX_BYTES:
+        raise limits.too_large(f"{label}, unpacked,", limits.MAX_BYTES, "bytes")
+    unpacked.seek(0)
+
+
+def _format(label: str, start: bytes) -> Literal["text", "npy", "npz"]:
+    for magic, problem in _FOREIGN.items():
+        if start.startswith(magic):
+            raise InputError(f"{label} is {problem}")
+    if start.startswith(b"\x93NUMPY"):
+        return "npy"
+    return "npz" if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) else "text"

@@ -1,0 +1,128 @@
+"""Fetching what the positioner wants: new references from the server, positions from peers."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from ncsd.client.transport import Call, Transport
+from ncsd.errors import NcsdError
+from ncsd.limits import DrawKind
+from ncsd.node.fleet.known import KnownHosts, sound
+from ncsd.node.fleet.uplink import Uplink
+from ncsd.node.measuring.addresses import AddressBook
+from ncsd.pacing import Backoff
+from ncsd.positioning import Position
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.service.peers import fetch_record
+from ncsd.wire.fleet import Credentials, Draw, Records
+from ncsd.wire.problems import ApiError
+
+_FIRST_RETRY_S = 0.5
+_LAST_RETRY_S = 4.0
+# A missing record is asked for after these gaps; all are checked after the third.
+_FIRST_GAP_S = 1.0
+_LAST_GAP_S = 16.0
+_REFRESH_S = 45.0
+# In a larger fleet, calls that can wait are spaced out, so that the server gets no more of them.
+_PACED_ABOVE_HOSTS = 5000
+
+
+@dataclass(eq=False)
+class Fetcher:
+    _credentials: Credentials
+    _positioner: Positioner
+    _uplink: Uplink
+    _to_peers: Transport
+    _addresses: AddressBook
+    _known: KnownHosts
+    _drawing: bool = False
+    _drawn_at: float = field(default_factory=time.monotonic)
+
+    def attend(self, tasks: asyncio.TaskGroup) -> None:
+        """Start the fetches that the positioner now asks for."""
+        if self._may_draw() and any(needs := self._positioner.needs()):
+            self._drawing = True
+            tasks.create_task(self._recruit(needs.random, needs.near))
+        for name in self._positioner.outdated():
+            tasks.create_task(self.fetch(name))
+
+    async def fetch(self, name: str) -> bool:
+        """Get a reference's record from the host itself, and tell whether it answered."""
+        if (contact := self._addresses.contact(name)) is None:
+            return False
+        try:
+            record = await fetch_record(self._to_peers, contact)
+        except NcsdError:
+            return False
+        self._known.directory.put(record)
+        if record.position is not None:
+            self._positioner.learn(name, record.position)
+        return True
+
+    async def keep_records(self) -> None:
+        """Hold the references' current records, to answer from if the server goes down."""
+        refreshed_at, gap = time.monotonic(), Backoff(_FIRST_GAP_S, _LAST_GAP_S)
+        while True:
+            await gap.pause()
+            if self._uplink.trouble or (position := self._positioner.position) is None:
+                continue
+            names = [name for name in self._positioner.peers if self._lacks(name, position)]
+            if not names:
+                gap.reset()
+            if time.monotonic() - refreshed_at > _REFRESH_S + self._extra_wait_s():
+                names, refreshed_at = list(self._positioner.peers), time.monotonic()
+            with suppress(ApiError):
+                await self._known.refresh(names)
+
+    def _extra_wait_s(self) -> float:
+        return _REFRESH_S * max(0, self._uplink.fleet_size / _PACED_ABOVE_HOSTS - 1)
+
+    def _may_draw(self) -> bool:
+        """An audit can wait its turn; a join, or a dead reference, cannot."""
+        if self._drawing or self._uplink.trouble:
+            return False
+        return (
+            time.monotonic() - self._drawn_at >= self._extra_wait_s()
+            or not self._positioner.settled
+            or any(link.rtt_ms is None for link in self._positioner.links())
+        )
+
+    def _lacks(self, name: str, ours: Position) -> bool:
+        record = self._known.directory.records.get(name)
+        return not (record and record.position and record.position.epoch == ours.epoch)
+
+    async def _recruit(self, random: int, near: int) -> None:
+        if random:
+            await self._draw("random", random)
+        if near:
+            await self._draw("near", near)
+        self._drawing, self._drawn_at = False, time.monotonic()
+
+    async def _draw(self, kind: DrawKind, count: int) -> None:
+        retry = Backoff(_FIRST_RETRY_S, _LAST_RETRY_S)
+        while (reply := await self._ask(kind, count)).provisional:
+            await retry.pause()
+        records = sound(reply.records)
+        self._positioner.offer(kind, [(r.name, r.position) for r in records if r.position])
+        peers = set(self._positioner.peers)
+        for record in records:
+            if record.name in peers:
+                self._addresses.add(record.to_contact())
+                self._known.directory.put(record)
+
+    async def _ask(self, kind: DrawKind, count: int) -> Records:
+        position = self._positioner.position if kind == "near" else None
+        if kind == "near" and position is None:
+            return Records()
+        body = Draw(
+            **dict(self._credentials),
+            kind=kind,
+            count=count,
+            exclude=tuple(self._positioner.peers),
+            position=position.to_bytes() if position else None,
+        )
+        try:
+            return await self._uplink.ask(Call("POST", "/v1/fleet/draw", body=body), Records)
+        except ApiError:
+            return Records(provisional=True)

@@ -1,0 +1,77 @@
+"""The records that a node holds: its references', and those that it was asked about."""
+
+import time
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+
+from ncsd.client.transport import Call
+from ncsd.errors import InputError
+from ncsd.node.fleet.uplink import Uplink
+from ncsd.service.directory import Directory
+from ncsd.service.records import Record
+from ncsd.wire.fleet import HostRecord, Records, RecordsRequest
+
+MAX_ASKED_ABOUT = 1024
+# A record answers queries for this long before the server is asked whether it still stands.
+_FRESH_S = 1.0
+_KEPT_S = 900.0
+
+
+class KnownHosts:
+    def __init__(self, own_name: str, uplink: Uplink) -> None:
+        self.directory = Directory()
+        self._own_name = own_name
+        self._uplink = uplink
+        self._references: Collection[str] = ()
+        self._asked_at: dict[str, float] = {}  # oldest first
+
+    async def look_up(self, names: Iterable[str]) -> None:
+        """Bring these up to date for a query. Raises Unavailable if the server cannot help."""
+        now = time.monotonic()
+        stale = {name for name in names if now - self._asked_at.get(name, -_FRESH_S) >= _FRESH_S}
+        await self.refresh(stale)
+        for name in stale:
+            self._asked_at.pop(name, None)
+            if name in self.directory.records:
+                self._asked_at[name] = now
+        while len(self._asked_at) > MAX_ASKED_ABOUT:
+            del self._asked_at[oldest := next(iter(self._asked_at))]
+            self._drop_if_idle(oldest)
+
+    async def refresh(self, names: Iterable[str]) -> None:
+        records = self.directory.records
+        held = {n: records[n].revision if n in records else None for n in names}
+        held.pop(self._own_name, None)
+        if not held:
+            return
+        call = Call("POST", "/v1/fleet/records", body=RecordsRequest.model_construct(held=held))
+        reply = await self._uplink.ask(call, Records)
+        changed = {record.name: record for record in sound(reply.records)}
+        for name in held:
+            if name in changed:
+                self.directory.put(changed[name])
+            elif name in reply.unchanged and name in records:
+                records[name].confirmed_at = time.monotonic() - reply.unchanged[name]
+            elif not reply.provisional:
+                self.directory.remove(name)
+
+    def keep_only(self, references: Collection[str]) -> None:
+        """Drop every record but the references', our own, and those asked about lately."""
+        self._references = set(references)
+        now = time.monotonic()
+        self._asked_at = {name: at for name, at in self._asked_at.items() if now - at < _KEPT_S}
+        for name in list(self.directory.records):
+            self._drop_if_idle(name)
+
+    def _drop_if_idle(self, name: str) -> None:
+        if not (name == self._own_name or name in self._references or name in self._asked_at):
+            self.directory.remove(name)
+
+
+def sound(messages: Iterable[HostRecord]) -> list[Record]:
+    """The records whose positions are within bounds; one bad host must not hide the rest."""
+    records = []
+    for message in messages:
+        with suppress(InputError):
+            records.append(Record(message))
+    return records

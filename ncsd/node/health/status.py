@@ -1,0 +1,134 @@
+"""How a node is doing, as a status, as metrics, and as its report to the server."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from statistics import fmean
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+
+from ncsd import __version__
+from ncsd.client.transport import Call
+from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.fleet.uplink import Uplink
+from ncsd.node.health.diagnosis import Diagnosis
+from ncsd.node.measuring.route_changes import RouteChanges
+from ncsd.node.settings import NodeSettings
+from ncsd.node.state import NodeState
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.probing.prober import Prober
+from ncsd.probing.reflector import Reflector
+from ncsd.service.access import Access
+from ncsd.service.operations import accuracy_metrics, labelled
+from ncsd.service.routes import route
+from ncsd.wire.answers import Reference
+from ncsd.wire.fleet import MAX_AUDITS, MAX_REPORTED_CHANGES, Report
+from ncsd.wire.problems import ApiError
+from ncsd.wire.status import Accuracy, Finding, NodeStatus, Status
+
+
+@dataclass(eq=False)
+class NodeStatusRoutes:
+    _settings: NodeSettings
+    _state: NodeState
+    _uplink: Uplink
+    _publisher: Publisher
+    _positioner: Positioner
+    _prober: Prober
+    _reflector: Reflector
+    _diagnosis: Diagnosis
+    _route_changes: RouteChanges
+    _started_at: float = field(default_factory=time.monotonic)
+
+    @route("GET", "/v1/status", Access.READ)
+    async def status(self) -> Status:
+        """This host's references, its self-audited error and the fleet's, and what is wrong."""
+        fleet = None
+        with suppress(ApiError):
+            fleet = (await self._uplink.ask(Call("GET", "/v1/status"), Status)).fleet
+        return Status(
+            role="node",
+            version=__version__,
+            uptime_s=round(time.monotonic() - self._started_at, 3),
+            model=self._settings.model,
+            problems=self._problems(),
+            fleet=fleet,
+            node=self._node(),
+        )
+
+    def not_ready(self) -> str | None:
+        if self._publisher.record.position is not None:
+            return None
+        return "; ".join(
+            ["this host is not positioned yet", *(p.message for p in self._problems())]
+        )
+
+    def report(self) -> Report:
+        audits = self._positioner.audit().recent[-MAX_AUDITS:]
+        changes = self._route_changes.latest(MAX_REPORTED_CHANGES)
+        return Report(audits=audits, problems=tuple(self._own_problems()), route_changes=changes)
+
+    def metrics(self) -> Iterator[Metric]:
+        node = self._node()
+        for name, meaning, value in (
+            ("registered", "1 while its heartbeats reach a server.", node.registered),
+            ("positioned", "1 once the host has a position.", node.positioned),
+            ("landmark", "1 while the host is a landmark.", node.landmark),
+            ("problems", "Problems that /v1/status explains.", len(self._problems())),
+            (
+                "probe_loss_ratio",
+                "Recent loss, averaged over the references.",
+                fmean([reference.loss for reference in node.references] or [0]),
+            ),
+        ):
+            yield GaugeMetricFamily(f"ncsd_node_{name}", meaning, value)
+        answering = sum(reference.rtt_ms is not None for reference in node.references)
+        states = {"answering": answering, "unreachable": len(node.references) - answering}
+        yield labelled(GaugeMetricFamily, "ncsd_node_references", "Hosts probed.", "state", states)
+        for name, meaning, counts in (
+            ("probes", "Probes sent, by how they ended.", self._prober.counts),
+            ("reflections", "Probes received, by what was done.", self._reflector.counts),
+        ):
+            yield labelled(CounterMetricFamily, f"ncsd_node_{name}", meaning, "outcome", counts)
+        yield CounterMetricFamily(
+            "ncsd_node_revisions", "Times that its record changed.", self._publisher.revisions
+        )
+        yield from accuracy_metrics("ncsd_node", node.accuracy)
+        yield from self._route_changes.metrics()
+
+    def _problems(self) -> list[Finding]:
+        return [*filter(None, [self._uplink.trouble]), *self._own_problems()]
+
+    def _own_problems(self) -> list[Finding]:
+        unsaved = (
+            [Finding.of("state-unwritable", self._state.trouble)] if self._state.trouble else []
+        )
+        return self._diagnosis.findings + unsaved
+
+    def _node(self) -> NodeStatus:
+        position, audit = self._positioner.position, self._positioner.audit()
+        return NodeStatus(
+            name=self._settings.name,
+            address=str(self._publisher.address),
+            tags=list(self._settings.tags),
+            registered=self._uplink.trouble is None,
+            positioned=position is not None,
+            landmark=self._publisher.landmark,
+            epoch=position.epoch if position else None,
+            probe=self._settings.probe,
+            probes_sent=self._prober.sent,
+            probes_lost=self._prober.counts["lost"] + self._prober.counts["refused"],
+            accuracy=Accuracy(
+                samples=audit.samples,
+                median_error=audit.median_error,
+                p90_error=audit.p90_error,
+                coverage=audit.coverage,
+            ),
+            references=[
+                Reference(name=link.name, rtt_ms=link.rtt_ms, loss=link.loss)
+                for link in self._positioner.links()
+            ],
+            route_changes=self._route_changes.latest(),
+        )

@@ -1,0 +1,72 @@
+"""Driving the positioner: sending the probes and running the solves that it asks for."""
+
+import asyncio
+import time
+from dataclasses import dataclass
+
+from ncsd.node.fleet.fetcher import Fetcher
+from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.measuring.addresses import AddressBook
+from ncsd.pacing import jittered
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.positioning.host.solves import Solve
+from ncsd.probing.prober import Prober
+
+# While joining or after a real change, a node probes this many times faster, up to 20 a second.
+_HURRY = 20
+_LEAST_INTERVAL_S = 0.05
+_IDLE_S = 0.25
+# When its timer fires late, the next pause is at least this many times the delay, up to a limit:
+# on a machine that is short of CPU, probing yields to answering.
+_YIELD = 4
+_MOST_YIELD_S = 2.0
+
+
+@dataclass(eq=False)
+class Driver:
+    _positioner: Positioner
+    _prober: Prober
+    _addresses: AddressBook
+    _fetcher: Fetcher
+    _publisher: Publisher
+    _interval_s: float
+    _threads: bool
+    _solving: bool = False
+
+    async def run(self) -> None:
+        """One probe at a time, at uneven intervals: a burst would measure our own queue."""
+        late_s = 0.0
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                probed = self._probe()
+                self._fetcher.attend(tasks)
+                if not self._solving and (solve := self._positioner.plan()):
+                    if solve.heavy and self._threads:
+                        self._solving = True
+                        tasks.create_task(self._solve_aside(solve))
+                    else:
+                        self._positioner.apply(solve.run())
+                if self._positioner.should_publish():
+                    self._publisher.revise()
+                pause_s = jittered(max(self._pause_s(probed), min(_YIELD * late_s, _MOST_YIELD_S)))
+                due = time.monotonic() + pause_s
+                await asyncio.sleep(pause_s)
+                late_s = time.monotonic() - due
+
+    def _probe(self) -> bool:
+        self._prober.expire()
+        name = self._positioner.next_peer()
+        if name is None or self._addresses.is_pending(name):
+            return False
+        self._prober.probe(name, self._addresses.address(name), self._positioner.beacon(name))
+        return True
+
+    def _pause_s(self, probed: bool) -> float:
+        if self._positioner.settled:
+            return self._interval_s
+        hurried_s = min(self._interval_s, max(self._interval_s / _HURRY, _LEAST_INTERVAL_S))
+        return hurried_s if probed else _IDLE_S
+
+    async def _solve_aside(self, solve: Solve) -> None:
+        self._positioner.apply(await asyncio.to_thread(solve.run))
+        self._solving = False

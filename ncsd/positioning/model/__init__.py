@@ -1,0 +1,1 @@
+"""Positions and predictions: RNC, geometry, the correction, and the landmarks' solve."""

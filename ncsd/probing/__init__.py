@@ -1,0 +1,1 @@
+"""Sending and answering probes. A node and the server both use it."""

@@ -1,0 +1,39 @@
+"""A host's UDP port, on which it both answers probes and sends its own."""
+
+import socket
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from ncsd.probing.prober import Outcome, Prober
+from ncsd.probing.reflector import Reflector
+from ncsd.probing.stamp_prober import StampProber
+from ncsd.probing.tcp_prober import TcpProber
+from ncsd.probing.timed_socket import Datagram, TimedSocket
+from ncsd.wire import stamp
+from ncsd.wire.tokens import TokenFile
+
+
+@contextmanager
+def probing(
+    udp: socket.socket,
+    name: str,
+    protocol: str,
+    tokens: TokenFile | None,
+    reflector: Reflector,
+    outcome: Outcome,
+) -> Iterator[Prober]:
+    """Reflect on the socket, and give the prober for this protocol."""
+
+    def deliver(datagram: Datagram) -> None:
+        if stamp.is_request(datagram.data):
+            reflector.reflect(datagram, timed)
+        else:
+            stamp_prober.receive(datagram)
+
+    with (
+        closing(TimedSocket(udp, deliver)) as timed,
+        closing(StampProber(name, tokens, outcome)) as stamp_prober,
+        closing(TcpProber(outcome)) as tcp_prober,
+    ):
+        stamp_prober.shared = timed
+        yield stamp_prober if protocol == "udp" else tcp_prober

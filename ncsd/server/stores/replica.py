@@ -1,0 +1,61 @@
+"""Reconciling a server's memory with its store."""
+
+import logging
+import time
+from collections.abc import AsyncIterator
+
+from ncsd.errors import InputError
+from ncsd.server.registry import Registry, checked_record
+from ncsd.server.stores.base import Change, LandmarkPlan, Store, StoredHost
+
+_log = logging.getLogger(__name__)
+
+
+class RegistryReplica:
+    """The registry as a store's ``Replica``."""
+
+    def __init__(self, registry: Registry, store: Store) -> None:
+        self._registry = registry
+        self._store = store
+
+    def apply(self, change: Change) -> None:
+        if not isinstance(change, StoredHost):
+            self._registry.apply(change)
+            return
+        try:
+            record = checked_record(change.record)
+        except InputError as error:
+            _log.warning("skipping the stored record of %r: %s", change.record.name, error)
+        else:
+            record.confirmed_at = time.monotonic() - max(0.0, time.time() - change.seen_at)
+            self._registry.put(record, change.key_digest)
+
+    async def merge(self, snapshot: AsyncIterator[Change]) -> None:
+        registry = self._registry
+        unsaved, plan_is_saved = set(registry.members), False
+        async for change in snapshot:
+            if isinstance(change, StoredHost) and self._merge_host(change):
+                unsaved.discard(change.record.name)
+            elif isinstance(change, LandmarkPlan) and change.solution >= registry.plan.solution:
+                registry.apply(change)
+                plan_is_saved = True
+        for name in unsaved & registry.members.keys():
+            record, key_digest = registry.directory.records[name], registry.members[name].key_digest
+            seen_at = max(0.0, time.time() - record.age_s)
+            self._store.write(
+                StoredHost(record=record.to_message(), key_digest=key_digest, seen_at=seen_at)
+            )
+        if not plan_is_saved and registry.plan.members:
+            self._store.write(registry.plan)
+
+    def _merge_host(self, stored: StoredHost) -> bool:
+        """Take the stored host unless ours is newer. Tells whether the two now agree."""
+        member = self._registry.members.get(stored.record.name)
+        if member and member.key_digest == stored.key_digest:
+            ours = self._registry.directory.records[stored.record.name]
+            if ours.revision == stored.record.revision:
+                return True
+            if ours.age_s < time.time() - stored.seen_at:
+                return False
+        self.apply(stored)
+        return True

@@ -1,0 +1,20 @@
+"""Suggesting the name that was meant."""
+
+from collections.abc import Collection
+
+from ncsd.pacing import RateLimit
+
+# A search of 100,000 names takes some milliseconds, and a program may ask for a dead host all day.
+_searches = RateLimit(10)
+
+
+def did_you_mean(wrong: str, known: Collection[str]) -> str:
+    """A clause to end a message with, or nothing if no name is close."""
+    from rapidfuzz import fuzz, process
+
+    if len(wrong) > 253 or not _searches.allows(None):
+        return ""
+    found = process.extractOne(
+        wrong, known, scorer=fuzz.ratio, processor=str.lower, score_cutoff=66
+    )
+    return f"; did you mean {found[0]!r}?" if found else ""
