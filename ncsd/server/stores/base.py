@@ -1,7 +1,7 @@
 """What a store holds, and what it does. The server answers from memory, never from the store."""
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Annotated, Literal, Protocol, TypeAlias
 
 from pydantic import Field, RootModel
@@ -79,6 +79,7 @@ class Store:
 
     def __init__(self) -> None:
         self.trouble: str | None = None
+        self.refills = 0  # goes up whenever the store may have lost what ``save_pairs`` kept
         self._pending: dict[tuple[str, str], Change] = {}
 
     @property
@@ -97,6 +98,18 @@ class Store:
 
     async def exchange(self, replica: Replica) -> None:
         """Write what is queued, and give the replica what others wrote."""
+
+    async def save_pairs(self, rows: Mapping[str, bytes | None]) -> bool:
+        """Keep each host's rebuildable blob, or delete it for None. False if it cannot for now."""
+        return True
+
+    async def load_pairs(self, names: Sequence[str]) -> dict[str, bytes]:
+        """The blobs that it has of these hosts; none while the store is not working."""
+        return {}
+
+    async def pair_names(self) -> list[str]:
+        """The hosts that have a blob; none while the store is not working."""
+        return []
 
     async def close(self) -> None:
         """Write what is queued, if it can be, and let go."""

@@ -9,7 +9,7 @@ import asyncio
 import re
 import secrets
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import Any
@@ -30,6 +30,7 @@ _KEYS = [
     f"ncsd:{part}" for part in ("hosts", "keys", "plan", "changes", "leader", "life", "format")
 ]
 _HOSTS, _, _PLAN, _CHANGES, _LEADER, _LIFE, _FORMAT = _KEYS
+_PAIRS = "ncsd:pairs"
 
 _TIMEOUT_S = 2.0
 _LEAD_S = 5.0
@@ -139,6 +140,32 @@ class RedisStore(base.Store):
         except _FAILURES as error:
             self._lose(error)
 
+    async def save_pairs(self, rows: Mapping[str, bytes | None]) -> bool:
+        if self.trouble:
+            return False
+        try:
+            for name, entry in list(rows.items()):
+                if entry is None:
+                    await self._redis.hdel(_PAIRS, name)
+                else:
+                    await self._redis.hset(_PAIRS, name, entry)
+        except _FAILURES:
+            return False
+        return True
+
+    async def load_pairs(self, names: Sequence[str]) -> dict[str, bytes]:
+        with suppress(*_FAILURES):
+            if names and not self.trouble:
+                found = zip(names, await self._redis.hmget(_PAIRS, names), strict=True)
+                return {name: entry for name, entry in found if entry is not None}
+        return {}
+
+    async def pair_names(self) -> list[str]:
+        with suppress(*_FAILURES):
+            if not self.trouble:
+                return [name.decode(errors="replace") for name in await self._redis.hkeys(_PAIRS)]
+        return []
+
     async def close(self) -> None:
         with suppress(*_FAILURES):
             if not self.trouble:
@@ -159,6 +186,7 @@ class RedisStore(base.Store):
         self._cursor, self._read_at = newest[0][0] if newest else b"0", time.monotonic()
         await replica.merge(self._snapshot())
         self._life = life
+        self.refills += 1
 
     async def _snapshot(self) -> AsyncIterator[Change]:
         if (entry := await self._redis.get(_PLAN)) and (change := base.decode_change(entry)):

@@ -2,7 +2,7 @@
 
 import asyncio
 import sqlite3
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
@@ -26,6 +26,8 @@ _SCHEMA = f"""
     PRAGMA user_version = {base.FORMAT};
     COMMIT;
 """
+# Made on first use, within format 1: a release that does not know the table leaves it alone.
+_PAIRS = "CREATE TABLE IF NOT EXISTS pairs (name TEXT PRIMARY KEY, entry BLOB NOT NULL)"
 _EVERYTHING = "SELECT entry FROM plan UNION ALL SELECT entry FROM hosts"
 
 
@@ -62,6 +64,27 @@ class SqliteStore(base.Store):
         if self._database is None:
             await self.open(replica)
         await self._flush()
+
+    async def save_pairs(self, rows: Mapping[str, bytes | None]) -> bool:
+        rows = dict(rows)
+        return not self.trouble and await self._try(lambda db: _save_pairs(db, rows), False)
+
+    async def load_pairs(self, names: Sequence[str]) -> dict[str, bytes]:
+        query, names = "SELECT name, CAST(entry AS BLOB) FROM pairs WHERE name = ?", list(names)
+        return await self._try(
+            lambda db: dict(row for name in names for row in db.execute(query, (name,))), {}
+        )
+
+    async def pair_names(self) -> list[str]:
+        return await self._try(lambda db: [n for (n,) in db.execute("SELECT name FROM pairs")], [])
+
+    async def _try(self, work: Callable[[sqlite3.Connection], T], otherwise: T) -> T:
+        if (database := self._database) is None:
+            return otherwise
+        try:
+            return await self._run(lambda: work(database))
+        except sqlite3.Error:
+            return otherwise
 
     async def close(self) -> None:
         await self._flush()
@@ -142,3 +165,14 @@ def _commit(database: sqlite3.Connection, changes: Iterable[Change]) -> None:
                     database.execute("DELETE FROM hosts WHERE name = ?", (change.name,))
                 case LandmarkPlan():
                     database.execute("REPLACE INTO plan VALUES (1, ?)", (encode(change),))
+
+
+def _save_pairs(database: sqlite3.Connection, rows: Mapping[str, bytes | None]) -> bool:
+    with database:
+        database.execute(_PAIRS)
+        for name, entry in rows.items():
+            if entry is None:
+                database.execute("DELETE FROM pairs WHERE name = ?", (name,))
+            else:
+                database.execute("REPLACE INTO pairs VALUES (?, ?)", (name, entry))
+    return True
