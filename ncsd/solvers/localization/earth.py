@@ -64,7 +64,7 @@ def _vectors(places: Floats) -> Floats:
 
 
 def _place(given: Survey, wanted: Bools, max_iterations: int) -> Placed:
-    """Refined all that is joined to an anchor, and return the wanted hosts."""
+    """Fit all that is joined to an anchor, and return the wanted hosts."""
     joined = given.anchored()
     pairs = joined[given.ends[:, 0]]
     ends = (np.cumsum(joined) - 1)[given.ends[pairs]]

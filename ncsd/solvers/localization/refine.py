@@ -76,7 +76,7 @@ def jacobian(graph: RangeGraph, positions: Floats) -> sparse.csr_array:
 def unfold(
     graph: RangeGraph, start: Floats, heights: Floats, weights: Floats, seed: int
 ) -> Refined:
-    """Refined in four dimensions, where a folded part can turn over, then press the result flat."""
+    """Fit in four dimensions, where a folded part can turn over, then press the result flat."""
     lift = np.random.default_rng(seed).standard_normal((len(start), 2))
     x = np.column_stack([start, lift * heights[:, None]])
     keep = graph.thinning()

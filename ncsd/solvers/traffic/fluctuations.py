@@ -2,7 +2,7 @@
 
 Two links move together by as much as the pairs that cross both, so the covariance of load
 changes is R diag(v) R'. That has an equation for every two links, where the loads have one for
-each link (Vardi, "RoutedNetwork tomography", 1996).
+each link (Vardi, "Network tomography", 1996).
 """
 
 import numpy as np
