@@ -70,7 +70,12 @@ def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
         return respond(request, result, declared.status) if declared.encodes else result
 
     # By default a part of a path could not hold braces, and a name may.
-    return web.route(declared.method, declared.path.replace("}", ":[^/]+}"), serve)
+    path = declared.path.replace("}", ":[^/]+}")
+    return web.route(declared.method, path, serve, expect_handler=_not_yet)
+
+
+async def _not_yet(request: web.Request) -> None:
+    """aiohttp would ask for the body at once, even of a request that is about to be refused."""
 
 
 def respond(request: web.BaseRequest, message: BaseModel, status: int = 200) -> web.Response:
@@ -103,6 +108,8 @@ async def _body(request: web.Request, limit: int) -> bytes:
         raise InputError("send the body uncompressed")
     try:
         if (request.content_length or 0) <= limit:
+            if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
+                request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             async with asyncio.timeout(BODY_TIMEOUT_S):
                 with suppress(web.HTTPRequestEntityTooLarge):
                     return await request.clone(client_max_size=limit).read()
