@@ -4,7 +4,7 @@ import functools
 import hashlib
 from contextlib import aclosing
 
-from ncsd.client.transport import Call, Transport
+from ncsd.client.transport import Call, Transport, trust
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import synthetic_world
 from ncsd.wire.fleet import Heartbeat, HostRecord, Lease, Links
@@ -42,17 +42,20 @@ def record(name, place=None, links=None, **fields):
     )
 
 
-async def post(url, route, body, reply, token=None):
-    async with aclosing(Transport([url], token=lambda: token, tls=True, timeout_s=30)) as transport:
+async def post(url, route, body, reply, token=None, tls_ca=None):
+    transport = Transport([url], token=lambda: token, tls=trust(tls_ca), timeout_s=30)
+    async with aclosing(transport):
         return await transport.ask(Call("POST", f"/v1/fleet/{route}", body=body), reply)
 
 
-async def register(url, name, place=None, links=None, *, key=None, token=None, **fields):
+async def register(
+    url, name, place=None, links=None, *, key=None, token=None, tls_ca=None, **fields
+):
     published = record(name, place, links, **fields)
     beat = Heartbeat(
         name=name, key=key or key_of(name), record=published, revision=published.revision
     )
-    return await post(url, "heartbeat", beat, Lease, token)
+    return await post(url, "heartbeat", beat, Lease, token, tls_ca)
 
 
 async def renew(url, name, revision=1, **fields):

@@ -107,10 +107,22 @@ class Transport:
         raise Unavailable("; ".join(failures))
 
     async def ask_at(
-        self, url: str, call: Call, reply: type[M], *, certified_name: str | None = None
+        self,
+        url: str,
+        call: Call,
+        reply: type[M],
+        *,
+        certified_name: str | None = None,
+        prove: Callable[[str, str, bytes], dict[str, str]] | None = None,
     ) -> M:
-        """``certified_name`` is the name to expect in the certificate, if not the URL's host."""
-        headers = {"Accept": MSGPACK} | self.authorization()
+        """``certified_name`` is the name to expect in the certificate, if not the URL's host.
+
+        ``prove`` makes headers of the method, the target and the body, to go in place of the token.
+        """
+        target = call.path + _query_string(call.query)
+        body = b"" if call.body is None else encode(call.body)
+        headers = {"Accept": MSGPACK}
+        headers |= prove(call.method, target, body) if prove else self.authorization()
         if call.body is not None:
             headers["Content-Type"] = MSGPACK
         timeout_s = call.timeout_s or self._timeout_s
@@ -120,8 +132,8 @@ class Transport:
                 asyncio.timeout(timeout_s),
                 self.session.request(
                     call.method,
-                    URL(url + call.path + _query_string(call.query), encoded=True),
-                    data=None if call.body is None else encode(call.body),
+                    URL(url + target, encoded=True),
+                    data=body or None,
                     headers=headers,
                     allow_redirects=False,
                     server_hostname=certified_name,

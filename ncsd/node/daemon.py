@@ -85,6 +85,7 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
         to_peers = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
         addresses, known = AddressBook(), KnownHosts(name, uplink)
         publisher = Publisher(settings, Address(*tcp.getsockname()[:2]), positioner, known, uplink)
+        guard.own_contact = lambda: publisher.record
         fetcher = Fetcher(credentials, positioner, uplink, to_peers, addresses, known)
         membership = Membership(
             credentials, uplink, publisher, positioner, addresses, known, settings.take_over

@@ -96,7 +96,7 @@ class FleetRoutes:
         landmark = beat.name in plan.members
         names = [name for name in plan.members if name != beat.name] if landmark else []
         others = tuple(known[name].to_contact() for name in names if name in known)
-        seating = zlib.crc32(repr([(f.name, f.address, f.tls) for f in others]).encode())
+        seating = zlib.crc32(repr([(f.name, *f.addresses(), f.tls) for f in others]).encode())
         gone = () if registry.mending else tuple(n for n in beat.doubts if n not in known)
         return Lease.model_construct(
             heartbeat_s=self._heartbeat_s(beat.name),

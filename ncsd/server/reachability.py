@@ -3,10 +3,9 @@
 import asyncio
 from contextlib import closing, suppress
 
-from ncsd.client.transport import Transport
 from ncsd.errors import NcsdError
 from ncsd.probing.stamp_prober import StampProber
-from ncsd.service.peers import fetch_record, resolve
+from ncsd.service.peers import NoProofTaken, PeerTransport, fetch_record, resolve
 from ncsd.wire.addresses import Address
 from ncsd.wire.fleet import Contact, Reachability
 from ncsd.wire.problems import TooMany
@@ -18,7 +17,7 @@ _PROBE_GAP_S = 0.5
 
 
 class Reach:
-    def __init__(self, transport: Transport, tokens: TokenFile | None) -> None:
+    def __init__(self, transport: PeerTransport, tokens: TokenFile | None) -> None:
         self._transport = transport
         self._tokens = tokens
         self._running = 0
@@ -39,8 +38,8 @@ class Reach:
     async def _http(self, contact: Contact) -> bool:
         try:
             await fetch_record(self._transport, contact)
-        except NcsdError:
-            return False
+        except NcsdError as error:
+            return isinstance(error, NoProofTaken)
         return True
 
     async def _udp(self, name: str, address: Address) -> bool:

@@ -159,5 +159,6 @@ def _digest(key: bytes) -> bytes:
 
 
 def checked_record(message: HostRecord) -> Record:
-    check_contactable(Address.parse(message.address))
+    for address in message.addresses():
+        check_contactable(Address.parse(address))
     return Record(message)

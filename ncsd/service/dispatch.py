@@ -57,12 +57,13 @@ def application(
 
 def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
     async def serve(request: web.Request) -> web.StreamResponse:
-        guard.check(request, declared.access)
+        guard.check(request, declared.access, peers=declared.peers)
         parts: dict[str, Any] = dict(request.match_info)
         if declared.query:
             parts["query"] = _query(request, declared.query)
         if declared.body:
             data = await _body(request, declared.max_body_bytes)
+            guard.check_body(request, data)
             parts["body"] = decode(data, declared.body, media_type(request.content_type))
         if declared.takes_request:
             parts["request"] = request

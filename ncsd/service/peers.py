@@ -1,43 +1,127 @@
-"""Reaching other hosts: their addresses, resolved and checked, and their records."""
+"""Reaching other hosts: their addresses, resolved and checked, and requests that carry no token."""
 
 import asyncio
 import socket
+from typing import NamedTuple
+
+from aiohappyeyeballs import start_connection
 
 from ncsd.client.transport import Call, Transport, trust
-from ncsd.errors import InputError
+from ncsd.errors import InputError, NcsdError
+from ncsd.probing.paths import Destination, family_of, source_for
 from ncsd.service.access import Guard
 from ncsd.service.records import Record
 from ncsd.service.settings import DaemonSettings
 from ncsd.wire.addresses import Address, as_ip, check_contactable
+from ncsd.wire.codec import M
 from ncsd.wire.fleet import Contact, HostRecord
-from ncsd.wire.problems import Unavailable
+from ncsd.wire.problems import Forbidden, Unauthorized, Unavailable
+from ncsd.wire.proofs import PROOF_SCHEME, prove
+from ncsd.wire.tokens import TokenFile
 
 PEER_TIMEOUT_S = 4.0
 MAX_RECORD_BYTES = 1 << 18
+# How long the first address has before the second is tried too, as RFC 8305 recommends.
+_HEAD_START_S = 0.25
 
 
-def peer_transport(settings: DaemonSettings, guard: Guard) -> Transport:
-    """Peers are many and each is seldom asked, so no connection is kept."""
-    return Transport(
-        token=guard.own_token,
-        tls=trust(settings.tls_ca),
-        timeout_s=PEER_TIMEOUT_S,
-        keep_alive=False,
-    )
+class NoProofTaken(Unavailable):
+    """The peer answers, but as release 0.1 does: it wants the token itself."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"{name} asks for the fleet token, which is never sent to a peer: upgrade its ncsd, "
+            "or give this daemon a --token-file if it has none"
+        )
 
 
-async def resolve(contact: Contact) -> Address:
-    """The contact's IP address and port. Raises InputError for one that must not be contacted."""
-    host, port = Address.parse(contact.address)
-    if as_ip(host) is None:
-        try:
-            async with asyncio.timeout(PEER_TIMEOUT_S):
-                loop = asyncio.get_running_loop()
-                found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        except OSError as error:
-            raise Unavailable(f"the name {host} does not resolve") from error
-        host = str(min(found, key=lambda entry: entry[0])[4][0])
-    return checked_address(host, port)
+class PlainPeer(Unavailable):
+    """The peer was not asked, as that would have meant leaving TLS."""
+
+
+class PeerTransport(Transport):
+    """It sends no token. Peers are many and each is seldom asked, so it keeps no connection."""
+
+    def __init__(self, settings: DaemonSettings, tokens: TokenFile | None) -> None:
+        tls = trust(settings.tls_ca)
+        super().__init__(token=lambda: None, tls=tls, timeout_s=PEER_TIMEOUT_S, keep_alive=False)
+        self.tokens = tokens
+        self.tls_only = settings.tls_cert is not None
+
+
+def peer_transport(settings: DaemonSettings, guard: Guard) -> PeerTransport:
+    return PeerTransport(settings, guard.fleet_tokens)
+
+
+class Located(NamedTuple):
+    """How to call a peer. ``url`` has the checked address, so no second look-up can change it."""
+
+    url: str
+    certified_name: str | None
+    name: str
+    advertised: str
+    tokens: TokenFile | None
+
+    def proof(self, method: str, target: str, body: bytes = b"") -> dict[str, str]:
+        if self.tokens is None:
+            return {}
+        proof = prove(
+            self.tokens.signing_keys()[0], self.name, self.advertised, method, target, body
+        )
+        return {"Authorization": f"{PROOF_SCHEME} {proof}"}
+
+
+async def ask_peer(transport: PeerTransport, contact: Contact, call: Call, reply: type[M]) -> M:
+    """Call a route that is marked ``peers=True``. A peer that refuses the proof is Unavailable."""
+    peer = await locate(transport, contact)
+    try:
+        return await transport.ask_at(
+            peer.url, call, reply, certified_name=peer.certified_name, prove=peer.proof
+        )
+    except Unauthorized as error:
+        raise NoProofTaken(contact.name) from error
+    except Forbidden as error:
+        raise Unavailable(f"{peer.url} refuses a call for {contact.name!r}: {error}") from error
+
+
+async def fetch_record(transport: PeerTransport, contact: Contact) -> Record:
+    """The host's record, from the host itself."""
+    call = Call("GET", "/v1/fleet/self", max_reply_bytes=MAX_RECORD_BYTES)
+    message = await ask_peer(transport, contact, call, HostRecord)
+    if message.name != contact.name:
+        raise InputError(f"{contact.address} is now {message.name!r}, not {contact.name!r}")
+    return Record(message)
+
+
+async def locate(transport: PeerTransport, contact: Contact) -> Located:
+    """At either address, a host's certificate must name the first."""
+    if transport.tls_only and not contact.tls:
+        raise PlainPeer(
+            f"{contact.name} serves plain HTTP, which a daemon that serves TLS never speaks to a "
+            "peer: give it --tls-cert"
+        )
+    usable = await _usable(contact)
+    address = await first_to_accept(*usable) if len(usable) > 1 else next(iter(usable))
+    certified = Address.parse(contact.address).host if contact.tls else None
+    url = address.url(tls=contact.tls)
+    return Located(url, certified, contact.name, usable[address], transport.tokens)
+
+
+async def resolve(contact: Contact) -> Destination:
+    """Where to probe the host. Raises InputError for an address that must not be contacted."""
+    return Destination.of(*await _usable(contact))
+
+
+async def first_to_accept(*addresses: Address) -> Address:
+    """Which of them takes a TCP connection first. Nothing is sent over it."""
+    choices = [(family_of(each.host), socket.SOCK_STREAM, 0, "", each) for each in addresses]
+    try:
+        async with asyncio.timeout(PEER_TIMEOUT_S):
+            winner = await start_connection(choices, happy_eyeballs_delay=_HEAD_START_S)
+    except OSError as error:
+        raise Unavailable(f"cannot connect to {' or '.join(map(str, addresses))}") from error
+    with winner:
+        return next(each for each in addresses if family_of(each.host) == winner.family)
 
 
 def checked_address(host: str, port: int) -> Address:
@@ -46,19 +130,34 @@ def checked_address(host: str, port: int) -> Address:
     return address
 
 
-async def locate(contact: Contact) -> tuple[str, str | None]:
-    """A URL with the checked address, so that no second look-up can give another, and the name
-    that the host's certificate must have."""
-    address = await resolve(contact)
-    certified = Address.parse(contact.address).host if contact.tls else None
-    return address.url(tls=contact.tls), certified
+async def _usable(contact: Contact) -> dict[Address, str]:
+    """At most one address of each family, best first, each with the text that advertised it."""
+    found: dict[Address, str] = {}
+    failures: list[NcsdError] = []
+    for text in contact.addresses():
+        try:
+            for address in await look_up(Address.parse(text)):
+                if family_of(address.host) not in [family_of(each.host) for each in found]:
+                    found[checked_address(*address)] = text
+        except NcsdError as error:
+            failures.append(error)
+    if not found:
+        raise failures[0]
+    if len(found) == 1:
+        return found
+    return {address: text for address, text in found.items() if source_for(address)} or found
 
 
-async def fetch_record(transport: Transport, contact: Contact) -> Record:
-    """The host's record, from the host itself."""
-    url, certified = await locate(contact)
-    call = Call("GET", "/v1/fleet/self", max_reply_bytes=MAX_RECORD_BYTES)
-    message = await transport.ask_at(url, call, HostRecord, certified_name=certified)
-    if message.name != contact.name:
-        raise InputError(f"{contact.address} is now {message.name!r}, not {contact.name!r}")
-    return Record(message)
+async def look_up(address: Address) -> list[Address]:
+    """The IP addresses that it stands for, those of IPv4 first."""
+    host, port = address
+    hosts = [host]
+    if as_ip(host) is None:
+        try:
+            async with asyncio.timeout(PEER_TIMEOUT_S):
+                loop = asyncio.get_running_loop()
+                found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        except OSError as error:
+            raise Unavailable(f"the name {host} does not resolve") from error
+        hosts = [str(entry[4][0]) for entry in found]
+    return [Address(each, port) for each in sorted((str(as_ip(h)) for h in hosts), key=family_of)]

@@ -25,6 +25,7 @@ class Record:
         "landmark",
         "linked",
         "name",
+        "other_address",
         "position",
         "revision",
         "tags",
@@ -35,6 +36,7 @@ class Record:
         """Raises InputError for a position that is malformed or out of bounds."""
         self.name = sys.intern(message.name)
         self.address = message.address
+        self.other_address = message.other_address
         self.tls = message.tls
         self.tags = tuple(map(sys.intern, dict.fromkeys(message.tags)))
         self.landmark = message.landmark
@@ -65,12 +67,15 @@ class Record:
         return Link(self.linked[index], None if rtt_ms < 0 else rtt_ms, low_ms, high_ms, loss)
 
     def to_contact(self) -> Contact:
-        return Contact.model_construct(name=self.name, address=self.address, tls=self.tls)
+        return Contact.model_construct(
+            name=self.name, address=self.address, other_address=self.other_address, tls=self.tls
+        )
 
     def to_message(self) -> HostRecord:
         return HostRecord.model_construct(
             name=self.name,
             address=self.address,
+            other_address=self.other_address,
             tls=self.tls,
             tags=self.tags,
             position=None if self.position is None else self.position.to_bytes(),

@@ -25,6 +25,7 @@ class Route:
     method: str
     path: str
     access: Access
+    peers: bool
     status: int
     max_body_bytes: int
     documented: bool
@@ -43,13 +44,17 @@ def route(
     path: str,
     access: Access,
     *,
+    peers: bool = False,
     status: int = 200,
     max_body_bytes: int = MAX_BODY_BYTES,
     documented: bool = True,
     reply: type[BaseModel] | None = None,
     media: str | None = None,
 ) -> Callable[[H], H]:
-    """Mark a handler. One that builds its own response says what is in it: ``reply``, ``media``."""
+    """Mark a handler. One that builds its own response says what is in it: ``reply``, ``media``.
+
+    With ``peers``, the proof that ``ask_peer`` sends will do in place of a token.
+    """
 
     def mark(handler: H) -> H:
         hints = get_type_hints(handler)
@@ -59,6 +64,7 @@ def route(
             method=method,
             path=path,
             access=access,
+            peers=peers,
             status=status,
             max_body_bytes=max_body_bytes,
             documented=documented,

@@ -21,6 +21,7 @@ def _checked_address(text: str) -> str:
     return str(Address.parse(text))
 
 
+_Address = Annotated[str, Field(max_length=300), AfterValidator(_checked_address)]
 _Position = Annotated[bytes, Field(max_length=8192)]
 _Names = Annotated[tuple[Name, ...], Field(max_length=2 * MAX_LINKS)]
 
@@ -45,8 +46,12 @@ class Contact(Message):
     """Where a host takes HTTP requests and probes."""
 
     name: Name
-    address: Annotated[str, Field(max_length=300), AfterValidator(_checked_address)]
+    address: _Address
+    other_address: _Address | None = Field(default=None, description="Of the other IP version.")
     tls: bool = False
+
+    def addresses(self) -> tuple[str, ...]:
+        return (self.address, self.other_address) if self.other_address else (self.address,)
 
 
 class HostRecord(Contact):

@@ -29,7 +29,7 @@ class ApiError(NcsdError):
     _by_type: ClassVar[dict[str, type["ApiError"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        ApiError._by_type[_TYPE_PREFIX + cls.code] = cls
+        ApiError._by_type.setdefault(_TYPE_PREFIX + cls.code, cls)
 
 
 def to_problem(error: ApiError) -> Problem:

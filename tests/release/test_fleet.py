@@ -33,7 +33,6 @@ class MixedFleet:
         return f"http://{listen}"
 
     def add_early(self, tree, age, server):
-        """In order of name the versions alternate, so each has to dial the other in a job."""
         names = [f"{index:02}-{age}" for index in range(EARLY)]
         self._stack.enter_context(tree.start("nodes", server, self._token_file, *names))
         self.versions |= dict.fromkeys(names, tree.version)
@@ -78,7 +77,16 @@ def check_answers(told, fleet):
         assert answers["refusals"] == ["Unauthorized", "UnknownHost"]
     assert told["streams"] == dict.fromkeys(names[:4], 2)
     ends = {host: (job["state"], job["dropped"]) for host, job in told["jobs"].items()}
-    assert ends == dict.fromkeys(names[:4], ("done", {}))
+    assert ends == dict.fromkeys(["00-released", "01-today"], ("done", {}))
+
+
+async def check_what_would_need_the_token(server):
+    async with Client(server, token=TOKEN) as client:
+        addresses = {host.name: host.address for host in await client.hosts()}
+    async with Client(addresses["00-today"], token=TOKEN) as node:
+        started = await node.start_fleet_completion("mixed", hosts=["00-today", "01-released"])
+        assert "upgrade its ncsd" in started.refused["01-released"]
+        assert "upgrade its ncsd" in (await node.completion("mixed", wait=True)).reason
 
 
 @pytest.mark.parametrize("servers", ["today", "released", "both"])
@@ -108,3 +116,4 @@ async def test_a_mixed_fleet_positions_every_host_and_answers_both_clients(
         ]
         for told in await asyncio.gather(*users):
             check_answers(told, fleet)
+        await check_what_would_need_the_token(server_of["today"])

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import subprocess
 from contextlib import aclosing
 
 import pytest
@@ -17,9 +16,9 @@ from ncsd.service.access import Guard
 from ncsd.service.peers import peer_transport
 from ncsd.wire.fleet import Contact
 from ncsd.wire.problems import Forbidden
+from tests.certificates import self_signed
 from tests.fleets import http, live_fleet
 from tests.records import register
-from tests.support import program
 
 FLEET, READ = "fleet-token-1", "read-token-1"
 
@@ -117,14 +116,8 @@ async def test_tokens_rotate_with_no_failed_probe_or_heartbeat(tmp_path, caplog)
 
 
 async def test_a_fleet_over_tls(tmp_path, tokens):
-    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=test"
-    names = "subjectAltName=IP:127.0.0.1,DNS:localhost"
-    arguments = *request.split(), "-addext", names, "-out", cert, "-keyout", key
-    await asyncio.to_thread(
-        subprocess.run, [program("openssl"), *arguments], check=True, capture_output=True
-    )
-    async with live_fleet(2, tls_cert=cert, tls_key=key, tls_ca=cert, **tokens) as fleet:
+    tls = await asyncio.to_thread(self_signed, tmp_path)
+    async with live_fleet(2, **tls, **tokens) as fleet:
         assert fleet.url.startswith("https://")
         await fleet.add("named", advertise="localhost")
         await fleet.filled(3)
@@ -135,7 +128,7 @@ async def test_a_fleet_over_tls(tmp_path, tokens):
             with pytest.raises(Unavailable, match="certificate is refused"):
                 await wary.status()
         with pytest.raises(InputError, match="its own unencrypted key"):
-            await fleet.start_server(listen="127.0.0.1:0", tls_key=cert)
+            await fleet.start_server(listen="127.0.0.1:0", tls_key=tls["tls_cert"])
 
 
 async def check_address(fleet, name):

@@ -9,10 +9,10 @@ from aiohttp import web
 
 from ncsd import InputError
 from ncsd.client import Unavailable
-from ncsd.client.transport import Transport
 from ncsd.node.measuring import addresses
 from ncsd.node.measuring.addresses import AddressBook
-from ncsd.service.peers import fetch_record, resolve
+from ncsd.service.peers import PeerTransport, fetch_record, resolve
+from ncsd.service.settings import DaemonSettings
 from ncsd.service.tasks import background
 from ncsd.wire.codec import MSGPACK, encode
 from ncsd.wire.fleet import Contact
@@ -26,7 +26,7 @@ async def peer(handler):
     runner, port = web.ServerRunner(web.Server(handler), shutdown_timeout=0.1), free_port()
     await runner.setup()
     await web.TCPSite(runner, "127.0.0.1", port).start()
-    async with aclosing(Transport(token=lambda: None, tls=True, timeout_s=2)) as transport:
+    async with aclosing(PeerTransport(DaemonSettings(listen=""), None)) as transport:
         yield lambda: fetch_record(transport, Contact(name="p", address=f"127.0.0.1:{port}"))
     await runner.cleanup()
 
@@ -57,13 +57,13 @@ async def test_a_redirect_is_not_followed():
 
 
 @pytest.mark.parametrize(
-    ("chunk", "cause"), [(bytes(1 << 16), "more than"), (b"x", "within 2 s")], ids=["large", "slow"]
+    ("chunk", "cause"), [(bytes(1 << 16), "more than"), (b"x", "within 4 s")], ids=["large", "slow"]
 )
 async def test_an_endless_reply_is_cut_off(chunk, cause):
     async def handler(request):
         response = web.StreamResponse()
         await response.prepare(request)
-        for _ in range(400):
+        for _ in range(800):
             if request.transport is None or request.transport.is_closing():
                 break
             await response.write(chunk)

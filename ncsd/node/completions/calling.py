@@ -6,7 +6,7 @@ from urllib.parse import quote, urlencode
 
 import aiohttp
 
-from ncsd.client.transport import Call, Transport, segment, trust
+from ncsd.client.transport import Call, segment, trust
 from ncsd.client.websocket import websocket
 from ncsd.errors import NcsdError
 from ncsd.node.completions.edge import Edge
@@ -14,11 +14,11 @@ from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.settings import NodeSettings
 from ncsd.pacing import Backoff
-from ncsd.service.peers import PEER_TIMEOUT_S, locate
+from ncsd.service.peers import PEER_TIMEOUT_S, NoProofTaken, PeerTransport, ask_peer, locate
 from ncsd.wire.answers import MAX_PAGE, HostPage, HostsQuery
 from ncsd.wire.completions import MAX_HOSTS, CompletionJob, CompletionRequest
 from ncsd.wire.fleet import Contact
-from ncsd.wire.problems import Conflict, TooLarge, Unavailable, UnknownHost
+from ncsd.wire.problems import Conflict, TooLarge, Unauthorized, Unavailable, UnknownHost
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 0.05, 1.0
 _STARTS_AT_ONCE = 32
@@ -26,7 +26,7 @@ _STARTS_AT_ONCE = 32
 
 class Caller:
     def __init__(
-        self, settings: NodeSettings, known: KnownHosts, uplink: Uplink, to_peers: Transport
+        self, settings: NodeSettings, known: KnownHosts, uplink: Uplink, to_peers: PeerTransport
     ) -> None:
         self._settings = settings
         self._known = known
@@ -68,8 +68,7 @@ class Caller:
         async def start(contact: Contact) -> None:
             async with turns:
                 try:
-                    url, certified = await locate(contact)
-                    await self._to_peers.ask_at(url, call, CompletionJob, certified_name=certified)
+                    await ask_peer(self._to_peers, contact, call, CompletionJob)
                 except NcsdError as error:
                     refused[contact.name] = str(error)[:300]
 
@@ -85,23 +84,25 @@ class Caller:
             try:
                 await self._connect(neighbour, path, edge)
                 retry.reset()
+            except Unauthorized:
+                edge.lose(str(NoProofTaken(neighbour)))
             except NcsdError as error:
                 edge.last_error = str(error)[:200]
             await retry.pause()
 
     async def _connect(self, neighbour: str, path: str, edge: Edge) -> None:
         (contact,) = await self.contacts([neighbour])
-        url, certified = await locate(contact)
+        peer = await locate(self._to_peers, contact)
         # Edges stay open, so in the pool that fetches records they would use up its connections.
         self._connector = self._connector or aiohttp.TCPConnector(
             ssl=trust(self._settings.tls_ca), limit=0
         )
         async with websocket(
             self._connector,
-            url + path,
-            self._to_peers.authorization(),
+            peer.url + path,
+            peer.proof("GET", path),
             edge.max_frame_bytes,
-            certified_name=certified,
+            certified_name=peer.certified_name,
             timeout_s=PEER_TIMEOUT_S,
         ) as socket:
             await edge.run(socket)

@@ -13,7 +13,6 @@ from aiohttp import web
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
-from ncsd.client.transport import Transport
 from ncsd.errors import InputError
 from ncsd.node.completions.calling import Caller
 from ncsd.node.completions.job import Job
@@ -26,6 +25,7 @@ from ncsd.node.streams.vectors import nullable
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.access import Access
 from ncsd.service.operations import labelled
+from ncsd.service.peers import PeerTransport
 from ncsd.service.routes import route
 from ncsd.solvers.arrays import Floats
 from ncsd.wire.base import NAME_RULE, is_name
@@ -63,7 +63,7 @@ class CompletionRoutes:
         positioner: Positioner,
         known: KnownHosts,
         uplink: Uplink,
-        to_peers: Transport,
+        to_peers: PeerTransport,
     ) -> None:
         self._host = settings.name
         self._positioner = positioner
@@ -83,7 +83,14 @@ class CompletionRoutes:
         await asyncio.gather(*self._tasks, return_exceptions=True)
         await self._caller.aclose()
 
-    @route("POST", "/v1/completions", Access.WRITE, status=201, max_body_bytes=MAX_REQUEST_BYTES)
+    @route(
+        "POST",
+        "/v1/completions",
+        Access.WRITE,
+        peers=True,
+        status=201,
+        max_body_bytes=MAX_REQUEST_BYTES,
+    )
     async def start_completion(self, body: CompletionRequest) -> CompletionJob:
         """Give this node its private columns, and start its part in a job."""
         if self._host not in body.hosts:
@@ -160,7 +167,7 @@ class CompletionRoutes:
         del self._hosted[name]
         return job.summary()
 
-    @route("GET", "/v1/completions/{name}/edge", Access.WRITE, documented=False)
+    @route("GET", "/v1/completions/{name}/edge", Access.WRITE, peers=True, documented=False)
     async def completion_edge(
         self, name: str, query: EdgeQuery, request: web.BaseRequest
     ) -> web.StreamResponse:

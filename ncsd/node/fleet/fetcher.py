@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ncsd.client.transport import Call, Transport
+from ncsd.client.transport import Call
 from ncsd.errors import NcsdError
 from ncsd.limits import DrawKind
 from ncsd.node.fleet.known import KnownHosts, sound
@@ -14,7 +14,7 @@ from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import Backoff
 from ncsd.positioning import Position
 from ncsd.positioning.host.positioner import Positioner
-from ncsd.service.peers import fetch_record
+from ncsd.service.peers import NoProofTaken, PeerTransport, PlainPeer, fetch_record
 from ncsd.wire.fleet import Credentials, Draw, Records
 from ncsd.wire.problems import ApiError
 
@@ -33,7 +33,7 @@ class Fetcher:
     _credentials: Credentials
     _positioner: Positioner
     _uplink: Uplink
-    _to_peers: Transport
+    _to_peers: PeerTransport
     _addresses: AddressBook
     _known: KnownHosts
     _drawing: bool = False
@@ -48,17 +48,29 @@ class Fetcher:
             tasks.create_task(self.fetch(name))
 
     async def fetch(self, name: str) -> bool:
-        """Get a reference's record from the host itself, and tell whether it answered."""
+        """Get a reference's record from the host itself, and tell whether it answered.
+
+        That of a host which cannot be asked comes from the server.
+        """
         if (contact := self._addresses.contact(name)) is None:
             return False
         try:
             record = await fetch_record(self._to_peers, contact)
+        except (NoProofTaken, PlainPeer) as error:
+            await self._fetch_from_server(name)
+            return isinstance(error, NoProofTaken)
         except NcsdError:
             return False
         self._known.directory.put(record)
         if record.position is not None:
             self._positioner.learn(name, record.position)
         return True
+
+    async def _fetch_from_server(self, name: str) -> None:
+        with suppress(ApiError):
+            await self._known.refresh([name])
+        if (record := self._known.directory.records.get(name)) and record.position:
+            self._positioner.learn(name, record.position)
 
     async def keep_records(self) -> None:
         """Hold the references' current records, to answer from if the server goes down."""

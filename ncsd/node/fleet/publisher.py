@@ -30,7 +30,7 @@ class Publisher:
         self.address = Address.parse(self._settings.advertise or str(self._bound), self._bound.port)
         self.revise()
 
-    @route("GET", "/v1/fleet/self", Access.READ)
+    @route("GET", "/v1/fleet/self", Access.READ, peers=True)
     async def own_record(self) -> HostRecord:
         """For nodes: this host's record."""
         return self.record

@@ -51,14 +51,17 @@ async def main(token, name, *urls):
             host.name: await stack.enter_async_context(Client(host.address, token=token))
             for host in (await server.hosts())[:4]
         }
-        first = next(iter(nodes.values()))
-        await first.start_fleet_completion(name, hosts=list(nodes), rank=1, max_iterations=20)
+        # A released node starts the job and dials: with a token, today's cannot call it.
+        members = {host: nodes[host] for host in ("00-released", "01-today")}
+        await nodes["00-released"].start_fleet_completion(
+            name, hosts=list(members), rank=1, max_iterations=20
+        )
         return {
             "queries": [await queries(url, token) for url in urls],
             "streams": {host: await stream(node, name) for host, node in nodes.items()},
             "jobs": {
                 host: (await node.completion(name, wait=True)).model_dump()
-                for host, node in nodes.items()
+                for host, node in members.items()
             },
         }
 
