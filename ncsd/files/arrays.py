@@ -105,6 +105,8 @@ def _read_npz(label: str, archive: zipfile.ZipFile) -> dict[str, NDArray[Any]]:
         name = member.filename.removesuffix(".npy")
         with archive.open(member) as file:
             arrays[name] = _read_npy(f"{label}:{name}", file)
+            while file.read(_CHUNK_BYTES):  # the checksum is compared only at the end
+                pass
     return arrays
 
 

@@ -70,3 +70,10 @@ def test_what_is_no_table_of_numbers_is_named(tmp_path):
     }.items():
         with pytest.raises(InputError, match=message):
             read_table(tmp_path / name)
+
+
+def test_damage_to_an_array_header_in_an_archive_is_noticed(tmp_path):
+    np.savez(path := tmp_path / "a.npz", values=np.ones((900, 2)))
+    path.write_bytes(path.read_bytes().replace(b"(900, 2)", b"(100, 2)"))  # one bit
+    with pytest.raises(InputError, match="damaged"):
+        read_table(path)
