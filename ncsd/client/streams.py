@@ -30,19 +30,27 @@ _SOCKET_TIMEOUT_S = 60.0
 
 
 class StreamSocket:
-    """One WebSocket to a stream. ``push`` waits for its answer, so a sender cannot run ahead."""
+    """One WebSocket to a stream. ``push`` waits for its answer, so a sender cannot run ahead.
+
+    A push that is cancelled may still be learnt from. Its answer is thrown away.
+    """
 
     def __init__(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         self._socket = socket
         self._turn = asyncio.Lock()
+        self._answer_is_owed = False
 
     async def push(self, vectors: Iterable[Numbers]) -> list[StreamUpdate]:
         data = encode(_batch(vectors))
         async with self._turn:
             try:
                 async with asyncio.timeout(_SOCKET_TIMEOUT_S):
+                    if self._answer_is_owed:
+                        await self._socket.receive()
+                    self._answer_is_owed = True  # send_bytes queues all of it before it waits
                     await self._socket.send_bytes(data)
                     reply = await self._socket.receive()
+                    self._answer_is_owed = False
             except (aiohttp.ClientError, OSError) as error:
                 await self._socket.close()
                 raise Unavailable("the stream's WebSocket was lost") from error

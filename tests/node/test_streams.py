@@ -4,12 +4,13 @@ import signal
 
 import aiohttp
 import numpy as np
+import psutil
 import pytest
 
 from ncsd import NcsdError
 from ncsd.client import ApiError, BlockingClient, Client
 from ncsd.node.streams import routes
-from ncsd.node.streams.storage import StreamFiles
+from ncsd.node.streams.storage import StreamFiles, packed
 from ncsd.solvers.grouse import Tracker
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
 from tests.solvers.low_rank_cases import distance, subspace, vectors
@@ -110,6 +111,27 @@ async def test_a_sender_that_does_not_read_is_held_back(fleet):
     assert (await node.streams())[1].vectors == 100
 
 
+async def test_a_push_that_was_given_up_does_not_answer_the_next(fleet):
+    async with fleet.ask("a").stream_socket("s") as socket:
+        for abandoned in [[1] * 20], [[1] * 19], [[1] * 20] * 5000:
+            with pytest.raises(TimeoutError):
+                async with asyncio.timeout(0):
+                    await socket.push(abandoned)
+            assert [update.filled for update in await socket.push([[2] * 20])] == [[2] * 20]
+
+
+async def test_a_sender_that_never_reads_is_cut_off(fleet, monkeypatch):
+    monkeypatch.setattr(routes, "_SEND_TIMEOUT_S", 0.2)
+    await fleet.ask("a").create_stream("wide", dimension=50_000, rank=1)
+    message = json.dumps({"vector": {"indices": [0, 1, 2], "values": [1, 2, 4]}})
+    async with aiohttp.ClientSession() as web, web.ws_connect(url(fleet, "/wide/socket")) as socket:
+        for _ in range(100):
+            await socket.send_str(message)
+        ends = socket.get_extra_info("peername"), socket.get_extra_info("sockname")
+        held = psutil.Process().net_connections
+        await eventually(lambda: ends not in [(c.laddr, c.raddr) for c in held()], within_s=20)
+
+
 async def test_pushes_past_the_queue_are_told_to_wait(fleet, monkeypatch):
     monkeypatch.setattr(routes, "MAX_WAITING_PUSHES", 2)
     node = fleet.ask("a")
@@ -149,6 +171,48 @@ async def test_streams_survive_a_restart_and_a_damaged_file_is_set_aside(fleet, 
     expected = [tracker.update(row).filled.tolist() for row in ROWS[:60]]
     assert [update.filled for update in await node.push(NAME, ROWS[50:60])] == expected[50:]
     assert len(list(damaged.parent.glob("*.damaged-*"))) == 1
+
+
+def test_one_damaged_bit_sets_a_file_aside_or_changes_nothing(tmp_path):
+    files, tracker, rng = StreamFiles(tmp_path), Tracker(600, 2), np.random.default_rng(1)
+    files.save("s", whole := packed("s", tracker))
+    (path,) = (tmp_path / "streams").iterdir()
+    # Every bit of the zip's records of one array, and of that header's start; elsewhere, a sample.
+    local, central = whole.index(b"basis.npy"), whole.rindex(b"basis.npy")
+    places = [*range(local - 30, local + 50), *range(central - 46, central), *range(-22, 0)]
+    bits = [8 * place + bit for place in places for bit in range(8)]
+    for bit in [*bits, *rng.integers(8 * len(whole), size=100)]:
+        damaged = bytearray(whole)
+        damaged[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(damaged)
+        if loaded := list(files.load()):
+            np.testing.assert_equal(loaded[0][1].state(), tracker.state())
+        (left,) = path.parent.iterdir()
+        assert (left == path) == bool(loaded)
+        left.unlink()
+
+
+@pytest.mark.parametrize("what", ["streams/*.npz", "streams"])
+async def test_what_cannot_be_read_is_left_alone_and_not_written_over(
+    fleet, tmp_path, what, caplog
+):
+    await fleet.ask("a").push("s", ROWS)
+    await fleet.nodes["a"].stop()
+    (path,) = tmp_path.glob(what)
+    path.rename(healthy := tmp_path / "healthy")
+    path.symlink_to(path)  # root may read whatever the mode, but it cannot follow a loop
+    await fleet.add("a", state_dir=tmp_path)
+    node = fleet.ask("a")
+    assert f"cannot read {path}" in caplog.text
+    for call in node.push("s", ROWS), node.create_stream("s", dimension=20, rank=2):
+        status, why = await refusal(call)
+        assert (status, "cannot read" in why) == (503, True)
+    await fleet.nodes["a"].stop()
+    assert not list(tmp_path.rglob("*.damaged-*"))
+    path.unlink()
+    healthy.rename(path)
+    await fleet.add("a", state_dir=tmp_path)
+    assert [stream.vectors for stream in await fleet.ask("a").streams()] == [len(ROWS)]
 
 
 def test_a_file_from_a_later_release_is_left_alone(tmp_path):

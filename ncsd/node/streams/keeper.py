@@ -49,6 +49,7 @@ class Keeper:
 
     def find(self, name: str) -> Kept:
         if name not in self.streams:
+            self._check_read(name)
             raise NotFound(f"this node has no stream {name[:64]!r}; GET /v1/streams lists them")
         return self.streams[name]
 
@@ -57,6 +58,7 @@ class Keeper:
 
     async def create(self, asked: StreamRequest) -> Kept:
         async with self._editing:
+            self._check_read(asked.name)
             self._check_room(asked)
             options = asked.model_dump(exclude={"name"})
             kept = Kept(asked.name, await self.work(lambda: Tracker(**options)))
@@ -86,6 +88,10 @@ class Keeper:
             await self.work(lambda: None)  # lets the pushes that were taken on finish
         await self._save_all()
         self._worker.shutdown(wait=False, cancel_futures=True)
+
+    def _check_read(self, name: str) -> None:
+        if self._files:
+            self._files.check_read(name)
 
     def _check_room(self, asked: StreamRequest) -> None:
         size = asked.dimension * asked.rank

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 
 from aiohttp import WSMessage, WSMsgType, web
@@ -94,12 +93,16 @@ class StreamRoutes:
         self._sockets += 1
         try:
             socket = await accept(request, MAX_PUSH_BYTES)
-            with suppress(OSError):
+            try:
                 while self._keeper.streams.get(name) is kept:
                     message = await socket.receive(SOCKET_IDLE_S)
                     if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
                         break
                     await self._answer(socket, kept, message)
+            except OSError:
+                # Closing would wait, for ever, to send what the other end does not read.
+                if request.transport:
+                    request.transport.abort()
             return socket
         finally:
             self._sockets -= 1
