@@ -3,22 +3,28 @@
 import json
 import logging
 import os
+import signal
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+
+import typer
 
 from ncsd.cli.flags import option, under
+from ncsd.cli.settings import reread, values_of
 from ncsd.cli.terminal import printable
+from ncsd.errors import InputError
 from ncsd.limits import ModelName
 
 if TYPE_CHECKING:
-    import asyncio
-
     from ncsd.service.listener import Daemon
 
+D = TypeVar("D", bound="Daemon")
+
+_log = logging.getLogger("ncsd")
 _access, _tls, _logs = under("Access"), under("TLS"), under("Logs")
 
 Listen = Annotated[str, option("The address to serve on.", "HOST:PORT")]
@@ -73,12 +79,16 @@ class _Formatter(logging.Formatter):
 
 
 def start_logging(flags: LogFlags) -> None:
-    level = flags.log_level.upper()
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(as_json=flags.log_format == "json"))
-    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, getattr(logging, level)))
+    logging.basicConfig(handlers=[handler])
     logging.captureWarnings(True)
-    logging.getLogger("ncsd").setLevel(level)
+    _set_log_level(flags.log_level)
+
+
+def _set_log_level(level: str) -> None:
+    _log.setLevel(level.upper())
+    logging.getLogger().setLevel(max(logging.WARNING, _log.level))
 
 
 def default_state_dir(leaf: str) -> Path:
@@ -86,13 +96,43 @@ def default_state_dir(leaf: str) -> Path:
     return Path(home) / "ncsd" / leaf
 
 
-def serve(what: str, run: Callable[[], AbstractAsyncContextManager["Daemon"]]) -> None:
-    """Run a daemon until SIGTERM or SIGINT."""
+def prepare(flags: LogFlags) -> None:
+    """A daemon's first step, before its slow imports: a SIGHUP now waits until it is serving."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    start_logging(flags)
+
+
+def serve(
+    what: str,
+    running: AbstractAsyncContextManager[D],
+    context: typer.Context,
+    retag: Callable[[D, tuple[str, ...]], None] | None = None,
+) -> None:
+    """Run a daemon until SIGTERM or SIGINT. At SIGHUP, read its settings again."""
+    import asyncio
+
     from ncsd.service.process import run_until_signalled
 
-    async def main(stop: "asyncio.Event") -> None:
-        async with run() as daemon:
-            logging.getLogger("ncsd").info("%s is serving at %s", what, daemon.url)
+    def reload(daemon: D) -> None:
+        try:
+            values = reread(context)
+            if retag:
+                retag(daemon, tuple(values["tag"] or ()))
+        except InputError as error:
+            _log.error("%s; keeping the settings that were read before", error)
+            return
+        _set_log_level(values["log-level"])
+        changed = {flag for flag, value in values_of(context).items() if value != values[flag]}
+        if fixed := sorted(changed - {"tag", "log-level"}):
+            _log.warning("these change only at a restart: --%s", ", --".join(fixed))
+        _log.info("%s has reloaded its settings", what)
+
+    async def main(stop: asyncio.Event) -> None:
+        async with running as daemon:
+            _log.info("%s is serving at %s", what, daemon.url)
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload, daemon)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
             await stop.wait()
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
     run_until_signalled(main)

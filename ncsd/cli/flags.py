@@ -9,6 +9,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+ARGUMENTS = "ncsd.arguments"  # where a context's ``meta`` keeps the command line
 _TERM_COLUMNS = 24
 _METAVARS = {"path": "FILE", "int": "N", "int range": "N", "float": "NUMBER"}
 _BOOLEANS = {"true", "false", "yes", "no", "on", "off", "1", "0"}
@@ -35,6 +36,7 @@ class Command(TyperCommand):
     allow_extra_args = True  # so that parse_args can say why there are some
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        ctx.meta[ARGUMENTS] = args.copy()
         if extra := super().parse_args(ctx, args.copy()):
             switches = {flag for p in self.params if getattr(p, "is_flag", 0) for flag in p.opts}
             for flag, word in pairwise(args):

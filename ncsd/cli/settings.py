@@ -13,6 +13,7 @@ import typer
 from typer.core import TyperGroup, TyperOption
 
 from ncsd import InputError
+from ncsd.cli.flags import ARGUMENTS
 
 _MAX_CONFIG_BYTES = 1 << 20
 
@@ -43,6 +44,20 @@ def finish_flags(group: TyperGroup) -> None:
             option.envvar = "NCSD_" + flag.upper().replace("-", "_")
             if option.default is False:  # a switch that is off needs no --no- form
                 option.secondary_opts = []
+
+
+def values_of(context: Any) -> dict[str, Any]:
+    """A running command's settings, by flag."""
+    return {flag: context.params[option.name] for flag, option in _flags(context.command).items()}
+
+
+def reread(context: typer.Context) -> dict[str, Any]:
+    """The settings that the command would have, by flag, if it started now. Raises InputError."""
+    arguments = context.meta[ARGUMENTS].copy()
+    try:
+        return values_of(context.command.make_context(context.info_name, arguments, context.parent))
+    except typer.BadParameter as error:
+        raise InputError(error.format_message()) from error
 
 
 def _flags(command: Any) -> dict[str, TyperOption]:

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 from yarl import URL
 
 from ncsd.errors import InputError
+from ncsd.wire.certificates import trusting_context
 from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
 from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
 
@@ -37,14 +38,7 @@ class Call:
 
 def trust(ca_file: Path | None) -> ssl.SSLContext | bool:
     """What to check a daemon's certificate against: this file, or else the system's store."""
-    if ca_file is None:
-        return True
-    try:
-        return ssl.create_default_context(cafile=ca_file)
-    except ssl.SSLError as error:
-        raise InputError(f"{ca_file} holds no certificate in PEM form") from error
-    except OSError as error:
-        raise InputError(f"cannot read {ca_file}: {error.strerror}") from error
+    return True if ca_file is None else trusting_context(ca_file)
 
 
 def segment(name: str) -> str:

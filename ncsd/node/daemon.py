@@ -4,7 +4,7 @@ import asyncio
 import random
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,6 +53,14 @@ class Emulation:
     seed: int | None = None
     crashes: bool = False
     crowded: bool = False
+    tags: tuple[str, ...] = ()  # beside those of the settings
+
+
+@dataclass(frozen=True)
+class NodeDaemon(Daemon):
+    """``retag`` publishes other tags in place of the settings', or raises InputError."""
+
+    retag: Callable[[tuple[str, ...]], None]
 
 
 def run_node(settings: NodeSettings) -> AbstractAsyncContextManager[Daemon]:
@@ -61,7 +69,17 @@ def run_node(settings: NodeSettings) -> AbstractAsyncContextManager[Daemon]:
 
 
 @asynccontextmanager
-async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> AsyncIterator[Daemon]:
+async def run_emulated_node(
+    settings: NodeSettings, emulation: Emulation
+) -> AsyncIterator[NodeDaemon]:
+    def tagged(tags: tuple[str, ...]) -> NodeSettings:
+        return replace(settings, tags=(*tags, *emulation.tags))
+
+    def retag(tags: tuple[str, ...]) -> None:
+        publisher.tags = tagged(tags).tags
+        publisher.revise()
+
+    settings = tagged(settings.tags)
     address, guard, name = listen_address(settings, NODE_PORT), Guard(settings), settings.name
     async with AsyncExitStack() as stack:
         tcp, udp = map(stack.enter_context, bind_both(address))
@@ -117,7 +135,7 @@ async def run_emulated_node(settings: NodeSettings, emulation: Emulation) -> Asy
             streams.keep_saved(),
             _keep_saved(state, publisher, positioner),
         ):
-            yield daemon
+            yield NodeDaemon(daemon.url, retag)
         state.save(positioner.position)
 
 

@@ -4,7 +4,6 @@ import errno
 import ipaddress
 import logging
 import socket
-import ssl
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ from ncsd.service.routes import routes_of
 from ncsd.service.settings import DaemonSettings
 from ncsd.service.tasks import background
 from ncsd.wire.addresses import Address, is_loopback, is_wildcard
+from ncsd.wire.certificates import serving_context
 
 MAX_REQUEST_LINE_BYTES = 1 << 16
 IDLE_CONNECTION_S = 60.0
@@ -103,7 +103,7 @@ async def serving(
     owners: Iterable[object],
 ) -> AsyncIterator[Daemon]:
     """Serve the routes of the ``owners``, and of ``operations``, while the block runs."""
-    tls = _tls_context(settings)
+    tls = serving_context(settings.tls_cert, settings.tls_key) if settings.tls_cert else None
     routes = [pair for owner in (*owners, operations) for pair in routes_of(owner)]
     operations.routes = [declared for declared, _ in routes]
     runner = web.AppRunner(
@@ -124,20 +124,3 @@ async def serving(
             yield Daemon(url=local.url(tls=tls is not None))
     finally:
         await runner.cleanup()
-
-
-def _tls_context(settings: DaemonSettings) -> ssl.SSLContext | None:
-    if settings.tls_cert is None:
-        return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    files = " and ".join(str(path) for path in (settings.tls_cert, settings.tls_key) if path)
-    try:
-        # With no password given, OpenSSL would wait for one on the terminal.
-        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
-    except ssl.SSLError as error:
-        raise InputError(
-            f"cannot use {files}: TLS needs a PEM certificate and its own unencrypted key"
-        ) from error
-    except OSError as error:
-        raise InputError(f"cannot read {files}: {error.strerror}") from error
-    return context

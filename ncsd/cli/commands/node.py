@@ -1,8 +1,11 @@
 """``ncsd node``."""
 
 import socket
+from contextlib import AbstractAsyncContextManager
 from typing import Annotated, Literal
 from urllib.parse import quote
+
+import typer
 
 from ncsd.cli import daemons
 from ncsd.cli.flags import option, under
@@ -12,6 +15,7 @@ _probing = under("Probing")
 
 
 def command(
+    context: typer.Context,
     access: daemons.AccessFlags,
     logs: daemons.LogFlags,
     server: Annotated[list[str], option("The server; repeat it to fail over.", "URL")],
@@ -39,9 +43,10 @@ def command(
     ] = None,
 ) -> None:
     """Run a node: it probes a few hosts, positions itself and answers queries."""
-    from ncsd.node import NodeSettings, run_node
+    daemons.prepare(logs)
+    from ncsd.node import NodeSettings
+    from ncsd.node.daemon import Emulation, NodeDaemon, run_emulated_node
 
-    daemons.start_logging(logs)
     name = socket.gethostname() if name is None else name
     leaf = quote(name, safe="", errors="replace")[:_MAX_FOLDER_NAME]
     settings = NodeSettings(
@@ -58,9 +63,11 @@ def command(
         take_over=take_over,
         **vars(access),
     )
+    running: AbstractAsyncContextManager[NodeDaemon]
     if emulate_world is None:
-        daemons.serve(f"node {name!r}", lambda: run_node(settings))
+        running = run_emulated_node(settings, Emulation())
     else:
         from ncsd.simulation.swarm.lone import run_node_in_world
 
-        daemons.serve(f"node {name!r}", lambda: run_node_in_world(settings, emulate_world))
+        running = run_node_in_world(settings, emulate_world)
+    daemons.serve(f"node {name!r}", running, context, lambda node, tags: node.retag(tags))

@@ -2,11 +2,14 @@
 
 from typing import Annotated
 
+import typer
+
 from ncsd.cli import daemons
 from ncsd.cli.flags import option
 
 
 def command(
+    context: typer.Context,
     access: daemons.AccessFlags,
     logs: daemons.LogFlags,
     listen: daemons.Listen = "127.0.0.1:7400",
@@ -23,10 +26,10 @@ def command(
     model: daemons.Model = "auto",
 ) -> None:
     """Run the information server, which nodes register with and anyone can ask."""
+    daemons.prepare(logs)
     from ncsd.server import ServerSettings, run_server
     from ncsd.wire.addresses import SERVER_PORT, Address
 
-    daemons.start_logging(logs)
     # A server on a port chosen by chance has no earlier run to go on from.
     if state_dir is None and (port := Address.parse_listen(listen, SERVER_PORT).port):
         state_dir = daemons.default_state_dir(f"server-{port}")
@@ -41,4 +44,4 @@ def command(
         model=model,
         **vars(access),
     )
-    daemons.serve("the server", lambda: run_server(settings))
+    daemons.serve("the server", run_server(settings), context)

@@ -28,6 +28,7 @@ class Publisher:
 
     def __post_init__(self) -> None:
         self.address = Address.parse(self._settings.advertise or str(self._bound), self._bound.port)
+        self.tags = self._settings.tags
         self.revise()
 
     @route("GET", "/v1/fleet/self", Access.READ, peers=True)
@@ -50,7 +51,7 @@ class Publisher:
             name=self._settings.name,
             address=str(self.address),
             tls=self._settings.tls_cert is not None,
-            tags=self._settings.tags,
+            tags=self.tags,
             position=position.to_bytes() if position else None,
             links=columns_of(links),
             landmark=self.landmark,

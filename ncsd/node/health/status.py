@@ -112,7 +112,7 @@ class NodeStatusRoutes:
         return NodeStatus(
             name=self._settings.name,
             address=str(self._publisher.address),
-            tags=list(self._settings.tags),
+            tags=list(self._publisher.tags),
             registered=self._uplink.trouble is None,
             positioned=position is not None,
             landmark=self._publisher.landmark,

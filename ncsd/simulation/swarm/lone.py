@@ -2,29 +2,28 @@
 
 import zlib
 from contextlib import AbstractAsyncContextManager
-from dataclasses import replace
 
 import numpy as np
 
 from ncsd.node import NodeSettings
-from ncsd.node.daemon import Emulation, run_emulated_node
-from ncsd.service.listener import Daemon
+from ncsd.node.daemon import Emulation, NodeDaemon, run_emulated_node
 from ncsd.simulation.worlds import synthetic_world
 
 PLACES = 509
 
 
-def run_node_in_world(settings: NodeSettings, seed: int) -> AbstractAsyncContextManager[Daemon]:
+def run_node_in_world(settings: NodeSettings, seed: int) -> AbstractAsyncContextManager[NodeDaemon]:
     """A host's name picks its place, so nodes with one seed agree with no word between them."""
     world, rng, here = (
         synthetic_world(PLACES, seed=seed),
         np.random.default_rng(),
         place_of(settings.name),
     )
-    tagged = replace(settings, tags=(*settings.tags, *world.tags[here], "world=synthetic"))
-    return run_emulated_node(
-        tagged, Emulation(delay=lambda sender: world.sample(place_of(sender), here, rng))
+    emulation = Emulation(
+        delay=lambda sender: world.sample(place_of(sender), here, rng),
+        tags=(*world.tags[here], "world=synthetic"),
     )
+    return run_emulated_node(settings, emulation)
 
 
 def place_of(name: str) -> int:
