@@ -1,9 +1,11 @@
 """One HTTP exchange with a daemon: bounded in time and size, with fail-over between URLs."""
 
 import asyncio
+import copy
 import os
 import ssl
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -99,6 +101,26 @@ class Transport:
                 self.urls.remove(url)
                 self.urls.append(url)
         raise Unavailable("; ".join(failures))
+
+    async def move(self, call: Call, reply: type[M], suits: Callable[[M], bool]) -> M | None:
+        """Stay with the first daemon whose reply suits, if any does.
+
+        The present URL comes last, and on a new connection, which a balancer may send elsewhere.
+        """
+        present, *others = self.urls
+        for url in *others, present:
+            trial = copy.copy(self)
+            trial._session = None
+            try:
+                with suppress(ApiError):
+                    if suits(answer := await trial.ask_at(url, call, reply)):
+                        self.urls.sort(key=url.__ne__)
+                        if url == present:
+                            self._session, trial._session = trial._session, self._session
+                        return answer
+            finally:
+                await trial.aclose()
+        return None
 
     async def ask_at(
         self,

@@ -53,7 +53,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         status = ServerStatusRoutes(registry, store, landmarks, fleet, settings.model)
         queries = QueryRoutes(registry.directory, settings.model)
         operations = OperationRoutes(
-            "server", lambda: None if registry.members else store.trouble, [status.metrics]
+            "server", lambda: _not_ready(store, registry), [status.metrics]
         )
         page = PageRoutes(registry.directory, settings.model)
         owners = queries, status, ConsulRoutes(registry), fleet, page
@@ -68,14 +68,20 @@ def _store(settings: ServerSettings) -> Store:
     if settings.store:
         from ncsd.server.stores.redis import RedisStore
 
-        return RedisStore(settings.store)
+        return RedisStore(settings.store, settings.tls_ca)
     return SqliteStore(settings.state_dir) if settings.state_dir else Store()
+
+
+def _not_ready(store: Store, registry: Registry) -> str | None:
+    if registry.cut_off:
+        return store.trouble or "this server is behind Redis, and waits for it"
+    return None if registry.members else store.trouble
 
 
 async def _exchange(store: Store, replica: Replica) -> None:
     while True:
         await store.exchange(replica)
-        await asyncio.sleep(5 * _TICK_S if store.trouble else _TICK_S)
+        await asyncio.sleep(5 * _TICK_S if store.failing else _TICK_S)
 
 
 async def _lead(store: Store, registry: Registry, landmarks: Landmarks) -> None:
@@ -84,7 +90,8 @@ async def _lead(store: Store, registry: Registry, landmarks: Landmarks) -> None:
     while True:
         await asyncio.sleep(_TICK_S)
         now, lease_s = time.monotonic(), registry.lease_s
-        if not store.leading or now - ticked_at > 1 + lease_s / HEARTBEATS_PER_LEASE:
+        hears_all = store.leading and not registry.cut_off
+        if not hears_all or now - ticked_at > 1 + lease_s / HEARTBEATS_PER_LEASE:
             listening_since = now
         ticked_at = now
         if now - listening_since > lease_s and now - scanned_at > lease_s / _EXPIRY_SCANS_PER_LEASE:

@@ -20,7 +20,7 @@ from ncsd.wire.fleet import (
     Records,
     RecordsRequest,
 )
-from ncsd.wire.problems import TooMany
+from ncsd.wire.problems import TooMany, Unavailable
 from ncsd.wire.status import Health
 
 MAX_CALLS_PER_HOST = 100
@@ -42,6 +42,8 @@ class FleetRoutes:
     async def heartbeat(self, body: Heartbeat) -> Lease:
         """For nodes: register, publish a record, or renew a lease."""
         self._count(body)
+        if self._registry.cut_off and not body.roams:
+            self._turn_away(body)
         if body.record is not None:
             await self._registry.publish(body, body.record)
             self.publications += 1
@@ -90,6 +92,15 @@ class FleetRoutes:
         if not self._rate.allows((credentials.name, credentials.key)):
             raise TooMany(f"a host may call at most {MAX_CALLS_PER_HOST} times a second")
 
+    def _turn_away(self, beat: Heartbeat) -> None:
+        """Only an error moves a node that does not roam. If it is soon back, it has no choice."""
+        registry = self._registry
+        if registry.holds(beat):
+            member, now = registry.members[beat.name], registry.clock()
+            if member.turned_away_at is None or now - member.turned_away_at > registry.lease_s / 2:
+                member.turned_away_at = now
+                raise Unavailable("this server is cut off from Redis; try another server")
+
     def _lease(self, beat: Heartbeat) -> Lease:
         registry, plan = self._registry, self._registry.plan
         known = registry.directory.records
@@ -102,6 +113,7 @@ class FleetRoutes:
             heartbeat_s=self._heartbeat_s(beat.name),
             lease_s=registry.lease_s,
             resend=known[beat.name].revision != beat.revision,
+            cut_off=registry.cut_off,
             hosts=len(known),
             epoch=plan.epoch,
             landmark=landmark,

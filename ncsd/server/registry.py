@@ -32,6 +32,7 @@ class Member:
     key_digest: bytes
     expires_at: float
     audits: "array[float]" = field(default_factory=lambda: array("f"))
+    turned_away_at: float | None = None
 
 
 class Registry:
@@ -58,9 +59,17 @@ class Registry:
         return max(self.settings.lease_s, paced_s)
 
     @property
+    def cut_off(self) -> bool:
+        """Whether the leases that this server renews may be ending on the others."""
+        return self._store.unshared_s > max(1.0, self.lease_s / HEARTBEATS_PER_LEASE / 2)
+
+    @property
     def mending(self) -> bool:
-        """Whether hosts that outlived this server's last run may still be on their way back."""
-        return self.clock() - self.started_at < self.lease_s / 2
+        """Whether hosts that outlived this server's last run may still be on their way back.
+
+        While it is cut off, it may lack hosts too.
+        """
+        return self.cut_off or self.clock() - self.started_at < self.lease_s / 2
 
     def holds(self, credentials: Credentials) -> bool:
         """Whether the host is registered. Raises NameTaken if its name is, under another key."""
@@ -98,7 +107,8 @@ class Registry:
         self._change(Renewal(name=name, report=report))
 
     def remove(self, name: str) -> None:
-        self._change(Removal(name=name, key_digest=self.members[name].key_digest))
+        key_digest, revision = self.members[name].key_digest, self.directory.records[name].revision
+        self._change(Removal(name=name, key_digest=key_digest, revision=revision))
 
     def replan(self, plan: LandmarkPlan) -> None:
         self._change(plan)

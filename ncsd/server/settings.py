@@ -1,9 +1,10 @@
 """A server's settings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ncsd.errors import InputError
 from ncsd.limits import MAX_LANDMARKS
+from ncsd.server.stores.redis_url import read_redis_url
 from ncsd.service.settings import DaemonSettings, check_name, check_range
 
 
@@ -12,7 +13,7 @@ class ServerSettings(DaemonSettings):
     """Each field means what the flag of ``ncsd server`` does."""
 
     listen: str = "127.0.0.1:7400"
-    store: str | None = None
+    store: str | None = field(default=None, repr=False)  # it may hold a password
     landmarks: tuple[str, ...] = ()
     landmark_count: int = MAX_LANDMARKS
     lease_s: float = 20.0
@@ -20,8 +21,8 @@ class ServerSettings(DaemonSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.store and not self.store.startswith(("redis://", "rediss://", "unix://")):
-            raise InputError("--store is a Redis URL, like redis://127.0.0.1:6379/0")
+        if self.store:
+            read_redis_url(self.store)
         check_range("--landmark-count", self.landmark_count, 2, MAX_LANDMARKS)
         if len(self.landmarks) > self.landmark_count:
             raise InputError(f"--landmark can name at most {self.landmark_count} hosts")

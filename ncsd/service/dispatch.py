@@ -140,6 +140,8 @@ def _refusal(request: web.Request, failure: Exception) -> web.Response:
         headers["WWW-Authenticate"] = "Bearer"
     elif error.status in (429, 503):
         headers["Retry-After"] = "1"
+    if error.status == 503 and request.path == "/v1/fleet/heartbeat":
+        headers["Connection"] = "close"  # so that a balancer can choose another server
     return web.Response(
         body=encode(problems.to_problem(error), JSON),
         status=error.status,

@@ -93,6 +93,7 @@ class Heartbeat(Credentials):
     seating: Count = Field(default=0, description="From its last lease.")
     doubts: _Names = Field(default=(), description="References that have stopped answering.")
     report: Report = Field(default_factory=Report)
+    roams: bool = Field(default=False, description="The host acts on a lease's `cut_off`.")
 
 
 class Lease(Message):
@@ -101,6 +102,7 @@ class Lease(Message):
     heartbeat_s: float = Field(gt=0, le=86400, description="When to send the next one.")
     lease_s: float = Field(gt=0, le=1e6)
     resend: bool = Field(default=False, description="The server lacks the host's current record.")
+    cut_off: bool = Field(default=False, description="Other servers will not hear of this renewal.")
     hosts: Count = 0
     epoch: Count | None = None
     landmark: bool = False

@@ -95,8 +95,9 @@ class Membership:
             seating=self.lease.seating if self.lease else 0,
             doubts=tuple(link.name for link in self._positioner.links() if link.rtt_ms is None),
             report=report,
+            roams=True,
         )
-        lease = await self._uplink.call(Call("POST", "/v1/fleet/heartbeat", body=beat), Lease)
+        lease = await self._uplink.renew(Call("POST", "/v1/fleet/heartbeat", body=beat))
         self._acknowledged = record.revision
         return lease
 

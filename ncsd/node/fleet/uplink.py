@@ -9,6 +9,7 @@ from yarl import URL
 from ncsd.client.transport import Call, Transport
 from ncsd.wire.addresses import as_ip
 from ncsd.wire.codec import M
+from ncsd.wire.fleet import Lease
 from ncsd.wire.problems import ApiError, Forbidden, Unauthorized, Unavailable
 from ncsd.wire.status import Finding
 
@@ -24,9 +25,12 @@ class Uplink:
         self.fleet_size = 0
         self._transport = transport
 
-    async def call(self, call: Call, reply: type[M]) -> M:
-        """Ask, whatever the last heartbeat found."""
-        return await self._transport.ask(call, reply)
+    async def renew(self, heartbeat: Call) -> Lease:
+        """Ask, whatever the last heartbeat found. A server that is cut off is the last resort."""
+        lease = await self._transport.ask(heartbeat, Lease)
+        if lease.cut_off:
+            return await self._transport.move(heartbeat, Lease, lambda it: not it.cut_off) or lease
+        return lease
 
     async def ask(self, call: Call, reply: type[M]) -> M:
         """Ask unless the servers are known to be down. Any fault of the line is Unavailable."""

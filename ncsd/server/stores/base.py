@@ -37,6 +37,7 @@ class Removal(Message):
     kind: Literal["removal"] = "removal"
     name: Name
     key_digest: bytes
+    revision: Count | None = Field(default=None, description="Of the record that is removed.")
 
 
 class LandmarkPlan(Message):
@@ -64,14 +65,37 @@ def decode_change(data: object) -> Change | None:
         return None
 
 
+def slot_of(change: Change) -> tuple[str, str]:
+    """The kind and name of the thing that is changed."""
+    match change:
+        case StoredHost():
+            return "host", change.record.name
+        case Removal():
+            return "host", change.name
+        case Renewal():
+            return "renewal", change.name
+        case LandmarkPlan():
+            return "plan", ""
+
+
 class Replica(Protocol):
     """The server's side of a store."""
+
+    @property
+    def plan(self) -> LandmarkPlan: ...
+
+    def reflects(self, change: Change) -> bool:
+        """Whether the server already holds just what this change says."""
 
     def apply(self, change: Change) -> None:
         """Take another server's change."""
 
-    async def merge(self, snapshot: AsyncIterator[Change]) -> None:
-        """Take all that the store holds, and write back whatever it lacks."""
+    async def merge(self, snapshot: AsyncIterator[Change], *, forgetful: bool = True) -> None:
+        """Take all that the store holds, and write back what it lacks.
+
+        Unless the store has been ``forgetful``, a host that it lacks and that has been silent for
+        a lease was removed by another server, and is dropped instead.
+        """
 
 
 class Store:
@@ -86,6 +110,16 @@ class Store:
     def leading(self) -> bool:
         """Whether this is the one server that ends leases and solves the landmarks."""
         return True
+
+    @property
+    def failing(self) -> bool:
+        """Whether the ``trouble`` is such that nothing can be written."""
+        return bool(self.trouble)
+
+    @property
+    def unshared_s(self) -> float:
+        """How long any other servers have heard nothing from this one."""
+        return 0.0
 
     async def open(self, replica: Replica) -> None:
         """Fill the replica."""
@@ -116,15 +150,7 @@ class Store:
 
     def _queue(self, change: Change) -> None:
         """Only the last change to each thing is kept, which bounds the queue in an outage."""
-        match change:
-            case StoredHost():
-                self._pending["host", change.record.name] = change
-            case Removal():
-                self._pending["host", change.name] = change
-            case Renewal():
-                self._pending["renewal", change.name] = change
-            case LandmarkPlan():
-                self._pending["plan", ""] = change
+        self._pending[slot_of(change)] = change
 
     def _written(self, batch: dict[tuple[str, str], Change]) -> None:
         for key, change in batch.items():

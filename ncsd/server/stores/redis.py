@@ -1,236 +1,274 @@
 """State that several servers share through Redis.
 
-Hashes hold the hosts and their keys' digests. Each write also goes on a stream, which the other
-servers follow. A key with a short life names the leader. After any gap, a server merges its memory
-with Redis in both directions, so a Redis that comes back empty is filled again.
+A server's memory is the stream of changes applied in order, with its own unsent changes on top.
+After any gap, it merges its memory with Redis in both directions, so a Redis that has lost data
+is filled again.
 """
 
 import asyncio
-import re
+import math
 import secrets
 import time
+from collections import deque
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
-from redis.asyncio import Redis
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import AuthenticationError, RedisError
-
-from ncsd.errors import InputError, NcsdError
+from ncsd.errors import NcsdError
 from ncsd.server.stores import base
-from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost
+from ncsd.server.stores import redis_scripts as scripts
+from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost, slot_of
+from ncsd.server.stores.redis_link import RedisFailure, RedisLink, WrongPassword
+from ncsd.server.stores.redis_stream import ChangeStream
+from ncsd.server.stores.redis_url import read_redis_url
 from ncsd.service.state_folder import newer_format
 from ncsd.wire.codec import encode
 from ncsd.wire.problems import NameTaken, Unavailable
 
-_KEYS = [
-    f"ncsd:{part}" for part in ("hosts", "keys", "plan", "changes", "leader", "life", "format")
-]
-_HOSTS, _, _PLAN, _CHANGES, _LEADER, _LIFE, _FORMAT = _KEYS
-_PAIRS = "ncsd:pairs"
-
-_TIMEOUT_S = 2.0
 _LEAD_S = 5.0
-_STREAM_KEPT_S = 120
+_CLOSING_S = 3.0
 _BATCH = 500
-_FAILURES = (RedisError, OSError, TimeoutError)
-
-# ARGV: this server, then kind, name, key digest and entry for each change. Gives the refusals.
-_WRITE = f"""
-local refused = 0
-local oldest = (tonumber(redis.call('TIME')[1]) - {_STREAM_KEPT_S}) .. '000'
-for at = 2, #ARGV, 4 do
-  local kind, name, digest, entry = ARGV[at], ARGV[at + 1], ARGV[at + 2], ARGV[at + 3]
-  local holder = redis.call('HGET', KEYS[2], name)
-  local allowed = kind == 'renewal' or not holder or holder == digest
-  if kind == 'plan' then allowed = redis.call('GET', KEYS[5]) == ARGV[1] end
-  if allowed then
-    if kind == 'host' then
-      redis.call('HSET', KEYS[1], name, entry)
-      redis.call('HSET', KEYS[2], name, digest)
-    elseif kind == 'removal' then
-      redis.call('HDEL', KEYS[1], name)
-      redis.call('HDEL', KEYS[2], name)
-    elseif kind == 'plan' then
-      redis.call('SET', KEYS[3], entry)
-    end
-    redis.call('XADD', KEYS[4], 'MINID', '~', oldest, '*', ARGV[1], entry)
-  else
-    refused = refused + 1
-  end
-end
-return refused
-"""
-# ARGV: this server, and how long it may lead (0 gives the lead up). Gives the life and the leader.
-_LEAD = """
-local leader = redis.call('GET', KEYS[5]) or ARGV[1]
-if leader == ARGV[1] then
-  if ARGV[2] == '0' then redis.call('DEL', KEYS[5])
-  else redis.call('SET', KEYS[5], leader, 'PX', ARGV[2]) end
-end
-return {redis.call('GET', KEYS[6]) or '', leader}
-"""
+_BATCH_BYTES = 1 << 20
+_BLOBS_AT_ONCE = 10
+# So many losses of data in so short a time are no restart.
+_LOSSES, _LOSSES_WITHIN_S = 3, 60.0
+_NOTHING = encode(Removal(name="-", key_digest=b""))
 
 
 class RedisStore(base.Store):
     """While Redis is down, servers answer from memory, end no lease and admit no new host."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, tls_ca: Path | None = None) -> None:
         super().__init__()
-        self._shown = re.sub(r"//.*@", "//", url).partition("?")[0]
-        try:
-            self._redis: Any = Redis.from_url(
-                url,
-                protocol=2,
-                socket_timeout=_TIMEOUT_S,
-                socket_connect_timeout=_TIMEOUT_S,
-                retry=Retry(NoBackoff(), 1),
-            )
-        except ValueError as error:
-            raise InputError(f"--store {self._shown}: {error}") from None
-        self._write = self._redis.register_script(_WRITE)
-        self._lead = self._redis.register_script(_LEAD)
+        parsed = read_redis_url(url)
+        self._where = f"Redis at {parsed.shown}"
+        self._link = RedisLink(parsed, tls_ca)
         self._me = secrets.token_hex(8).encode()
+        self._stream = ChangeStream(self._link, self._me)
         self._admissions = asyncio.Semaphore(16)
-        self._life: bytes | None = None  # changes when Redis loses its data
-        self._cursor = b"0"
-        self._read_at = self._lead_until = 0.0
+        self._life = self._pairs_life = b""  # each changes when Redis loses that data
+        self._merged_with: object = None  # the primary's address; None asks for a merge
+        self._losses: deque[float] = deque([-math.inf] * _LOSSES, _LOSSES)
+        self._lacks_hosts = False  # for want of room
+        self._plan_refused = False  # because another server leads
+        self._shared_at, self._lead_until = -math.inf, 0.0
 
     @property
     def leading(self) -> bool:
         return time.monotonic() < self._lead_until
 
+    @property
+    def failing(self) -> bool:
+        return self._shared_at == -math.inf
+
+    @property
+    def unshared_s(self) -> float:
+        return time.monotonic() - self._shared_at
+
     async def open(self, replica: base.Replica) -> None:
         try:
-            await self._merge(replica)
-        except AuthenticationError as error:
-            raise NcsdError(f"Redis at {self._shown} refuses the password in --store") from error
-        except _FAILURES as error:
+            await self._exchange(replica)
+        except WrongPassword as error:
+            raise NcsdError(f"{self._where} refuses the password in --store: {error}") from None
+        except RedisFailure as error:
             self._lose(error)
 
     async def admit(self, host: StoredHost) -> None:
+        # The name's last holder may have left only just now.
+        before = self._pending.get(slot := slot_of(host))
+        changes: list[Change] = [before, host] if isinstance(before, Removal) else [host]
+        verdict = None
         try:
             async with self._admissions:
-                refused = 0 if self.trouble else await self._send([host])
-        except _FAILURES as error:
+                if not self.failing:
+                    *_, verdict = await self._send((c, encode(c)) for c in changes)
+        except RedisFailure as error:
             self._lose(error)
-        if self.trouble:
-            raise Unavailable(f"no new host can join for now: {self.trouble}")
-        if refused:
+        if verdict == scripts.REFUSED:
             raise NameTaken(f"another host has just registered as {host.record.name!r}")
-        self._pending.pop(("host", host.record.name), None)
+        if verdict != scripts.ACCEPTED:
+            why = self._no_room if verdict == scripts.NO_ROOM else self.trouble
+            raise Unavailable(f"no new host can join for now: {why}")
+        self._pending.pop(slot, None)
 
     def write(self, change: Change) -> None:
         self._queue(change)
 
     async def exchange(self, replica: base.Replica) -> None:
         try:
-            asked_at = time.monotonic()
-            life, leader = await self._lead(_KEYS, [self._me, int(_LEAD_S * 1000)])
-            if life != self._life or asked_at - self._read_at > _STREAM_KEPT_S / 2:
-                await self._merge(replica)
-            await self._follow(replica)
-            # A second short of what Redis grants, so that two servers never lead at once.
-            self._lead_until = asked_at + _LEAD_S - 1 if leader == self._me else 0.0
-            await self._flush()
-            self._note(None)
-        except _FAILURES as error:
+            await self._exchange(replica)
+        except RedisFailure as error:
             self._lose(error)
 
     async def save_pairs(self, rows: Mapping[str, bytes | None]) -> bool:
-        if self.trouble:
-            return False
-        try:
-            for name, entry in list(rows.items()):
-                if entry is None:
-                    await self._redis.hdel(_PAIRS, name)
-                else:
-                    await self._redis.hset(_PAIRS, name, entry)
-        except _FAILURES:
-            return False
-        return True
+        kept = [(name, blob) for name, blob in rows.items() if blob is not None]
+        gone = [name for name, blob in rows.items() if blob is None]
+        with suppress(RedisFailure):
+            if gone and not self.failing:
+                await self._link.call("HDEL", scripts.PAIRS, *gone)
+            for at in range(0, len(kept), _BLOBS_AT_ONCE):
+                some = [part for row in kept[at : at + _BLOBS_AT_ONCE] for part in row]
+                if self.failing or not await self._run(scripts.SAVE_PAIRS, *some):
+                    return False
+            return not self.failing
+        return False
 
     async def load_pairs(self, names: Sequence[str]) -> dict[str, bytes]:
-        with suppress(*_FAILURES):
-            if names and not self.trouble:
-                found = zip(names, await self._redis.hmget(_PAIRS, names), strict=True)
-                return {name: entry for name, entry in found if entry is not None}
+        found: dict[str, bytes] = {}
+        with suppress(RedisFailure):
+            for at in range(0, 0 if self.failing else len(names), _BLOBS_AT_ONCE):
+                some = names[at : at + _BLOBS_AT_ONCE]
+                blobs = zip(some, await self._link.call("HMGET", scripts.PAIRS, *some), strict=True)
+                found |= {name: blob for name, blob in blobs if blob is not None}
+            return found
         return {}
 
     async def pair_names(self) -> list[str]:
-        with suppress(*_FAILURES):
-            if not self.trouble:
-                return [name.decode(errors="replace") for name in await self._redis.hkeys(_PAIRS)]
+        with suppress(RedisFailure):
+            if not self.failing:
+                names = await self._link.call("HKEYS", scripts.PAIRS)
+                return [name.decode(errors="replace") for name in names if name]
         return []
 
     async def close(self) -> None:
-        with suppress(*_FAILURES):
-            if not self.trouble:
-                await self._flush()
-                await self._lead(_KEYS, [self._me, 0])
-        await self._redis.aclose()
+        with suppress(RedisFailure, TimeoutError):
+            async with asyncio.timeout(_CLOSING_S):
+                if not self.failing:
+                    await self._flush()
+                    await self._run(scripts.RESIGN, self._me)
+        await self._link.close()
 
-    async def _merge(self, replica: base.Replica) -> None:
-        await self._redis.set(_FORMAT, base.FORMAT, nx=True)
-        found = await self._redis.get(_FORMAT) or b""
+    @property
+    def _no_room(self) -> str:
+        return f"{self._where} is full, so it takes no new host; raise its maxmemory"
+
+    async def _exchange(self, replica: base.Replica) -> None:
+        asked_at = time.monotonic()
+        life, pairs_life, leads, has_plan, full = await self._tend()
+        if pairs_life != self._pairs_life:
+            self._pairs_life, self.refills = pairs_life, self.refills + 1
+        moved = self._merged_with != self._link.address
+        if moved or life != self._life or self._stream.broken or (self._lacks_hosts and not full):
+            await self._merge(replica, life)
+        await self._follow(replica)
+        # A second short of what Redis grants, so that two servers never lead at once.
+        self._lead_until = asked_at + _LEAD_S - 1 if leads else 0.0
+        if leads and not has_plan and replica.plan.members:
+            self._queue(replica.plan)
+        elif self._plan_refused and (plan := await self._stored_plan()) and self._overrules(plan):
+            replica.apply(plan)
+        self._plan_refused = False
+        await self._flush()
+        self._shared_at = time.monotonic()
+        if self._shared_at - self._losses[0] < _LOSSES_WITHIN_S:
+            self._note(
+                f"{self._where} keeps losing the fleet's keys; "
+                "give it more memory, and the maxmemory-policy noeviction"
+            )
+        else:
+            self._note(self._no_room if full else None)
+
+    async def _tend(self) -> list[Any]:
+        mark, lead_ms = secrets.token_hex(8), int(_LEAD_S * 1000)
+        found, *state = await self._run(
+            scripts.TEND, self._me, lead_ms, mark, self._stream.read_by_all, _NOTHING
+        )
         if not found.isdigit():
-            raise NcsdError(f"Redis at {self._shown} has a key {_FORMAT} that ncsd did not write")
-        if int(found) > base.FORMAT:
-            raise newer_format(f"the fleet in Redis at {self._shown}", int(found), base.FORMAT)
-        await self._redis.set(_LIFE, secrets.token_hex(8), nx=True)
-        life = await self._redis.get(_LIFE)
-        newest = await self._redis.xrevrange(_CHANGES, count=1)
-        self._cursor, self._read_at = newest[0][0] if newest else b"0", time.monotonic()
-        await replica.merge(self._snapshot())
-        self._life = life
-        self.refills += 1
+            raise NcsdError(f"{self._where} has a key {scripts.FORMAT_KEY} that ncsd did not write")
+        if not state:
+            raise newer_format(f"the fleet in {self._where}", int(found), base.FORMAT)
+        return list(state)
 
-    async def _snapshot(self) -> AsyncIterator[Change]:
-        if (entry := await self._redis.get(_PLAN)) and (change := base.decode_change(entry)):
-            yield change
-        async for _, entry in self._redis.hscan_iter(_HOSTS, count=_BATCH):
-            if change := base.decode_change(entry):
-                yield change
+    async def _merge(self, replica: base.Replica, life: bytes) -> None:
+        self._merged_with, self._lacks_hosts = self._link.address, False
+        await self._stream.rejoin()
+        await replica.merge(self._snapshot(replica), forgetful=life != self._life)
+        if self._life and life != self._life:
+            self._losses.append(time.monotonic())
+        self._life, self.refills = life, self.refills + 1
+
+    async def _snapshot(self, replica: base.Replica) -> AsyncIterator[Change]:
+        """Keeps up with the stream meanwhile, which a Redis short of memory trims in seconds."""
+        await self._follow(replica)
+        if plan := await self._stored_plan():
+            yield plan
+        cursor = None
+        while cursor != b"0":
+            await self._follow(replica)
+            cursor, page = await self._link.call(
+                "HSCAN", scripts.HOSTS, cursor or 0, "COUNT", _BATCH
+            )
+            for change in map(base.decode_change, page[1::2]):
+                if change and self._overrules(change):
+                    yield change
+
+    async def _stored_plan(self) -> Change | None:
+        entry = await self._link.call("GET", scripts.PLAN)
+        return base.decode_change(entry) if entry else None
 
     async def _follow(self, replica: base.Replica) -> None:
-        while True:
-            entries = await self._redis.xrange(_CHANGES, b"(" + self._cursor, count=_BATCH)
-            for entry_id, fields in entries:
-                self._cursor = entry_id
-                for server, entry in fields.items():
-                    if server != self._me and (change := base.decode_change(entry)):
-                        replica.apply(change)
-            if len(entries) < _BATCH:
-                self._read_at = time.monotonic()
-                return
+        async for change, ours in self._stream.read():
+            if ours:
+                if slot_of(change) not in self._pending and not replica.reflects(change):
+                    replica.apply(change)
+            elif self._overrules(change):
+                replica.apply(change)
+
+    def _overrules(self, theirs: Change) -> bool:
+        """Whether a change in Redis stands. If so, our unsent one to the same thing is dropped."""
+        if isinstance(theirs, Renewal):
+            return True
+        ours = self._pending.get(slot := slot_of(theirs))
+        if isinstance(ours, StoredHost | Removal) and not isinstance(theirs, LandmarkPlan):
+            if ours.key_digest != theirs.key_digest:
+                if isinstance(theirs, Removal):
+                    return False
+            elif _rank(ours) > _rank(theirs):
+                return False
+        self._pending.pop(slot, None)
+        return True
 
     async def _flush(self) -> None:
-        for _ in range(0, len(self._pending), _BATCH):
-            batch = dict(islice(self._pending.items(), _BATCH))
-            if await self._send(batch.values()):
-                self._life = None  # memory and Redis disagree, so merge again
-            self._written(batch)
+        left = len(self._pending)
+        while left > 0 and self._pending:
+            batch, size = [], 0
+            for change in islice(self._pending.values(), min(left, _BATCH)):
+                batch.append((change, entry := encode(change)))
+                if (size := size + len(entry)) > _BATCH_BYTES:
+                    break
+            verdicts = await self._send(batch)
+            self._written({slot_of(change): change for change, _ in batch})
+            left -= len(batch)
+            self._lacks_hosts |= scripts.NO_ROOM in verdicts
+            for (change, _), verdict in zip(batch, verdicts, strict=True):
+                if verdict == scripts.REFUSED and isinstance(change, LandmarkPlan):
+                    self._plan_refused = True
+                elif verdict == scripts.REFUSED:
+                    self._merged_with = None
 
-    async def _send(self, changes: Iterable[Change]) -> int:
+    async def _send(self, batch: Iterable[tuple[Change, bytes]]) -> list[int]:
         arguments: list[str | bytes] = [self._me]
-        for change in changes:
-            arguments += change.kind, *_name_and_digest(change), encode(change)
-        return int(await self._write(_KEYS, arguments))
+        for change, entry in batch:
+            digest = change.key_digest if isinstance(change, StoredHost | Removal) else b""
+            arguments += change.kind, slot_of(change)[1], digest, entry
+        last, verdicts = await self._run(scripts.WRITE, *arguments)
+        self._stream.expect(last)
+        return list(verdicts)
 
-    def _lose(self, error: Exception) -> None:
-        self._life, self._lead_until = None, 0.0
-        reason = str(error).rstrip(".") or "timed out"
-        self._note(f"cannot use Redis at {self._shown} ({reason}); answering from memory")
+    async def _run(self, script: str, *arguments: str | bytes | int) -> Any:
+        return await self._link.call("EVAL", script, len(scripts.KEYS), *scripts.KEYS, *arguments)
+
+    def _lose(self, error: RedisFailure) -> None:
+        if not self.failing:
+            self.trouble = None  # so that this is logged, even after a lesser trouble
+        self._merged_with, self._shared_at, self._lead_until = None, -math.inf, 0.0
+        self._note(f"cannot use {self._where} ({error}); answering from memory")
 
 
-def _name_and_digest(change: Change) -> tuple[str, bytes]:
-    match change:
-        case StoredHost():
-            return change.record.name, change.key_digest
-        case Removal():
-            return change.name, change.key_digest
-        case Renewal() | LandmarkPlan():
-            return "", b""
+def _rank(change: StoredHost | Removal) -> tuple[float, bool]:
+    """Orders one host's changes by its own revisions, so that servers' clocks do not matter."""
+    if isinstance(change, StoredHost):
+        return change.record.revision, False
+    return math.inf if change.revision is None else change.revision, True

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 
 from ncsd.errors import InputError
 from ncsd.server.registry import Registry, checked_record
-from ncsd.server.stores.base import Change, LandmarkPlan, Store, StoredHost
+from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Store, StoredHost
 
 _log = logging.getLogger(__name__)
 
@@ -17,6 +17,15 @@ class RegistryReplica:
     def __init__(self, registry: Registry, store: Store) -> None:
         self._registry = registry
         self._store = store
+
+    @property
+    def plan(self) -> LandmarkPlan:
+        return self._registry.plan
+
+    def reflects(self, change: Change) -> bool:
+        if isinstance(change, StoredHost):
+            return self._revision_held(change) == change.record.revision
+        return change == self.plan
 
     def apply(self, change: Change) -> None:
         if not isinstance(change, StoredHost):
@@ -30,7 +39,7 @@ class RegistryReplica:
             record.confirmed_at = time.monotonic() - max(0.0, time.time() - change.seen_at)
             self._registry.put(record, change.key_digest)
 
-    async def merge(self, snapshot: AsyncIterator[Change]) -> None:
+    async def merge(self, snapshot: AsyncIterator[Change], *, forgetful: bool = True) -> None:
         registry = self._registry
         unsaved, plan_is_saved = set(registry.members), False
         async for change in snapshot:
@@ -41,6 +50,9 @@ class RegistryReplica:
                 plan_is_saved = True
         for name in unsaved & registry.members.keys():
             record, key_digest = registry.directory.records[name], registry.members[name].key_digest
+            if not forgetful and record.age_s > registry.lease_s:
+                registry.apply(Removal(name=name, key_digest=key_digest))
+                continue
             seen_at = max(0.0, time.time() - record.age_s)
             self._store.write(
                 StoredHost(record=record.to_message(), key_digest=key_digest, seen_at=seen_at)
@@ -50,12 +62,14 @@ class RegistryReplica:
 
     def _merge_host(self, stored: StoredHost) -> bool:
         """Take the stored host unless ours is newer. Tells whether the two now agree."""
-        member = self._registry.members.get(stored.record.name)
-        if member and member.key_digest == stored.key_digest:
-            ours = self._registry.directory.records[stored.record.name]
-            if ours.revision == stored.record.revision:
-                return True
-            if ours.age_s < time.time() - stored.seen_at:
-                return False
+        held = self._revision_held(stored)
+        if held is not None and held >= stored.record.revision:
+            return held == stored.record.revision
         self.apply(stored)
         return True
+
+    def _revision_held(self, stored: StoredHost) -> int | None:
+        member = self._registry.members.get(stored.record.name)
+        if member and member.key_digest == stored.key_digest:
+            return self._registry.directory.records[stored.record.name].revision
+        return None

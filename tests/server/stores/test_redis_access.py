@@ -1,0 +1,109 @@
+"""The URL in --store, its password, and TLS."""
+
+import asyncio
+from urllib.parse import quote
+
+import pytest
+
+from ncsd import InputError, NcsdError
+from ncsd.server import ServerSettings
+from tests.certificates import self_signed
+from tests.fleets import free_port, live_fleet
+from tests.records import register
+from tests.redis_server import RedisServer
+from tests.server.stores.sharing import readiness
+from tests.support import run_ncsd
+
+HERE = "127.0.0.1:PORT"
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        *((f"redis://:hunter{mark}secret@{HERE}/0", "percent-encode") for mark in "/?#["),
+        (f"redis://:hunter?secret=1@{HERE}", "percent-encode"),
+        (f"redis://{HERE}/hunter@secret", "percent-encode"),
+        ("redis://:hunter", "port"),
+        (f"redis://{HERE}?password=hunter&secret", "option"),
+        (f"redis://{HERE}?password=hunter#secret", "percent-encode"),
+        (f"redis://{HERE}?pasword=hunter", "did you mean password"),
+        (f"redis://:hunter@{HERE}?sockettimeout=1", "'sockettimeout'.*socket_timeout"),
+        (f"redis://{HERE}?socket_timeout=nan", "socket_timeout"),
+        (f"redis://{HERE}?decode_responses=true", "decode_responses"),
+        (f"redis://{HERE}?ssl_ca_certs=ca.pem", "rediss://"),
+        (f"redis://{HERE}?sentinel_password=hunter", "redis\\+sentinel://"),
+        (f"redis://{HERE}/fleet", "database"),
+        (f"redis://{HERE},{HERE}", "one address"),
+        (f"rediss://{HERE}?ssl_cert_reqs=maybe", "ssl_cert_reqs"),
+        (f"rediss://{HERE}?ssl_ca_certs=absent.pem", "TLS"),
+        (f"rediss://{HERE}?ssl_certfile=absent.pem&ssl_password=hunter", "TLS"),
+        (f"redis+sentinel://:hunter@{HERE}", "name of the primary"),
+        ("unix://", "path"),
+        (f"postgres://:hunter@{HERE}", "Redis URL"),
+    ],
+)
+async def test_a_bad_url_is_refused_by_its_cause_and_never_shown(redis_server, url, cause):
+    with pytest.raises(InputError, match=cause) as refusal:
+        async with live_fleet(store=url.replace("PORT", str(redis_server.port))):
+            pass
+    assert "hunter" not in str(refusal.value)
+    assert "secret" not in str(refusal.value)
+
+
+def test_the_command_prints_one_line_and_settings_no_password():
+    url = f"redis://:hunter/secret@127.0.0.1:{free_port()}/0"
+    done = run_ncsd("server", "--listen", "127.0.0.1:0", code=1, env={"NCSD_STORE": url})
+    assert (done.stderr.count("\n"), "hunter" in done.stderr) == (1, False)
+    assert "hunter" not in repr(ServerSettings(store=url.replace("/s", "%2Fs")))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "redis://:{password}@127.0.0.1:{port}/3",
+        "redis://default:{password}@localhost:{port}?db=3&protocol=3&client_name=ncsd",
+        "redis://127.0.0.1:{port}/3?password={password}&socket_timeout=5&socket_keepalive=true"
+        "&socket_connect_timeout=5&health_check_interval=1&retry_on_timeout=1&max_connections=50",
+        "unix://:{password}@{socket}?db=3",
+    ],
+)
+async def test_any_password_works_when_it_is_encoded(tmp_path_factory, form):
+    password, socket = "a/b?c#d@e:f%g&h+[", tmp_path_factory.mktemp("r") / "s@1"
+    with RedisServer(f"unixsocket {socket}", password=password) as server:
+        url = form.format(password=quote(password, safe=""), port=server.port, socket=socket)
+        async with live_fleet(store=url) as fleet:
+            await register(fleet.url, "a", 0)
+        assert list(server.client.info("keyspace")) == ["db3"]
+        with pytest.raises(NcsdError, match="refuses the password"):
+            async with live_fleet(store=url.replace("a%2Fb", "wrong")):
+                pass
+
+
+async def test_a_password_that_redis_echoes_is_not_passed_on(caplog):
+    with RedisServer('rename-command AUTH ""') as server:
+        async with live_fleet(store=server.url.replace("//", "//:hunter22@")) as fleet:
+            said = await readiness(fleet.server, 503)
+    assert "unknown command" in said
+    assert "hunter22" not in said + caplog.text
+
+
+async def test_a_user_who_may_touch_only_the_fleets_keys():
+    with RedisServer("user ncsd on >hunter22 ~ncsd:* +@all -@dangerous") as server:
+        async with live_fleet(store=server.url.replace("//", "//ncsd:hunter22@")) as fleet:
+            await register(fleet.url, "a", 0)
+
+
+@pytest.mark.parametrize(
+    ("host", "trusted", "refusal"),
+    [("localhost", True, None), ("127.0.0.1", True, "mismatch"), ("localhost", False, "--tls-ca")],
+)
+async def test_tls_checks_the_authority_and_the_name(tmp_path, host, trusted, refusal):
+    tls, port = await asyncio.to_thread(self_signed, tmp_path, "DNS:localhost"), free_port()
+    files = f"tls-cert-file {tls['tls_cert']}", f"tls-key-file {tls['tls_key']}"
+    with RedisServer(f"tls-port {port}", "tls-auth-clients no", *files):
+        authority = tls["tls_ca"] if trusted else None
+        async with live_fleet(store=f"rediss://{host}:{port}", tls_ca=authority) as fleet:
+            if refusal:
+                assert refusal in await readiness(fleet.server, 503)
+            else:
+                await register(fleet.url, "a", 0)
