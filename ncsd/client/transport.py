@@ -18,6 +18,7 @@ from yarl import URL
 from ncsd.errors import InputError
 from ncsd.wire.certificates import trusting_context
 from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
+from ncsd.wire.large import decoded, read_whole
 from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
 
 MAX_REPLY_BYTES = 64 << 20
@@ -161,7 +162,7 @@ class Transport:
             raise Unavailable(f"{url} did not answer within {timeout_s:g} s") from error
         except (aiohttp.ClientError, OSError) as error:
             raise Unavailable(f"cannot reach {url}: {_reason(error)}") from error
-        return _interpret(response, data, url, reply)
+        return await _interpret(response, data, url, reply)
 
 
 def _query_string(query: BaseModel | None) -> str:
@@ -170,19 +171,16 @@ def _query_string(query: BaseModel | None) -> str:
 
 
 async def _read(response: aiohttp.ClientResponse, url: str, limit: int) -> bytes:
-    data = bytearray()
-    async for chunk in response.content.iter_any():
-        data += chunk
-        if len(data) > limit:
-            raise Unavailable(f"{url} sent a reply of more than {limit} bytes")
-    return bytes(data)
+    if (data := await read_whole(response.content, limit)) is None:
+        raise Unavailable(f"{url} sent a reply of more than {limit} bytes")
+    return data
 
 
-def _interpret(response: aiohttp.ClientResponse, data: bytes, url: str, reply: type[M]) -> M:
+async def _interpret(response: aiohttp.ClientResponse, data: bytes, url: str, reply: type[M]) -> M:
     failure: ApiError
     try:
         if 200 <= response.status < 300:
-            return decode(data, reply, media_type(response.content_type))
+            return await decoded(data, reply, media_type(response.content_type))
         failure = from_problem(decode(data, Problem, JSON))
     except InputError:
         failure = Unavailable(

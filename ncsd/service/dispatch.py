@@ -5,12 +5,11 @@ import functools
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterable
 from typing import Any, get_origin
 
 from aiohttp import web
-from aiohttp.hdrs import CONTENT_TYPE
+from aiohttp.hdrs import CONTENT_LENGTH, CONTENT_TYPE
 from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.typedefs import Handler as AiohttpHandler
 from pydantic import BaseModel
@@ -19,7 +18,8 @@ from ncsd.errors import InputError
 from ncsd.service.access import Guard
 from ncsd.service.routes import Handler, Route
 from ncsd.wire import problems
-from ncsd.wire.codec import JSON, checked, decode, encode, media_type
+from ncsd.wire.codec import JSON, checked, encode, media_type
+from ncsd.wire.large import decoded, encoded, is_large, read_whole
 
 BODY_TIMEOUT_S = 30.0
 
@@ -64,11 +64,18 @@ def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
         if declared.body:
             data = await _body(request, declared.max_body_bytes)
             guard.check_body(request, data)
-            parts["body"] = decode(data, declared.body, media_type(request.content_type))
+            media = media_type(request.content_type)
+            parts["body"] = await decoded(data, declared.body, media, limited=True)
         if declared.takes_request:
             parts["request"] = request
         result = await handler(**parts)
-        return respond(request, result, declared.status) if declared.encodes else result
+        if not declared.encodes:
+            return result  # type: ignore[no-any-return]
+        media = media_type(request.headers.get("Accept", ""))
+        if is_large(result):
+            return _in_pieces(await encoded(result, media), declared.status, media)
+        body = encode(result, media)
+        return web.Response(body=body, status=declared.status, headers={CONTENT_TYPE: media})
 
     # By default a part of a path could not hold braces, and a name may.
     path = declared.path.replace("}", ":[^/]+}")
@@ -79,10 +86,14 @@ async def _not_yet(request: web.Request) -> None:
     """aiohttp would ask for the body at once, even of a request that is about to be refused."""
 
 
-def respond(request: web.BaseRequest, message: BaseModel, status: int = 200) -> web.Response:
-    """The message in the encoding that the request accepts."""
-    media = media_type(request.headers.get("Accept", ""))
-    return web.Response(body=encode(message, media), status=status, headers={CONTENT_TYPE: media})
+def _in_pieces(pieces: list[bytes], status: int, media: str) -> web.Response:
+    async def body() -> AsyncIterator[bytes]:
+        for piece in pieces:
+            yield piece
+            await asyncio.sleep(0)  # a write lets others run only if the reader is slow
+
+    headers = {CONTENT_TYPE: media, CONTENT_LENGTH: str(sum(map(len, pieces)))}
+    return web.Response(body=body(), status=status, headers=headers)
 
 
 def _query(request: web.Request, kind: type[BaseModel]) -> BaseModel:
@@ -112,8 +123,8 @@ async def _body(request: web.Request, limit: int) -> bytes:
             if request.headers.get("Expect", "").lower() == "100-continue" and request.transport:
                 request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
             async with asyncio.timeout(BODY_TIMEOUT_S):
-                with suppress(web.HTTPRequestEntityTooLarge):
-                    return await request.clone(client_max_size=limit).read()
+                if (data := await read_whole(request.content, limit)) is not None:
+                    return data
     except TimeoutError:
         raise problems.TooSlow(f"the body must arrive within {BODY_TIMEOUT_S:g} s") from None
     except (OSError, HttpProcessingError, web.RequestPayloadError):

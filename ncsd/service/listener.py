@@ -66,6 +66,10 @@ def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
             bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         bound.bind(address)
         if kind == socket.SOCK_STREAM:
+            # Else a reply that is never read is held for ever. Connections inherit the option.
+            if hasattr(socket, "TCP_USER_TIMEOUT"):
+                unread_ms = round(1000 * IDLE_CONNECTION_S)
+                bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, unread_ms)
             bound.listen(_BACKLOG)
     except OSError as error:
         if bound:

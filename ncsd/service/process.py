@@ -4,12 +4,14 @@ import asyncio
 import gc
 import resource
 import signal
+import sys
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 _MOST_OPEN_FILES = 1 << 18
+_THREAD_TURN_S = 0.001
 
 
 def run_until_signalled(
@@ -28,6 +30,8 @@ def run_until_signalled(
     # A full collection stops the loop for as long as it takes to walk every record.
     gc.freeze()
     gc.set_threshold(10_000, 10, 100)
+    # After each system call the loop waits this long for the GIL, for each thread that is busy.
+    sys.setswitchinterval(_THREAD_TURN_S)
     with threadpool_limits(1), asyncio.Runner(loop_factory=_loop_factory()) as runner:
         runner.run(with_signals())
 

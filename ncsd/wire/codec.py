@@ -10,6 +10,8 @@ from ncsd.wire.base import NAME_RULE
 
 JSON = "application/json"
 MSGPACK = "application/msgpack"
+_HARMLESS_BYTES = 1024
+_MAX_FAULTS = 5000  # pydantic lists all or none, which takes a microsecond or two for each
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -29,11 +31,15 @@ def decode(data: bytes, kind: type[M], media: str = MSGPACK) -> M:
     """Raises InputError, and nothing else, for bytes that are not such a message."""
     try:
         if media == MSGPACK:
+            if len(data) > _HARMLESS_BYTES:
+                # unpackb makes room for a list that is only announced, and for each inside that.
+                (reader := msgpack.Unpacker(max_buffer_size=len(data))).feed(data)
+                reader.skip()
             return kind.model_validate(msgpack.unpackb(data))
         return kind.model_validate_json(data)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
-    except (ValueError, TypeError, OverflowError) as error:
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
         raise InputError(f"not valid msgpack ({type(error).__name__})") from None
 
 
@@ -48,6 +54,10 @@ def checked(kind: type[M], fields: dict[str, Any]) -> M:
 
 def _explain(error: ValidationError) -> str:
     """The first few faults, each with the field that it is in."""
+    if error.error_count() > _MAX_FAULTS:
+        return (
+            f"{error.error_count():,} of its values or keys are wrong; /openapi.json has its form"
+        )
     faults = []
     for fault in error.errors(include_url=False, include_input=False)[:3]:
         place = ".".join(str(part)[:64] for part in fault["loc"])
@@ -58,6 +68,8 @@ def _explain(error: ValidationError) -> str:
                 reason = "there is no such parameter"
             case "missing":
                 reason = "is required"
+            case "iteration_error":
+                reason = fault["msg"].rpartition("InputError: ")[2]
             case _:
                 reason = fault["msg"].removeprefix("Value error, ")
         faults.append(f"'{place}': {reason}" if place else reason)

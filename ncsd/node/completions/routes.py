@@ -154,7 +154,7 @@ class CompletionRoutes:
             advice = job.reason or "watch it with ?wait_s= until it is done"
             raise Conflict(f"the job's state is {job.state}: {advice}")
         return CompletedColumns.model_construct(
-            columns=nullable((rtts.in_ms(filled) if rtts else filled).T),
+            columns=await asyncio.to_thread(nullable, (rtts.in_ms(filled) if rtts else filled).T),
             hosts=rtts.hosts if rtts else None,
             converged=job.converged,
         )
@@ -215,4 +215,7 @@ def _as_matrix(asked: CompletionRequest) -> Floats:
             raise InputError(f"column {index} has {len(column)} rows, and the first has {rows}")
     if rows * len(asked.columns) > MAX_ENTRIES:
         raise TooLarge(f"a node's columns may have {MAX_ENTRIES:,} entries in all")
-    return np.ascontiguousarray(np.array(asked.columns, dtype=np.float64).T)
+    matrix = np.empty((rows, len(asked.columns)))
+    for index, column in enumerate(asked.columns):  # one call would keep the GIL for all of them
+        matrix[:, index] = column
+    return matrix

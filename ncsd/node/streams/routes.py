@@ -1,6 +1,7 @@
 """``/v1/streams``."""
 
 import asyncio
+import struct
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -10,10 +11,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ncsd.errors import InputError
 from ncsd.node.streams.keeper import Keeper, Kept
-from ncsd.node.streams.vectors import answer
+from ncsd.node.streams.vectors import answer, nullable
 from ncsd.service.access import Access
 from ncsd.service.routes import route
-from ncsd.wire.codec import JSON, MSGPACK, decode, encode
+from ncsd.wire.codec import JSON, MSGPACK, encode
+from ncsd.wire.large import decoded, encoded
 from ncsd.wire.problems import ApiError, BadRequest, NotFound, TooMany, to_problem
 from ncsd.wire.streams import (
     MAX_PUSH_BYTES,
@@ -30,6 +32,7 @@ MAX_WAITING_PUSHES = 256
 MAX_WAITING_ENTRIES = 4_000_000
 SOCKET_IDLE_S = 3600.0
 _SEND_TIMEOUT_S = 60.0
+_LONG_FRAME_BYTES = 1 << 16
 
 
 class StreamRoutes:
@@ -70,7 +73,7 @@ class StreamRoutes:
         """The subspace that the stream has learnt."""
         tracker = self._keeper.find(name).tracker
         return await self._keeper.work(
-            lambda: Subspace.model_construct(basis=tracker.basis.tolist(), vectors=tracker.vectors)
+            lambda: Subspace.model_construct(basis=nullable(tracker.basis), vectors=tracker.vectors)
         )
 
     @route("POST", "/v1/streams/{name}/vectors", Access.WRITE, max_body_bytes=MAX_PUSH_BYTES)
@@ -98,7 +101,7 @@ class StreamRoutes:
                     message = await socket.receive(SOCKET_IDLE_S)
                     if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
                         break
-                    await self._answer(socket, kept, message)
+                    await _send(request, socket, *await self._answer(kept, message))
             except OSError:
                 # Closing would wait, for ever, to send what the other end does not read.
                 if request.transport:
@@ -111,19 +114,19 @@ class StreamRoutes:
         yield GaugeMetricFamily("ncsd_node_streams", "Streams held.", len(self._keeper.streams))
         yield CounterMetricFamily("ncsd_node_stream_vectors", "Vectors pushed.", self._vectors)
 
-    async def _answer(self, socket: web.WebSocketResponse, kept: Kept, message: WSMessage) -> None:
+    async def _answer(self, kept: Kept, message: WSMessage) -> tuple[list[bytes], WSMsgType]:
         """Text is JSON and binary is msgpack, both ways. A problem is always text."""
         media = JSON if message.type is WSMsgType.TEXT else MSGPACK
         try:
             async with self._socket_turn:  # decoded, a message takes several times its size
                 if self._keeper.streams.get(kept.name) is not kept:
                     raise NotFound("the stream has been deleted")
-                reply = encode(await self._push(kept, decode(message.data, Push, media)), media)
+                push = await decoded(message.data, Push, media, limited=True)
+                reply = await encoded(await self._push(kept, push), media)
         except (ApiError, InputError) as error:
             refusal = error if isinstance(error, ApiError) else BadRequest(str(error))
-            reply, media = encode(to_problem(refusal), JSON), JSON
-        async with asyncio.timeout(_SEND_TIMEOUT_S):
-            await socket.send_frame(reply, WSMsgType.TEXT if media == JSON else WSMsgType.BINARY)
+            reply, media = [encode(to_problem(refusal), JSON)], JSON
+        return reply, WSMsgType.TEXT if media == JSON else WSMsgType.BINARY
 
     async def _push(self, kept: Kept, push: Push) -> StreamUpdates:
         entries = max(len(push.vectors), 1) * kept.tracker.dimension
@@ -139,9 +142,25 @@ class StreamRoutes:
         return reply
 
 
+async def _send(
+    request: web.BaseRequest, socket: web.WebSocketResponse, pieces: list[bytes], kind: WSMsgType
+) -> None:
+    async with asyncio.timeout(_SEND_TIMEOUT_S):
+        if (size := sum(map(len, pieces))) < _LONG_FRAME_BYTES:
+            await socket.send_frame(b"".join(pieces), kind)
+            return
+        # aiohttp takes a frame only whole, and TLS would then encrypt all of it in one turn.
+        await request.writer.write(struct.pack("!BBQ", 0x80 | kind, 127, size))  # RFC 6455, 5.2
+        for piece in pieces:
+            await request.writer.write(piece)
+            await asyncio.sleep(0)
+
+
 async def accept(request: web.BaseRequest, max_message_bytes: int) -> web.WebSocketResponse:
     """Answer a request for a WebSocket, or refuse any other."""
-    socket = web.WebSocketResponse(max_msg_size=max_message_bytes, compress=False, timeout=2)
+    socket = web.WebSocketResponse(
+        max_msg_size=max_message_bytes, compress=False, timeout=2, decode_text=False
+    )
     if request.method != "GET" or not socket.can_prepare(request).ok:
         raise BadRequest("this route is a WebSocket")
     try:

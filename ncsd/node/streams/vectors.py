@@ -18,6 +18,8 @@ from ncsd.wire.streams import (
     Vector,
 )
 
+_AT_ONCE = 10_000
+
 
 def answer(push: Push, tracker: Tracker) -> StreamUpdates:
     vectors = push.vectors if push.vector is None else [push.vector]
@@ -69,6 +71,14 @@ def _fault(vector: Vector, dimension: int) -> str | None:
 
 def nullable(values: Floats) -> list[Any]:
     """Nested lists, with None for whatever is not finite."""
+    if values.ndim > 1 and values.size > _AT_ONCE:  # one call would keep the GIL for all of it
+        step = max(1, _AT_ONCE // values[0].size)
+        parts = (values[at : at + step] for at in range(0, len(values), step))
+        return [row for part in parts for row in _listed(part)]
+    return _listed(values)
+
+
+def _listed(values: Floats) -> list[Any]:
     finite = np.isfinite(values)
     listed: list[Any] = (
         values if finite.all() else np.where(finite, values, np.array(None))
