@@ -16,6 +16,7 @@ from ncsd.node.fleet.membership import Membership
 from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.health.diagnosis import Diagnosis
+from ncsd.node.health.opinions import Opinions
 from ncsd.node.health.status import NodeStatusRoutes
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.node.measuring.driver import Driver
@@ -110,18 +111,35 @@ async def run_emulated_node(
         )
         interval_s, threads = settings.probe_interval_s, not emulation.crowded
         driver = Driver(positioner, prober, addresses, fetcher, publisher, interval_s, threads)
+        opinions = Opinions(name, uplink, to_peers)
         diagnosis = Diagnosis(
-            settings.probe, membership, publisher, positioner, fetcher, prober, reflector
-        )
-        status = NodeStatusRoutes(
-            settings, state, uplink, publisher, positioner, prober, reflector, diagnosis, changes
+            settings.probe,
+            membership,
+            publisher,
+            positioner,
+            fetcher,
+            prober,
+            reflector,
+            addresses,
+            opinions,
         )
         streams = await stack.enter_async_context(aclosing(StreamRoutes(settings.state_dir)))
+        status = NodeStatusRoutes(
+            settings,
+            lambda: state.trouble or streams.trouble(),
+            uplink,
+            publisher,
+            positioner,
+            prober,
+            reflector,
+            diagnosis,
+            changes,
+        )
         completions = CompletionRoutes(settings, positioner, known, uplink, to_peers)
         metrics = status.metrics, streams.metrics, completions.metrics
         operations = OperationRoutes("node", status.not_ready, metrics)
         queries = NodeQueries(name, known, uplink, settings.model)
-        owners = queries, status, publisher, streams, completions
+        owners = queries, status, publisher, streams, completions, opinions
         daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, owners))
         stack.push_async_callback(completions.aclose)
         if not emulation.crashes:

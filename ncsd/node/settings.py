@@ -6,7 +6,7 @@ from typing import Literal
 
 from ncsd.errors import InputError
 from ncsd.service.settings import DaemonSettings, check_name, check_range
-from ncsd.wire.addresses import NODE_PORT, Address, base_url, check_contactable
+from ncsd.wire.addresses import NODE_PORT, base_url, check_contactable, parse_advertised
 from ncsd.wire.base import MAX_TAGS
 
 MAX_SERVERS = 16
@@ -34,7 +34,8 @@ class NodeSettings(DaemonSettings):
             base_url(server)
         check_name("--name", self.name)
         if self.advertise is not None:
-            check_contactable(Address.parse(self.advertise, NODE_PORT))
+            for address in parse_advertised(self.advertise, NODE_PORT):
+                check_contactable(address)
         if isinstance(self.tags, str) or len(self.tags) > MAX_TAGS:
             raise InputError(f"give a list of at most {MAX_TAGS} tags")
         for tag in self.tags:

@@ -27,8 +27,10 @@ def probing(
     def deliver(datagram: Datagram) -> None:
         if stamp.is_request(datagram.data):
             reflector.reflect(datagram, timed)
-        else:
+        elif stamp_prober.is_reply(datagram.data):
             stamp_prober.receive(datagram)
+        else:
+            reflector.counts["unreadable"] += 1
 
     with (
         closing(TimedSocket(udp, deliver)) as timed,

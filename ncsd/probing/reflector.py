@@ -34,7 +34,7 @@ class Reflector:
     def __init__(
         self, name: str, tokens: TokenFile | None, listener: Listener, delay: Delay | None
     ) -> None:
-        self.counts: Counter[str] = Counter(answered=0, bad_signature=0, dropped=0)
+        self.counts: Counter[str] = Counter(answered=0, bad_signature=0, dropped=0, unreadable=0)
         self.greeted_at: float | None = None
         self._name = name
         self._tokens = tokens

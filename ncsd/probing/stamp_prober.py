@@ -5,10 +5,11 @@ import socket
 import time
 from typing import NamedTuple
 
+from ncsd.probing.paths import Way, family_of
 from ncsd.probing.prober import PROBE_TIMEOUT_S, Outcome, Prober
 from ncsd.probing.timed_socket import Datagram, TimedSocket
 from ncsd.wire import greeting, stamp
-from ncsd.wire.addresses import Address, is_loopback
+from ncsd.wire.addresses import Address, is_loopback, is_wildcard
 from ncsd.wire.tokens import TokenFile
 
 # Kernel stamps are wall-clock time. If that clock gains this much on the steady one during a
@@ -21,12 +22,14 @@ class _Flight(NamedTuple):
     name: str
     sent_ns: int
     steady_ns: int
+    way: Way
 
 
 class StampProber(Prober):
     """Sends from ``shared``, the reflector's socket, so that a firewall needs only that one port.
 
-    For a host that this socket cannot reach, of the other IP version, it opens one more.
+    It opens a spare port for the other IP version, and for a host that has stopped answering: a
+    firewall's state for the one flow between two fixed ports can go bad, and outlives a restart.
     """
 
     def __init__(self, name: str, tokens: TokenFile | None, outcome: Outcome) -> None:
@@ -34,13 +37,19 @@ class StampProber(Prober):
         self.shared: TimedSocket | None = None
         self._name = name
         self._tokens = tokens
-        self._own: dict[str, TimedSocket] = {}
+        self._spares: dict[str, list[TimedSocket]] = {}
         self._flights: dict[int, _Flight] = {}
         self._sequence = secrets.randbits(32)
 
     def close(self) -> None:
-        for each in self._own.values():
-            each.close()
+        for spares in self._spares.values():
+            for spare in spares:
+                spare.close()
+
+    def is_reply(self, packet: bytes) -> bool:
+        """Whether it answers one of our probes, however late."""
+        reply = stamp.parse_reply(packet)
+        return reply is not None and (self._sequence - reply.sequence) % 2**32 < self.sent
 
     def expire(self) -> None:
         limit_ns = time.monotonic_ns() - int(PROBE_TIMEOUT_S * 1e9)
@@ -69,11 +78,12 @@ class StampProber(Prober):
         if rtt_ns < 0 or reply.held_ns < 0 or step_ns > _STEP_NS + _MOST_SLEW * steady_ns:
             self.counts["bad_clock"] += 1
         else:
-            self._succeed(flight.name, rtt_ns / 1e6, (greeted.beacon or None) if greeted else None)
+            beacon = (greeted.beacon or None) if greeted else None
+            self._succeed(flight.name, rtt_ns / 1e6, beacon, flight.way)
 
-    def _send(self, name: str, address: Address, beacon: bytes) -> bool:
+    def _send(self, name: str, address: Address, beacon: bytes, way: Way, retrying: bool) -> bool:
         try:
-            sender, target = self._route(address)
+            sender, target = self._route(address, way, retrying)
         except OSError:
             return False
         sequence = self._sequence = (self._sequence + 1) % 2**32
@@ -84,26 +94,38 @@ class StampProber(Prober):
 
         lead_ns = time.time_ns() - time.monotonic_ns()
         if (sent_ns := sender.send(build, target)) is not None:
-            self._flights[sequence] = _Flight(name, sent_ns, sent_ns - lead_ns)
+            self._flights[sequence] = _Flight(name, sent_ns, sent_ns - lead_ns, way)
         return sent_ns is not None
 
     def _keys(self) -> tuple[bytes, ...]:
         return self._tokens.signing_keys() if self._tokens else greeting.OPEN_KEYS
 
-    def _route(self, address: Address) -> tuple[TimedSocket, tuple[str, int]]:
-        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
-        if self.shared and self.shared.family == family:
-            return self.shared, address
-        if self.shared and self.shared.host == "::":
-            return self.shared, (f"::ffff:{address.host}", address.port)
+    def _route(
+        self, address: Address, way: Way, retrying: bool
+    ) -> tuple[TimedSocket, tuple[str, int]]:
+        family, shared = family_of(address.host), self.shared
+        if shared and not way.from_spare_port:
+            if shared.family == family:
+                return shared, address
+            if shared.host == "::":
+                return shared, (f"::ffff:{address.host}", address.port)
         local = ("::1", "::") if family == socket.AF_INET6 else ("127.0.0.1", "0.0.0.0")
         host = local[0] if is_loopback(address.host) else local[1]
-        if host not in self._own:
-            bound = socket.socket(family, socket.SOCK_DGRAM)
+        if shared and shared.family == family and not is_wildcard(shared.host):
+            host = shared.host
+        return self._spare(host, renew=retrying), address
+
+    def _spare(self, host: str, *, renew: bool) -> TimedSocket:
+        """The one before it stays open for the replies that are still on their way."""
+        spares = self._spares.setdefault(host, [])
+        if not spares or (renew and time.monotonic() - spares[-1].opened_at > PROBE_TIMEOUT_S):
+            bound = socket.socket(family_of(host), socket.SOCK_DGRAM)
             try:
                 bound.bind((host, 0))
             except OSError:
                 bound.close()
                 raise
-            self._own[host] = TimedSocket(bound, self.receive)
-        return self._own[host], address
+            spares.append(TimedSocket(bound, self.receive))
+            if len(spares) > 2:
+                spares.pop(0).close()
+        return spares[-1]

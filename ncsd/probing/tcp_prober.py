@@ -7,6 +7,7 @@ import struct
 import sys
 import time
 
+from ncsd.probing.paths import Way, family_of
 from ncsd.probing.prober import PROBE_TIMEOUT_S, Outcome, Prober
 from ncsd.wire.addresses import Address
 
@@ -21,21 +22,21 @@ class TcpProber(Prober):
     def __init__(self, outcome: Outcome) -> None:
         super().__init__(outcome)
         self._loop = asyncio.get_running_loop()
-        self._flights: dict[socket.socket, tuple[str, float]] = {}
+        self._flights: dict[socket.socket, tuple[str, float, Way]] = {}
 
     def close(self) -> None:
         for connection in list(self._flights):
             self._land(connection)
 
     def expire(self) -> None:
-        for connection, (name, sent_at) in list(self._flights.items()):
+        for connection, (name, sent_at, _) in list(self._flights.items()):
             if time.monotonic() - sent_at > PROBE_TIMEOUT_S:
                 self._land(connection)
                 self._fail(name)
 
-    def _send(self, name: str, address: Address, beacon: bytes) -> bool:
+    def _send(self, name: str, address: Address, beacon: bytes, way: Way, retrying: bool) -> bool:
         try:
-            connection = socket.socket(socket.AF_INET6 if ":" in address.host else socket.AF_INET)
+            connection = socket.socket(family_of(address.host))
         except OSError:
             return False
         connection.setblocking(False)
@@ -45,12 +46,12 @@ class TcpProber(Prober):
         if connection.connect_ex(address) not in (0, errno.EINPROGRESS):
             connection.close()
             return False
-        self._flights[connection] = name, sent_at
+        self._flights[connection] = name, sent_at, way
         self._loop.add_writer(connection.fileno(), self._connected, connection)
         return True
 
     def _connected(self, connection: socket.socket) -> None:
-        name, sent_at = self._flights[connection]
+        name, sent_at, way = self._flights[connection]
         rtt_ms, resent = (time.monotonic() - sent_at) * 1000, 0
         failed = connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         if sys.platform == "linux":
@@ -62,7 +63,7 @@ class TcpProber(Prober):
         if failed or resent:
             self._fail(name)
         else:
-            self._succeed(name, rtt_ms, None)
+            self._succeed(name, rtt_ms, None, way)
 
     def _land(self, connection: socket.socket) -> None:
         del self._flights[connection]

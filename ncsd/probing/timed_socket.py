@@ -35,7 +35,7 @@ class Datagram(NamedTuple):
 
 
 class TimedSocket:
-    """Owns a bound socket and gives each packet to ``deliver``.
+    """Owns a bound socket and gives each packet to ``deliver``; one that is too long, as empty.
 
     The socket stays unconnected: under uvloop, the error that a connected one gets from a closed
     port would silently stop its reader.
@@ -44,6 +44,7 @@ class TimedSocket:
     def __init__(self, bound: socket.socket, deliver: Callable[[Datagram], None]) -> None:
         self.family = bound.family
         self.host: str = bound.getsockname()[0]
+        self.opened_at = time.monotonic()
         self._socket = bound
         self._deliver = deliver
         self._loop = asyncio.get_running_loop()
@@ -81,8 +82,8 @@ class TimedSocket:
                 )
             except OSError:
                 return
-            if not flags & int(socket.MSG_TRUNC):
-                self._deliver(_datagram(data, source, notes))
+            too_long = flags & int(socket.MSG_TRUNC)
+            self._deliver(_datagram(b"" if too_long else data, source, notes))
 
     def _options(self) -> list[tuple[int, int]]:
         if not _LINUX:

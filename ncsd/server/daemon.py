@@ -13,7 +13,6 @@ from ncsd.server.draws import Draws
 from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
 from ncsd.server.page.routes import PageRoutes
-from ncsd.server.reachability import Reach
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
 from ncsd.server.settings import ServerSettings
 from ncsd.server.status import ServerStatusRoutes
@@ -25,6 +24,7 @@ from ncsd.service.listener import Daemon, bind, listen_address, serving
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.peers import peer_transport
 from ncsd.service.queries import QueryRoutes
+from ncsd.service.reachability import Reach
 from ncsd.service.state_folder import claimed
 from ncsd.service.tasks import background
 from ncsd.wire.addresses import SERVER_PORT
@@ -48,7 +48,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
 
         to_nodes = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
         landmarks = Landmarks(registry, np.random.default_rng())
-        draws, reach = Draws(registry, np.random.default_rng()), Reach(to_nodes, guard.fleet_tokens)
+        draws, reach = Draws(registry, np.random.default_rng()), Reach(to_nodes)
         fleet = FleetRoutes(registry, landmarks, draws, reach)
         status = ServerStatusRoutes(registry, store, landmarks, fleet, settings.model)
         queries = QueryRoutes(registry.directory, settings.model)

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from ncsd.pacing import RateLimit
 from ncsd.server.draws import Draws
 from ncsd.server.landmarks import PATIENCE_S, Landmarks
-from ncsd.server.reachability import Reach
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
 from ncsd.service.access import Access
+from ncsd.service.reachability import Reach
 from ncsd.service.routes import route
 from ncsd.wire.fleet import (
     Credentials,

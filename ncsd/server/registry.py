@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from ncsd.errors import InputError
 from ncsd.pacing import Clock
+from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
 from ncsd.server.stores.base import LandmarkPlan, Removal, Renewal, Store, StoredHost
 from ncsd.service.directory import Directory
@@ -51,6 +52,7 @@ class Registry:
         self.expired = 0
         self.settings = settings
         self._store = store
+        self._clones = Clones(clock)
         self._joining: set[str] = set()
 
     @property
@@ -98,6 +100,7 @@ class Registry:
             record=message, key_digest=_digest(credentials.key), seen_at=time.time()
         )
         if self.holds(credentials):
+            self._clones.check(self.directory.records[message.name], message, self.lease_s)
             self._store.write(stored)
         else:
             await self._admit(stored)
@@ -129,8 +132,9 @@ class Registry:
                 member.expires_at = now + self.lease_s
                 member.audits = array("f", [n for audit in change.report.audits for n in audit])
                 self.problems.pop(change.name, None)
-                if change.report.problems:
-                    self.problems[change.name] = change.report.problems
+                cloned = self._clones.renewed(self.directory.records[change.name])
+                if problems := cloned + change.report.problems:
+                    self.problems[change.name] = problems
                 if change.report.route_changes:
                     self.route_changes[change.name] = now, change.report.route_changes
             case Removal() if member := self.members.get(change.name):
@@ -139,6 +143,7 @@ class Registry:
                     self.problems.pop(change.name, None)
                     self.route_changes.pop(change.name, None)
                     self.directory.remove(change.name)
+                    self._clones.forget(change.name)
             case LandmarkPlan():
                 self.plan, self.plan_changed_at = change, self.clock()
 

@@ -54,6 +54,15 @@ class Address(NamedTuple):
         return f"{'https' if tls else 'http'}://{self}"
 
 
+def parse_advertised(text: str, default_port: int) -> tuple[Address, ...]:
+    """One address, or one of each IP version with a comma between them."""
+    addresses = tuple(Address.parse(part.strip(), default_port) for part in text.split(","))
+    versions = [ip.version for each in addresses if (ip := as_ip(each.host))]
+    if len(addresses) > 2 or len(set(versions)) < len(versions):
+        raise InputError(f"{text!r}: advertise one address, or one of IPv4 and one of IPv6")
+    return addresses
+
+
 def as_ip(host: str) -> _Ip | None:
     """The host as an IP address, with an IPv4-mapped one unwrapped; None for a name."""
     try:

@@ -145,8 +145,15 @@ class Records(Message):
     )
 
 
+class ReachRequest(Message):
+    name: Name = Field(description="The host whose addresses to try.")
+
+
 class Reachability(Message):
-    """Whether the server reached a host at the address that it advertises."""
+    """Whether a host was reached at the address that it advertises."""
 
     http: bool
     udp: bool
+    refused: bool = Field(
+        default=False, description="Probes came back with their signature refused."
+    )

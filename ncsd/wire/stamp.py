@@ -7,6 +7,8 @@ import struct
 from typing import NamedTuple
 
 BASE_BYTES = 44
+# A reply of TWAMP Light (RFC 5357) lacks the last three, which are zero.
+_LEAST_BYTES = 41
 MAX_PACKET_BYTES = 1472
 
 TLV_HEADER = struct.Struct("!BBH")
@@ -41,7 +43,7 @@ def is_request(packet: bytes) -> bool:
     A reply has its receive time where a request has zeros. RFC 8762 lets a reflector ignore that
     field; insisting on it is what keeps two reflectors from answering each other for ever.
     """
-    return packet[16:BASE_BYTES] == _MUST_BE_ZERO
+    return len(packet) >= _LEAST_BYTES and _MUST_BE_ZERO.startswith(packet[16:BASE_BYTES])
 
 
 def build_request(sequence: int, sent_ns: int) -> bytes:
@@ -49,12 +51,12 @@ def build_request(sequence: int, sent_ns: int) -> bytes:
 
 
 def build_reply(request: bytes, received_ns: int, sent_ns: int, ttl: int) -> bytes:
-    """The first 44 bytes of a stateless reflector's reply."""
-    sequence, stamp, estimate, session = _REQUEST.unpack_from(request)
+    """The first 44 bytes of a stateless reflector's reply, or fewer if the request has."""
+    sequence, stamp, estimate, session = _REQUEST.unpack_from(request.ljust(BASE_BYTES))
     sent, received = ntp_stamp(sent_ns), ntp_stamp(received_ns)
     return _REPLY.pack(
         sequence, sent, _ERROR_ESTIMATE, session, received, sequence, stamp, estimate, ttl
-    )
+    )[: len(request)]
 
 
 def request_time_ns(request: bytes, near_ns: int) -> int:

@@ -1,8 +1,10 @@
 """``ncsd status`` explains a sick node."""
 
 import asyncio
+import shutil
 from contextlib import suppress
 
+from tests.certificates import self_signed
 from tests.fleets import eventually, free_port, live_fleet
 from tests.support import run_ncsd
 
@@ -66,3 +68,35 @@ async def test_a_wrong_token(tmp_path):
         assert "token is wrong" in (await asyncio.to_thread(run_ncsd, *arguments, code=1)).stderr
         wrong.write_text("right-token")
         await fleet.filled(1)
+
+
+async def test_another_host_at_the_advertised_address():
+    async with live_fleet(1, lease_s=4) as fleet:
+        await fleet.add("second", advertise=fleet.nodes["host-0"].url.removeprefix("http://"))
+        assert "another host" in await explained(fleet.ask("second"), "address-unreachable")
+
+
+async def test_a_certificate_for_another_address(tmp_path):
+    tls = await asyncio.to_thread(self_signed, tmp_path)
+    async with live_fleet(1, lease_s=4, **tls) as fleet:
+        await fleet.add("misnamed", listen="0.0.0.0:0", advertise="127.0.0.2", insecure=True)
+        assert "must name 127.0.0.2" in await explained(
+            fleet.client, "http-unreachable", "misnamed"
+        )
+
+
+async def test_a_fleet_that_is_full_and_then_down():
+    async with live_fleet(2, max_hosts=2, lease_s=4) as fleet:
+        await fleet.add("extra")
+        assert "--max-hosts" in await explained(fleet.ask("extra"), "too-many")
+        await fleet.server.stop()
+        await explained(fleet.ask("extra"), "server-down")
+
+
+async def test_a_stream_that_cannot_be_saved(tmp_path):
+    async with live_fleet(lease_s=4) as fleet:
+        await fleet.add("a", state_dir=tmp_path)
+        shutil.rmtree(tmp_path / "streams", ignore_errors=True)
+        (tmp_path / "streams").touch()
+        await fleet.ask("a").create_stream("s", dimension=2, rank=1)
+        assert "'s'" in await explained(fleet.client, "state-unwritable", "a")

@@ -4,6 +4,7 @@ import asyncio
 import socket
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from scapy.contrib.stamp import (
 
 from ncsd.probing import reflector
 from ncsd.probing.endpoint import probing
+from ncsd.probing.paths import Way
 from ncsd.service.listener import bind
 from ncsd.wire import stamp
 from ncsd.wire.addresses import Address
@@ -163,7 +165,7 @@ async def test_a_step_of_our_own_clock_spoils_only_that_probe(monkeypatch):
 
 async def test_a_clock_too_coarse_to_see_the_trip_gives_a_positive_rtt():
     with end("a") as a:
-        a.prober._succeed("b", 0.0, None)
+        a.prober._succeed("b", 0.0, None, Way(False, False))
         assert (await a.outcome())[1] == 0.001
 
 
@@ -211,3 +213,58 @@ async def test_strangers_cannot_crowd_out_the_fleet(plain, tmp_path, monkeypatch
         a.send(b)
         assert (await a.outcome())[1] is not None
         assert b.reflector.counts["dropped"] >= 20
+
+
+@pytest.mark.parametrize(
+    ("padding", "answered"),
+    [
+        *((bytes(size), True) for size in (27, 28, 29, 30, 114, 1458)),
+        *((bytes(size), False) for size in (0, 26, 1459)),
+        (np.random.default_rng(0).bytes(27), False),
+        (np.random.default_rng(0).bytes(114), False),
+    ],
+    ids=lambda value: len(value) if isinstance(value, bytes) else None,
+)
+async def test_a_twamp_light_packet_is_answered_or_counted(plain, padding, answered):
+    """RFC 5357, 4.1.2: a sender's packet is a number, a time, an error estimate and padding."""
+    udp, _ = plain
+    head = (7).to_bytes(4) + stamp.ntp_stamp(time.time_ns()).to_bytes(8) + b"\x00\x01"
+    with end("b") as b:
+        udp.sendto(head + padding, b.address)
+        await eventually(b.reflector.counts.total, 5)
+        assert +b.reflector.counts == {"answered" if answered else "unreadable": 1}
+        if answered:
+            reply = await asyncio.to_thread(udp.recv, 2048)
+            assert (len(reply), reply[24:38], reply[40]) == (len(head + padding), head, 64)
+            udp.sendto(reply, b.address)
+            await eventually(lambda: b.reflector.counts["unreadable"])
+
+
+async def test_a_late_reply_is_not_counted_as_unreadable(monkeypatch):
+    monkeypatch.setattr("ncsd.probing.stamp_prober.PROBE_TIMEOUT_S", 0)
+    with end("a") as a, end("b") as b:
+        a.send(b)
+        a.prober.expire()
+        assert (await a.outcome())[1] is None
+        a.send(b)
+        assert (await a.outcome())[1] is not None
+        assert a.reflector.counts.total() == 0
+
+
+def open_files():
+    return len(list(Path("/dev/fd").iterdir()))
+
+
+async def test_a_silent_host_is_tried_from_ever_new_ports_of_which_few_stay_open(
+    plain, monkeypatch
+):
+    monkeypatch.setattr("ncsd.probing.stamp_prober.PROBE_TIMEOUT_S", 0)
+    udp, address = plain
+    with end("a") as a:
+        files, ports = open_files(), []
+        for _ in range(60):
+            a.prober.probe("silent", address, b"")
+            ports.append(udp.recvfrom(2048)[1][1])
+        assert ports[0] == ports[1] == a.address.port != ports[2]
+        assert len(set(ports)) > 15
+        assert open_files() <= files + 2

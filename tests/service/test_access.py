@@ -5,17 +5,20 @@ import json
 from contextlib import aclosing
 
 import pytest
+from aiohttp import ClientSession, WSServerHandshakeError
 
 from ncsd import InputError
 from ncsd.client import Client, Unauthorized, Unavailable
 from ncsd.node import NodeSettings, run_node
 from ncsd.server import ServerSettings, run_server
-from ncsd.server.reachability import Reach
 from ncsd.service import dispatch
 from ncsd.service.access import Guard
 from ncsd.service.peers import peer_transport
+from ncsd.service.reachability import Reach
 from ncsd.wire.fleet import Contact
 from ncsd.wire.problems import Forbidden
+from ncsd.wire.proofs import PROOF_SCHEME, prove
+from ncsd.wire.tokens import TokenFile
 from tests.certificates import self_signed
 from tests.fleets import http, live_fleet
 from tests.records import register
@@ -57,6 +60,43 @@ async def test_every_route_but_the_harmless_needs_a_token(tokens):
                 assert needs_token or path in ("/", "/healthz", "/readyz", "/openapi.json")
                 guarded += needs_token
             assert guarded >= 8
+
+
+@pytest.mark.parametrize("open_reads", [False, True])
+async def test_a_websocket_needs_the_fleet_token_and_no_browser(tokens, open_reads):
+    if open_reads:
+        tokens = {"token_file": tokens["token_file"], "open_reads": True}
+    async with live_fleet(2, node_options=tokens, **tokens) as fleet, ClientSession() as session:
+        node, url = fleet.ask("host-1"), fleet.nodes["host-1"].url
+        await node.create_stream("s", dimension=2, rank=1)
+        await node.start_completion("j", [[1, 2]], rank=1, hosts=list(fleet.nodes))
+        edge, stream = "/v1/completions/j/edge?from=host-0&to=host-1", "/v1/streams/s/socket"
+        key = TokenFile(tokens["token_file"]).signing_keys()[0]
+
+        def proof(path, name="host-1"):
+            made = prove(key, name, url.removeprefix("http://"), "GET", path, b"")
+            return {"Authorization": f"{PROOF_SCHEME} {made}"}
+
+        async def status(path, headers):
+            try:
+                async with session.ws_connect(url + path, headers=headers):
+                    return 101
+            except WSServerHandshakeError as refusal:
+                return refusal.status
+
+        right = {"Authorization": f"Bearer {FLEET}"}
+        for path in (edge, stream):
+            assert await status(path, {}) == 401
+            assert await status(path, {"Authorization": "Bearer wrong-token"}) == 401
+            read = {"Authorization": f"Bearer {READ}"}
+            assert await status(path, read) == (401 if open_reads else 403)
+            assert await status(path, right | {"Origin": url}) == 403
+            assert await status(path, right) == 101
+        assert await status(edge, proof(edge)) == 101
+        assert await status(edge, proof(edge) | {"Origin": url}) == 403
+        assert await status(edge, proof(edge, "host-0")) == 403
+        assert await status(edge, proof(edge.replace("/j/", "/k/"))) == 403
+        assert await status(stream, proof(stream)) == 401
 
 
 async def test_the_read_token_gives_queries_only(tokens):
@@ -136,7 +176,7 @@ async def check_address(fleet, name):
     contact = Contact(name=name, address=host.address, tls=True)
     guard = Guard(fleet.settings)
     async with aclosing(peer_transport(fleet.settings, guard)) as transport:
-        return await Reach(transport, guard.fleet_tokens).check(contact)
+        return await Reach(transport).check(contact)
 
 
 async def test_requests_past_the_rate_are_refused():

@@ -59,7 +59,7 @@ def pinned(value, address):
     if isinstance(value, list):
         return [pinned(item, address) for item in value]
     if isinstance(value, dict):
-        return {k: address if k == "address" else pinned(v, address) for k, v in value.items()}
+        return {k: address if "address" in k else pinned(v, address) for k, v in value.items()}
     return value
 
 

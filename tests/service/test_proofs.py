@@ -60,7 +60,7 @@ async def test_no_token_goes_to_a_peer_and_what_does_opens_no_other_daemon(token
     async with live_fleet(2, token_file=token_file) as fleet, recorder() as (address, seen):
         await have_everyone_call(fleet, address)
         paths = {target.partition("?")[0] for _, target, _, _ in seen}
-        assert paths >= {"/v1/fleet/self", "/v1/completions", "/v1/completions/job/edge"}
+        assert paths >= {"/v1/fleet/contact", "/v1/completions", "/v1/completions/job/edge"}
         assert NEW not in repr(seen)
         assert OLD not in repr(seen)
         for method, target, headers, body in list(seen):

@@ -3,7 +3,7 @@
 import pytest
 
 from ncsd import InputError
-from ncsd.wire.addresses import Address, base_url, check_contactable, is_loopback
+from ncsd.wire.addresses import Address, base_url, check_contactable, is_loopback, parse_advertised
 
 
 @pytest.mark.parametrize(
@@ -63,3 +63,10 @@ def test_urls():
         with pytest.raises(InputError, match="URL") as refusal:
             base_url(text)
         assert "pw" not in str(refusal.value)
+
+
+def test_a_node_advertises_at_most_one_address_of_each_family():
+    assert parse_advertised("10.0.0.1, [fd00::1]:9", 7) == (("10.0.0.1", 7), ("fd00::1", 9))
+    for text in ("10.0.0.1,10.0.0.2", "a,b,c", "a,", "10.0.0.1,[::ffff:10.0.0.2]"):
+        with pytest.raises(InputError, match="address"):
+            parse_advertised(text, 7)

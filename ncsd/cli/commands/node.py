@@ -25,7 +25,11 @@ def command(
     listen: daemons.Listen = "127.0.0.1:7401",
     advertise: Annotated[
         str | None,
-        option("Where others reach this host.", "HOST[:PORT]", default="its route to the server"),
+        option(
+            "Where others reach this host; for both IPv4 and IPv6, two with a comma.",
+            "HOST[:PORT]",
+            default="its route to the server",
+        ),
     ] = None,
     state_dir: daemons.StateDir = None,
     tag: Annotated[list[str] | None, option("A label; may be repeated.")] = None,

@@ -14,6 +14,7 @@ from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import Backoff, jittered
 from ncsd.positioning import Position
 from ncsd.positioning.host.positioner import Positioner
+from ncsd.service.reachability import CHECK_TIMEOUT_S
 from ncsd.service.tasks import wait_for
 from ncsd.wire.fleet import Credentials, Heartbeat, Lease, Reachability, Report
 from ncsd.wire.problems import ApiError, NameTaken
@@ -24,7 +25,6 @@ _USUAL_HEARTBEAT_S = 5.0
 # However often the record changes, at most this many are sent in one heartbeat's time.
 _PUBLICATIONS_PER_HEARTBEAT = 10
 _LEAVE_TIMEOUT_S = 1.5
-_CHECK_TIMEOUT_S = 15.0
 
 
 @dataclass(eq=False)
@@ -49,6 +49,8 @@ class Membership:
             except ApiError as error:
                 if isinstance(error, NameTaken) and self.lease is None and not self._take_over:
                     raise
+                if isinstance(error, NameTaken):
+                    self._stand_aside()
                 self._uplink.note(error)
                 await retry.pause()
             else:
@@ -60,19 +62,24 @@ class Membership:
 
     async def check_address(self) -> Reachability:
         """Have the server try the address that this node advertises."""
-        call = Call("POST", "/v1/fleet/check", body=self._credentials, timeout_s=_CHECK_TIMEOUT_S)
+        call = Call("POST", "/v1/fleet/check", body=self._credentials, timeout_s=CHECK_TIMEOUT_S)
         return await self._uplink.ask(call, Reachability)
 
     async def leave(self) -> None:
-        if self.lease is not None:
+        trouble = self._uplink.trouble
+        if self.lease is not None and not (trouble and trouble.code == NameTaken.code):
             with suppress(ApiError, TimeoutError):
                 async with asyncio.timeout(_LEAVE_TIMEOUT_S):
                     call = Call("POST", "/v1/fleet/leave", body=self._credentials)
                     await self._uplink.ask(call, Health)
 
+    def _stand_aside(self) -> None:
+        """Its probes would pass for those of the host that has the name."""
+        for name in self._positioner.peers:
+            self._positioner.forget(name)
+
     async def _beat(self, report: Report) -> Lease:
-        if self._uplink.trouble:
-            await self._publisher.find_address()
+        await self._publisher.find_address(self._addresses.all())
         lease = await self._send(report)
         if lease.resend:
             self._acknowledged = None

@@ -1,18 +1,19 @@
 """A node's own record: what it says, and when it is new."""
 
-import socket
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.uplink import Uplink
+from ncsd.node.fleet.whereabouts import Whereabouts
 from ncsd.node.settings import NodeSettings
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.access import Access
 from ncsd.service.records import Record, columns_of
 from ncsd.service.routes import route
-from ncsd.wire.addresses import Address, is_wildcard
-from ncsd.wire.fleet import HostRecord
+from ncsd.wire.addresses import Address
+from ncsd.wire.fleet import Contact, HostRecord
 
 
 @dataclass(eq=False)
@@ -27,9 +28,28 @@ class Publisher:
     _revision: int = 0
 
     def __post_init__(self) -> None:
-        self.address = Address.parse(self._settings.advertise or str(self._bound), self._bound.port)
+        self._whereabouts = Whereabouts(self._settings, self._bound)
         self.tags = self._settings.tags
         self.revise()
+
+    @property
+    def address(self) -> Address:
+        return self._whereabouts.addresses[0]
+
+    @property
+    def contact(self) -> Contact:
+        first, *others = map(str, self._whereabouts.addresses)
+        return Contact.model_construct(
+            name=self._settings.name,
+            address=first,
+            other_address=others[0] if others else None,
+            tls=self._settings.tls_cert is not None,
+        )
+
+    @route("GET", "/v1/fleet/contact", Access.READ, peers=True)
+    async def own_contact(self) -> Contact:
+        """For daemons: who is at this address."""
+        return self.contact
 
     @route("GET", "/v1/fleet/self", Access.READ, peers=True)
     async def own_record(self) -> HostRecord:
@@ -48,9 +68,7 @@ class Publisher:
         # From the clock, so that it also differs from those of an earlier run.
         self._revision = max(self._revision + 1, time.time_ns() // 1000)
         self.record = HostRecord(
-            name=self._settings.name,
-            address=str(self.address),
-            tls=self._settings.tls_cert is not None,
+            **dict(self.contact),
             tags=self.tags,
             position=position.to_bytes() if position else None,
             links=columns_of(links),
@@ -62,12 +80,8 @@ class Publisher:
         self.revisions += 1
         self._uplink.due.set()
 
-    async def find_address(self) -> None:
-        """Bound to every address and told none, advertise the one that routes to the server."""
-        if self._settings.advertise or not is_wildcard(self._bound.host):
-            return
-        family = socket.AF_UNSPEC if ":" in self._bound.host else socket.AF_INET
-        address = Address(await self._uplink.local_host(family), self._bound.port)
-        if address != self.address:
-            self.address = address
+    async def find_address(self, peers: Iterable[Address]) -> None:
+        """Publish the addresses that the host has now."""
+        await self._whereabouts.find(peers, afresh=self._uplink.trouble is not None)
+        if self.contact.addresses() != self.record.addresses():
             self.revise()

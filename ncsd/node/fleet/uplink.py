@@ -2,12 +2,9 @@
 
 import asyncio
 import logging
-import socket
-
-from yarl import URL
 
 from ncsd.client.transport import Call, Transport
-from ncsd.wire.addresses import as_ip
+from ncsd.node.fleet.whereabouts import NoAddress
 from ncsd.wire.codec import M
 from ncsd.wire.fleet import Lease
 from ncsd.wire.problems import ApiError, Forbidden, Unauthorized, Unavailable
@@ -51,21 +48,6 @@ class Uplink:
             _log.info("registered with %s", self._transport.urls[0])
         self.trouble = trouble
 
-    async def local_host(self, family: socket.AddressFamily) -> str:
-        """This machine's address on the route to a server. Finding it sends nothing."""
-        for url in map(URL, self._transport.urls):
-            try:
-                found = await asyncio.get_running_loop().getaddrinfo(
-                    url.raw_host, url.port, family=family, type=socket.SOCK_DGRAM
-                )
-                route_family, *_, target = min(found, key=lambda entry: entry[0])
-                with socket.socket(route_family, socket.SOCK_DGRAM) as unsent:
-                    unsent.connect(target)
-                    return str(as_ip(unsent.getsockname()[0]))
-            except OSError:
-                continue
-        raise Unavailable(f"no route to {', '.join(self._transport.urls)}, or no such name")
-
 
 def explain(error: ApiError) -> Finding:
     if isinstance(error, Unauthorized | Forbidden):
@@ -74,6 +56,8 @@ def explain(error: ApiError) -> Finding:
             "the server refuses this node's token: give the node the same --token-file as the "
             "server, not the read token",
         )
+    if isinstance(error, NoAddress):
+        return Finding.of("address-unreachable", str(error))
     if isinstance(error, Unavailable):
         return Finding.of("server-down", f"the information server is down: {error}")
     return Finding.of(error.code, f"the server refuses this node: {error}")

@@ -10,20 +10,25 @@ from dataclasses import dataclass
 from ncsd.node.fleet.fetcher import Fetcher
 from ncsd.node.fleet.membership import Membership
 from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.health.opinions import Opinions
+from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import jittered
 from ncsd.positioning.host.positioner import Positioner
+from ncsd.probing.paths import source_for
 from ncsd.probing.prober import Prober
 from ncsd.probing.reflector import Reflector
+from ncsd.wire.addresses import Address, is_loopback
 from ncsd.wire.fleet import Reachability
 from ncsd.wire.problems import ApiError
 from ncsd.wire.status import Finding
 
 _ROUND_S = 2.0
-# Not probed for this long, a node asks the server to try its address.
+# Not probed for this long, a node has its address tried at once.
 _UNPROBED_S = 30.0
 _LOST_IN_A_ROW = 12
 _RECHECK_S = 15.0
 _LEASES_BETWEEN_GOOD_CHECKS = 15
+_PEERS_ASKED = 3
 
 _log = logging.getLogger(__name__)
 
@@ -37,11 +42,14 @@ class Diagnosis:
     _fetcher: Fetcher
     _prober: Prober
     _reflector: Reflector
+    _addresses: AddressBook
+    _opinions: Opinions
     _inbound: Finding | None = None
     _outbound: Finding | None = None
     _inbound_due: float = 0.0
     _outbound_due: float = 0.0
-    _refused: int = 0
+    _checked: tuple[str, ...] = ()
+    _was_probed: bool = False
 
     @property
     def findings(self) -> list[Finding]:
@@ -50,30 +58,63 @@ class Diagnosis:
     async def run(self) -> None:
         while True:
             await asyncio.sleep(jittered(_ROUND_S))
-            before = {finding.code for finding in self.findings}
+            before = self.findings
             await self._check_inbound()
             await self._check_outbound()
             for finding in self.findings:
-                if finding.code not in before:
+                if finding not in before:
                     _log.warning("%s", finding.message)
 
     async def _check_inbound(self) -> None:
-        now, greeted_at, lease = (
-            time.monotonic(),
-            self._reflector.greeted_at,
-            self._membership.lease,
-        )
-        if greeted_at is not None and now - greeted_at < _UNPROBED_S:
-            self._inbound, self._inbound_due = None, 0.0
+        """Being probed proves little: a node's own probes open its firewall to its references."""
+        now, lease = time.monotonic(), self._membership.lease
+        greeted_at, advertised = self._reflector.greeted_at, self._publisher.record.addresses()
+        probed = greeted_at is not None and now - greeted_at < _UNPROBED_S
+        surprising = probed if self._inbound else not probed
+        if advertised != self._checked or (surprising and probed != self._was_probed):
+            self._inbound_due = 0.0
+        self._checked, self._was_probed = advertised, probed
+        if self._hides_on_loopback():
+            self._inbound_due = 0.0
+            self._inbound = Finding.of(
+                "address-unreachable",
+                f"the advertised address {advertised[0]} is a loopback one, which hosts on other "
+                "machines cannot reach: give --listen and --advertise one that they can",
+            )
         elif lease is not None and now >= self._inbound_due:
             self._inbound_due = now + max(_RECHECK_S, lease.lease_s / 2)
             with suppress(ApiError):
-                self._inbound = self._explain_inbound(await self._membership.check_address())
+                self._inbound = await self._have_address_tried()
                 if self._inbound is None:
-                    self._inbound_due = now + _LEASES_BETWEEN_GOOD_CHECKS * lease.lease_s
+                    self._inbound_due = now + jittered(_LEASES_BETWEEN_GOOD_CHECKS * lease.lease_s)
+
+    def _hides_on_loopback(self) -> bool:
+        """The route to an address of this same machine starts at that address."""
+        advertised = map(Address.parse, self._publisher.record.addresses())
+        return all(is_loopback(address.host) for address in advertised) and any(
+            not is_loopback(peer.host) and source_for(peer) != peer.host
+            for peer in self._addresses.all()
+        )
+
+    async def _have_address_tried(self) -> Finding | None:
+        """The server may be barred from calling nodes, so its word gives way to that of peers."""
+        if not (finding := self._explain_inbound(await self._membership.check_address())):
+            return None
+        names = [link.name for link in self._positioner.links() if link.rtt_ms is not None]
+        asked = random.sample(names, min(_PEERS_ASKED, len(names)))
+        if opinions := await self._opinions.ask(filter(None, map(self._addresses.contact, asked))):
+            return next(filter(None, map(self._explain_inbound, opinions)), None)
+        return finding
 
     def _explain_inbound(self, reached: Reachability) -> Finding | None:
         address = self._publisher.address
+        if reached.refused:
+            return Finding.of(
+                "address-unreachable",
+                f"what answers at the advertised address {address} refuses the signature on "
+                "probes for this host: another host has that address, or this one lacks the token "
+                "that others send",
+            )
         if not reached.http and not reached.udp:
             return Finding.of(
                 "address-unreachable",
@@ -97,15 +138,17 @@ class Diagnosis:
     async def _check_outbound(self) -> None:
         peers = list(self._positioner.peers)
         if self._prober.lost_in_a_row < _LOST_IN_A_ROW or not peers:
-            self._outbound, self._refused = None, self._prober.counts["refused"]
+            self._outbound = None
         elif time.monotonic() >= self._outbound_due:
             self._outbound_due = time.monotonic() + _RECHECK_S
-            tried = random.sample(peers, min(3, len(peers)))
+            tried = random.sample(peers, min(_PEERS_ASKED, len(peers)))
             answered = any(await asyncio.gather(*map(self._fetcher.fetch, tried)))
-            self._outbound = self._explain_outbound(http_works=answered)
+            if self._prober.lost_in_a_row >= _LOST_IN_A_ROW:
+                self._outbound = self._explain_outbound(http_works=answered)
 
     def _explain_outbound(self, *, http_works: bool) -> Finding:
-        if self._prober.counts["refused"] - self._refused > self._prober.lost_in_a_row // 2:
+        # The probes that try another address or port may never arrive to be refused.
+        if self._prober.refused_in_a_row > self._prober.lost_in_a_row // 8:
             return Finding.of(
                 "probes-refused",
                 "its references refuse the signature on its probes: they have another token, or "

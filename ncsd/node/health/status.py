@@ -1,7 +1,7 @@
 """How a node is doing, as a status, as metrics, and as its report to the server."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -16,7 +16,6 @@ from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.health.diagnosis import Diagnosis
 from ncsd.node.measuring.route_changes import RouteChanges
 from ncsd.node.settings import NodeSettings
-from ncsd.node.state import NodeState
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.prober import Prober
 from ncsd.probing.reflector import Reflector
@@ -32,7 +31,7 @@ from ncsd.wire.status import Accuracy, Finding, NodeStatus, Status
 @dataclass(eq=False)
 class NodeStatusRoutes:
     _settings: NodeSettings
-    _state: NodeState
+    _saving_trouble: Callable[[], str | None]
     _uplink: Uplink
     _publisher: Publisher
     _positioner: Positioner
@@ -102,9 +101,8 @@ class NodeStatusRoutes:
         return [*filter(None, [self._uplink.trouble]), *self._own_problems()]
 
     def _own_problems(self) -> list[Finding]:
-        unsaved = (
-            [Finding.of("state-unwritable", self._state.trouble)] if self._state.trouble else []
-        )
+        trouble = self._saving_trouble()
+        unsaved = [Finding.of("state-unwritable", trouble)] if trouble else []
         return self._diagnosis.findings + unsaved
 
     def _node(self) -> NodeStatus:

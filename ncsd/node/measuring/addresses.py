@@ -2,11 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
 from ncsd.errors import InputError, NcsdError
+from ncsd.probing.paths import Destination
 from ncsd.service.peers import checked_address, resolve
 from ncsd.service.tasks import wait_for
 from ncsd.wire.addresses import Address, as_ip
@@ -24,7 +25,7 @@ class _Entry:
 
 
 class AddressBook:
-    """Names are resolved in the background, again and again."""
+    """Names are resolved, and one of two addresses chosen, in the background, again and again."""
 
     def __init__(self) -> None:
         self._entries: dict[str, _Entry] = {}
@@ -35,7 +36,7 @@ class AddressBook:
             return
         entry = self._entries[contact.name] = _Entry(contact)
         host, port = Address.parse(contact.address)
-        if as_ip(host) is None:
+        if as_ip(host) is None or contact.other_address:
             self._added.set()
             return
         entry.resolve_at = float("inf")
@@ -50,6 +51,13 @@ class AddressBook:
 
     def address(self, name: str) -> Address | None:
         return entry.address if (entry := self._entries.get(name)) else None
+
+    def all(self) -> Iterator[Address]:
+        for entry in self._entries.values():
+            if isinstance(entry.address, Destination) and entry.address.fallback:
+                yield entry.address.fallback
+            if entry.address:
+                yield entry.address
 
     def is_pending(self, name: str) -> bool:
         """Whether the host's name has yet to be looked up for the first time."""

@@ -41,6 +41,10 @@ class StreamRoutes:
         self._sockets = self._waiting_pushes = self._waiting_entries = self._vectors = 0
         self._socket_turn = asyncio.Lock()
 
+    def trouble(self) -> str | None:
+        streams = self._keeper.streams.values()
+        return next((f"the stream {k.name!r}: {k.problem}" for k in streams if k.problem), None)
+
     async def keep_saved(self) -> None:
         await self._keeper.keep_saved()
 
