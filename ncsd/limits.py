@@ -4,10 +4,19 @@ from typing import Literal, TypeAlias
 
 ModelName: TypeAlias = Literal["auto", "refined", "rnc"]
 DrawKind: TypeAlias = Literal["random", "near"]
+# Why a pair is swept: a user asked, it is predicted near, its interval is wide, or at random.
+PairKind: TypeAlias = Literal["asked", "near", "wide", "audit"]
 
 MIN_RTT_MS = 1e-6
 MAX_RTT_MS = 1e6
 MAX_LANDMARKS = 32
+# The pairs that one host sweeps. With each pair at one of its ends, that covers 8,000 hosts.
+MAX_PAIRS = 4096
+# The largest log half-width of a measurement's interval.
+MAX_DRIFT = 4.0
+# The share of a host's resting probes that sweep. Its references always need some.
+DEFAULT_SWEEP = 0.5
+MAX_SWEEP = 0.9
 
 
 def landmarks_for(references: int) -> int:

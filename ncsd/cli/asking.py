@@ -3,9 +3,10 @@
 import logging
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from ncsd.cli.flags import option, under
+from ncsd.errors import InputError
 from ncsd.limits import ModelName
 
 if TYPE_CHECKING:
@@ -19,6 +20,10 @@ ModelOption = Annotated[
     ModelName | None, option("The model that predicts.", default="the daemon's")
 ]
 TagsOption = Annotated[list[str] | None, option("Only hosts with this tag; may be repeated.")]
+PredictedFlag = Annotated[bool, option("Give the model's answer, even for a measured pair.")]
+MaxAgeOption = Annotated[
+    float | None, option("Measure now, unless there is a measurement this young.", "SECONDS", min=0)
+]
 
 
 @dataclass
@@ -39,6 +44,12 @@ class RemoteFlags:
         logging.basicConfig(format="ncsd: warning: %(message)s")
         logging.getLogger("ncsd.client").setLevel("INFO")  # hints at mistyped tags and names
         return BlockingClient(urls, token=token, tls_ca=self.tls_ca)
+
+
+def source_of(predicted: bool, max_age: float | None = None) -> Literal["predicted"] | None:
+    if predicted and max_age is not None:
+        raise InputError("give --max-age for a measurement or --predicted, not both")
+    return "predicted" if predicted else None
 
 
 def milliseconds(value: float | None) -> str:

@@ -32,6 +32,13 @@ StateDir = Annotated[
     Path | None, option("Where to keep state.", "DIR", default="under ~/.local/state/ncsd")
 ]
 Model = Annotated[ModelName, option("The model that predicts by default.")]
+Sweep = Annotated[
+    float,
+    option(
+        "The share of resting probes that measure pairs besides the references; 0 for none.",
+        "SHARE",
+    ),
+]
 Lease = Annotated[float, option("How long a silent host stays in the fleet.", "SECONDS")]
 
 

@@ -10,6 +10,7 @@ from urllib.parse import quote, urlencode
 import numpy as np
 
 from ncsd.cli.terminal import printable
+from ncsd.simulation.scoring import Score
 from ncsd.simulation.swarm.simulation import Reading, Simulation
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
 
@@ -43,7 +44,6 @@ async def watch(
 
 
 def summary(simulation: Simulation, reading: Reading, world: str) -> dict[str, Any]:
-    found = reading.score
     return {
         "world": world,
         "url": simulation.url,
@@ -51,24 +51,38 @@ def summary(simulation: Simulation, reading: Reading, world: str) -> dict[str, A
         "positioned": reading.positioned,
         "elapsed_s": reading.elapsed_s,
         "filled_s": reading.filled_s,
-        "pairs": found.pairs if found else 0,
-        "median_error": found.median_error if found else None,
-        "p90_error": found.p90_error if found else None,
-        "stretch": found.stretch if found else None,
+        **_figures(reading.score),
+        "answered": _figures(reading.answered),
+        "measured_share": reading.measured,
+        "probes_per_host": reading.probes_per_host,
         "self_audit": reading.self_audit.model_dump(),
     }
 
 
+def _figures(found: Score | None) -> dict[str, Any]:
+    figures = {key: getattr(found, key, None) for key in ("median_error", "p90_error", "stretch")}
+    return {"pairs": found.pairs if found else 0} | figures
+
+
 def conclusion(reading: Reading, hosts: int, world: str) -> str:
-    head = (
+    lines = [
         f"{world}: {reading.positioned} of {hosts} hosts positioned, {reading.elapsed_s:.0f} s run."
-    )
-    if (found := reading.score) is None:
-        return f"{head}\nNo pair to score: there is none that is positioned and was never probed."
+    ]
+    if found := reading.answered:
+        lines += [
+            f"On all {found.pairs:,} pairs, {reading.measured:.0%} measured: {_errors(found)}."
+        ]
+    if found := reading.score:
+        lines += [f"The model alone, on {found.pairs:,} pairs that it never saw: {_errors(found)}."]
+    else:
+        lines += ["No pair to score the model on: it has seen every positioned one."]
+    return "\n".join(lines)
+
+
+def _errors(found: Score) -> str:
     return (
-        f"{head}\nOn {found.pairs:,} pairs that were never probed: median error "
-        f"{found.median_error:.1%}, 90th percentile {found.p90_error:.1%}, "
-        f"nearest-host stretch {found.stretch:.2f}."
+        f"median error {found.median_error:.1%}, 90th percentile {found.p90_error:.1%}, "
+        f"nearest-host stretch {found.stretch:.2f}"
     )
 
 
@@ -78,13 +92,16 @@ def _progress(reading: Reading, hosts: int) -> str:
         f"{reading.elapsed_s:5.0f} s  [{'#' * cells:.<{_BAR_CELLS}}] "
         f"{reading.positioned}/{hosts} positioned"
     )
-    if found := reading.score:
-        line += f"  median error {found.median_error:.1%}, 90th percentile {found.p90_error:.1%}"
+    if found := reading.answered:
+        line += (
+            f", {reading.measured:.0%} of pairs measured  median error {found.median_error:.1%}, "
+            f"90th percentile {found.p90_error:.1%}"
+        )
     return line
 
 
 def _invitation(simulation: Simulation) -> str:
-    """Names the first pair that nobody has probed, since a prediction is the thing to see."""
+    """Names the first pair that is no link, whose prediction will give way to a measurement."""
     names, probed = simulation.scenario.names, simulation.workers.probed
     unprobed = np.argwhere(np.triu(~(probed | probed.T), 1))
     a, b = unprobed[0] if len(unprobed) else (0, -1)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Literal, Self, TypeVar
 
 from ncsd.client.completions import CompletionCalls
 from ncsd.client.streams import StreamCalls
@@ -65,10 +65,21 @@ class Client(CompletionCalls, StreamCalls):
         await self._transport.aclose()
 
     async def distance(
-        self, from_: str | None, to: str, *, model: ModelName | None = None
+        self,
+        from_: str | None,
+        to: str,
+        *,
+        model: ModelName | None = None,
+        max_age_s: float | None = None,
+        source: Literal["predicted"] | None = None,
     ) -> Distance:
-        """The round-trip time between two hosts. To a node, ``None`` means the node itself."""
-        query = checked(DistanceQuery, {"from": from_, "to": to, "model": model})
+        """The round-trip time between two hosts. To a node, ``None`` means the node itself.
+
+        With ``max_age_s``, it is measured now unless there is a measurement that young. With
+        ``source="predicted"``, it is the model's answer even for a measured pair.
+        """
+        how = {"model": model, "max_age_s": max_age_s, "source": source}
+        query = checked(DistanceQuery, {"from": from_, "to": to} | how)
         return await self._transport.ask(Call("GET", "/v1/distance", query), Distance)
 
     async def nearest(
@@ -79,18 +90,30 @@ class Client(CompletionCalls, StreamCalls):
         among: Iterable[str] | None = None,
         tags: Iterable[str] = (),
         model: ModelName | None = None,
+        max_age_s: float | None = None,
+        source: Literal["predicted"] | None = None,
     ) -> list[Distance]:
         """The ``k`` nearest of the hosts that are in ``among`` and have all the ``tags``."""
         names = () if among is None else _several(among)
         if among is not None and not names:
             return []
         fields = {"from": from_, "k": k, "among": names, "tag": _several(tags), "model": model}
-        call = Call("GET", "/v1/nearest", checked(NearestQuery, fields))
+        call = Call(
+            "GET",
+            "/v1/nearest",
+            checked(NearestQuery, fields | {"max_age_s": max_age_s, "source": source}),
+        )
         return _noted(await self._transport.ask(call, Nearest)).hosts
 
-    async def matrix(self, hosts: Iterable[str], *, model: ModelName | None = None) -> Matrix:
+    async def matrix(
+        self,
+        hosts: Iterable[str],
+        *,
+        model: ModelName | None = None,
+        source: Literal["predicted"] | None = None,
+    ) -> Matrix:
         """Every distance among up to 1,000 hosts."""
-        body = checked(MatrixRequest, {"hosts": _several(hosts), "model": model})
+        body = checked(MatrixRequest, {"hosts": _several(hosts), "model": model, "source": source})
         return await self._transport.ask(Call("POST", "/v1/matrix", body=body), Matrix)
 
     async def hosts(self, *, tags: Iterable[str] = (), search: str = "") -> list[Host]:
@@ -115,7 +138,8 @@ class Client(CompletionCalls, StreamCalls):
 
 def _noted(reply: _Hinted) -> _Hinted:
     if reply.hint:
-        logging.getLogger("ncsd.client").info("%s", reply.hint)
+        level = logging.WARNING if getattr(reply, "partial", False) else logging.INFO
+        logging.getLogger("ncsd.client").log(level, "%s", reply.hint)
     return reply
 
 

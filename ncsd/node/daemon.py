@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
 from dataclasses import dataclass, replace
@@ -14,22 +15,27 @@ from ncsd.node.fleet.fetcher import Fetcher
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.membership import Membership
 from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.health.diagnosis import Diagnosis
 from ncsd.node.health.opinions import Opinions
 from ncsd.node.health.status import NodeStatusRoutes
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.node.measuring.driver import Driver
+from ncsd.node.measuring.on_demand import Inquiries
+from ncsd.node.measuring.outcomes import Outcomes
 from ncsd.node.measuring.route_changes import RouteChanges
+from ncsd.node.memory import NodeMemory
 from ncsd.node.queries import NodeQueries
 from ncsd.node.settings import NodeSettings
-from ncsd.node.state import NodeState
+from ncsd.node.state import NodeState, StoredPairs
 from ncsd.node.streams import StreamRoutes
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.endpoint import probing
 from ncsd.probing.reflector import Delay, Reflector
 from ncsd.service.access import Guard
 from ncsd.service.listener import Daemon, bind_both, listen_address, serving
+from ncsd.service.on_demand import OnDemand
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.peers import peer_transport
 from ncsd.service.state_folder import claimed
@@ -39,6 +45,7 @@ from ncsd.wire.fleet import Credentials
 
 _SERVER_TIMEOUT_S = 4.0
 _SAVE_EVERY_S = 5.0
+_SAVE_PAIRS_EVERY_S = 60.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,10 +101,14 @@ async def run_emulated_node(
             references=settings.references,
             model=settings.model,
             restored=state.restored,
+            sweep=settings.sweep,
+            clock=time.monotonic,
         )
+        sync, outcomes = SweepSync(positioner), Outcomes(positioner, changes := RouteChanges(name))
+        if settings.sweep:
+            state.restore(positioner.sweep)
         reflector = Reflector(name, guard.fleet_tokens, positioner, emulation.delay)
-        changes = RouteChanges(name)
-        outcome, tokens = changes.tap(positioner.probed), guard.fleet_tokens
+        outcome, tokens = outcomes.record, guard.fleet_tokens
         prober = stack.enter_context(probing(udp, name, settings.probe, tokens, reflector, outcome))
 
         uplink = Uplink(await stack.enter_async_context(aclosing(_to_servers(settings, guard))))
@@ -107,10 +118,12 @@ async def run_emulated_node(
         guard.own_contact = lambda: publisher.record
         fetcher = Fetcher(credentials, positioner, uplink, to_peers, addresses, known)
         membership = Membership(
-            credentials, uplink, publisher, positioner, addresses, known, settings.take_over
+            credentials, uplink, publisher, positioner, addresses, known, sync, settings.take_over
         )
         interval_s, threads = settings.probe_interval_s, not emulation.crowded
-        driver = Driver(positioner, prober, addresses, fetcher, publisher, interval_s, threads)
+        driver = Driver(
+            positioner, prober, addresses, fetcher, publisher, sync, uplink, interval_s, threads
+        )
         opinions = Opinions(name, uplink, to_peers)
         diagnosis = Diagnosis(
             settings.probe,
@@ -138,8 +151,12 @@ async def run_emulated_node(
         completions = CompletionRoutes(settings, positioner, known, uplink, to_peers)
         metrics = status.metrics, streams.metrics, completions.metrics
         operations = OperationRoutes("node", status.not_ready, metrics)
-        queries = NodeQueries(name, known, uplink, settings.model)
-        owners = queries, status, publisher, streams, completions, opinions
+        memory = NodeMemory(name, positioner, sync.widening)
+        inquiries = Inquiries(outcomes.inquiries, positioner, sync, prober)
+        on_demand = OnDemand(memory, to_peers)
+        on_demand.local[name] = inquiries.measure
+        queries = NodeQueries(name, known, uplink, sync, memory, on_demand, settings.model)
+        owners = queries, status, publisher, inquiries, streams, completions, opinions
         daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, owners))
         stack.push_async_callback(completions.aclose)
         if not emulation.crashes:
@@ -154,7 +171,7 @@ async def run_emulated_node(
             _keep_saved(state, publisher, positioner),
         ):
             yield NodeDaemon(daemon.url, retag)
-        state.save(positioner.position)
+        state.save(positioner.position, StoredPairs.of(name, positioner.sweep))
 
 
 def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
@@ -166,9 +183,14 @@ def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
 
 
 async def _keep_saved(state: NodeState, publisher: Publisher, positioner: Positioner) -> None:
-    saved = publisher.record.position
+    sweep = positioner.sweep
+    saved, changes, pairs_due = publisher.record.position, sweep.ledger.changes, 0.0
     while state.is_kept:
         await asyncio.sleep(_SAVE_EVERY_S)
-        if state.trouble or publisher.record.position != saved:
+        pairs = None
+        if sweep.ledger.changes != changes and time.monotonic() > pairs_due:
+            changes, pairs_due = sweep.ledger.changes, time.monotonic() + _SAVE_PAIRS_EVERY_S
+            pairs = StoredPairs.of(publisher.record.name, sweep)
+        if pairs or state.trouble or publisher.record.position != saved:
             saved = publisher.record.position
-            await asyncio.to_thread(state.save, positioner.position)
+            await asyncio.to_thread(state.save, positioner.position, pairs)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ncsd.errors import InputError
+from ncsd.limits import DEFAULT_SWEEP, MAX_SWEEP
 from ncsd.service.settings import DaemonSettings, check_name, check_range
 from ncsd.wire.addresses import NODE_PORT, base_url, check_contactable, parse_advertised
 from ncsd.wire.base import MAX_TAGS
@@ -24,6 +25,7 @@ class NodeSettings(DaemonSettings):
     probe: Literal["udp", "tcp"] = "udp"
     probe_interval_s: float = 1.0
     references: int = 32
+    sweep: float = DEFAULT_SWEEP
     take_over: bool = False
 
     def __post_init__(self) -> None:
@@ -43,4 +45,5 @@ class NodeSettings(DaemonSettings):
         if self.probe not in ("udp", "tcp"):
             raise InputError("--probe is udp or tcp")
         check_range("--probe-interval", self.probe_interval_s, 0.01, 60)
+        check_range("--sweep", self.sweep, 0, MAX_SWEEP)
         check_range("--references", self.references, 4, 48)

@@ -1,26 +1,37 @@
-"""What a node keeps across restarts: its key, and its last position.
+"""What a node keeps across restarts: its key, its last position, and the pairs that it swept.
 
-They are two files, so that the key is written once and no later fault can cost a host its name.
+They are separate files, so that the key is written once and no later fault can cost a host its
+name.
 """
 
 import logging
+import math
 import secrets
+import time
 from pathlib import Path
+from typing import Annotated
 
 from pydantic import Field
 
 from ncsd.errors import InputError, NcsdError
+from ncsd.limits import MAX_PAIRS, MAX_RTT_MS, MIN_RTT_MS, PairKind
 from ncsd.positioning import Position
+from ncsd.positioning.host.pair import Assignment
+from ncsd.positioning.host.results import rtt_of
+from ncsd.positioning.host.sweep import Sweep
 from ncsd.service.state_folder import newer_format, set_aside, write_whole
-from ncsd.wire.base import Message
+from ncsd.wire.base import Count, Message, Seconds
 from ncsd.wire.codec import JSON, M, decode, encode
-from ncsd.wire.fleet import KEY_BYTES
+from ncsd.wire.fleet import KEY_BYTES, Contact
+from ncsd.wire.sweep import Identity
 
 FORMAT = 1
 KEY_FILE = "key.json"
 POSITION_FILE = "position.json"
-_MAX_FILE_BYTES = 1 << 20
+PAIRS_FILE = "pairs.json"
+_MAX_FILE_BYTES = 1 << 24
 
+_Rtt = Annotated[float, Field(ge=MIN_RTT_MS, le=MAX_RTT_MS)]
 _log = logging.getLogger(__name__)
 
 
@@ -37,6 +48,40 @@ class _StoredPosition(_Versioned):
     position: bytes
 
 
+class StoredPairs(_Versioned):
+    """Each pair is the other end, its identity, why it is swept, its RTT, and that RTT's age."""
+
+    name: str
+    incarnation: Count
+    saved_at: Seconds
+    pairs: list[tuple[Contact, Identity, PairKind, _Rtt, Seconds]] = Field(max_length=MAX_PAIRS)
+
+    @classmethod
+    def of(cls, name: str, sweep: Sweep) -> "StoredPairs":
+        now = time.monotonic()
+        pairs = [
+            (
+                given.contact,
+                given.identity,
+                given.kind,
+                rtt_ms,
+                round(max(now - pair.measured_at, 0), 1),
+            )
+            for pair in sweep.ledger.pairs.values()
+            if (given := pair.assignment) and (rtt_ms := rtt_of(pair.code)) < math.inf
+        ]
+        fields = {"name": name, "incarnation": sweep.incarnation, "saved_at": time.time()}
+        return cls.model_construct(None, format=FORMAT, pairs=pairs, **fields)
+
+    def restore(self, sweep: Sweep) -> None:
+        down_s = max(time.time() - self.saved_at, 0)
+        pairs = (
+            (Assignment(contact.name, identity, kind, contact), rtt_ms, age_s + down_s)
+            for contact, identity, kind, rtt_ms, age_s in self.pairs
+        )
+        sweep.restore(self.incarnation, pairs)
+
+
 class NodeState:
     """With no folder, nothing is kept. ``trouble`` says why the last write failed."""
 
@@ -51,7 +96,7 @@ class NodeState:
         self._key_is_saved = stored is not None
         self.save(None)
 
-    def save(self, position: Position | None) -> None:
+    def save(self, position: Position | None, pairs: StoredPairs | None = None) -> None:
         """Blocks on the disk. A failure is noted, never raised."""
         if self._folder is None:
             return
@@ -64,6 +109,8 @@ class NodeState:
                     format=FORMAT, name=self._name, position=position.to_bytes()
                 )
                 _write(self._folder / POSITION_FILE, stored)
+            if pairs is not None:
+                _write(self._folder / PAIRS_FILE, pairs)
         except OSError as error:
             trouble = f"cannot write to {self._folder} ({error.strerror}); running from memory"
             if not self.trouble:
@@ -71,6 +118,10 @@ class NodeState:
             self.trouble = trouble
         else:
             self.trouble = None
+
+    def restore(self, sweep: Sweep) -> None:
+        if (stored := self._read(PAIRS_FILE, StoredPairs)) and stored.name == self._name:
+            stored.restore(sweep)
 
     def _read_position(self) -> Position | None:
         stored = self._read(POSITION_FILE, _StoredPosition)

@@ -18,12 +18,13 @@ _FIRST_USER_PORT = 1024
 # Timers may fire a millisecond early, and a reply must not leave before it "arrived".
 _TIMER_SLACK_S = 0.0015
 
-# The emulated RTT in ms from the named host to this one, or None to lose the probe.
-Delay = Callable[[str], float | None]
+# The emulated RTT in ms from the named host to this one, given its beacon too, or None to lose the
+# probe.
+Delay = Callable[[str, bytes], float | None]
 
 
 class Listener(Protocol):
-    def beacon(self, peer: str) -> bytes: ...
+    def reply(self, name: str, heard: bytes) -> bytes: ...
 
     def was_probed(self, name: str, beacon: bytes) -> None: ...
 
@@ -62,10 +63,10 @@ class Reflector:
             self._greet(request, socket, greeted)
 
     def _greet(self, request: Datagram, socket: TimedSocket, greeted: greeting.Greeting) -> None:
-        tlv = greeting.reply_tlv(request.data, self._listener.beacon(greeted.sender))
+        tlv = greeting.reply_tlv(request.data, self._listener.reply(greeted.sender, greeted.beacon))
         if self._delay is None or not greeted.sender:
             self._send(request, socket, tlv, greeted.key)
-        elif (delay_ms := self._delay(greeted.sender)) is None:
+        elif (delay_ms := self._delay(greeted.sender, greeted.beacon)) is None:
             return
         else:
             self._hold(request, socket, tlv, greeted.key, delay_ms)

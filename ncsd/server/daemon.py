@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from functools import partial
 
 import numpy as np
 
@@ -19,8 +20,12 @@ from ncsd.server.status import ServerStatusRoutes
 from ncsd.server.stores.base import Replica, Store
 from ncsd.server.stores.replica import RegistryReplica
 from ncsd.server.stores.sqlite import SqliteStore
+from ncsd.server.sweep.calibration import Calibration
+from ncsd.server.sweep.keeper import PairKeeper
+from ncsd.server.sweep.planner import SweepPlanner
 from ncsd.service.access import Guard
 from ncsd.service.listener import Daemon, bind, listen_address, serving
+from ncsd.service.on_demand import OnDemand
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.peers import peer_transport
 from ncsd.service.queries import QueryRoutes
@@ -30,6 +35,8 @@ from ncsd.service.tasks import background
 from ncsd.wire.addresses import SERVER_PORT
 
 _TICK_S = 0.2
+# How long the start waits for the stored pairs. The rest are read while it serves.
+_LOAD_PAIRS_S = 3.0
 _EXPIRY_SCANS_PER_LEASE = 20
 
 
@@ -47,19 +54,32 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         await store.open(replica := RegistryReplica(registry, store))
 
         to_nodes = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
-        landmarks = Landmarks(registry, np.random.default_rng())
-        draws, reach = Draws(registry, np.random.default_rng()), Reach(to_nodes)
-        fleet = FleetRoutes(registry, landmarks, draws, reach)
-        status = ServerStatusRoutes(registry, store, landmarks, fleet, settings.model)
-        queries = QueryRoutes(registry.directory, settings.model)
+        rng = np.random.default_rng()
+        landmarks = Landmarks(registry, rng.spawn(1)[0])  # which solves on a thread
+        draws, reach = Draws(registry, rng), Reach(to_nodes)
+        planner, keeper = SweepPlanner(registry, rng), PairKeeper(registry, store)
+        await keeper.load(_LOAD_PAIRS_S)
+        stack.push_async_callback(keeper.save)
+        calibration = Calibration(registry, rng)
+        on_demand = OnDemand(registry.memory, to_nodes, partial(planner.described, kind="asked"))
+        fleet = FleetRoutes(registry, landmarks, draws, reach, planner)
+        status = ServerStatusRoutes(
+            registry, store, landmarks, fleet, calibration, on_demand, settings.model
+        )
+        queries = QueryRoutes(registry.directory, registry.memory, on_demand, settings.model)
         operations = OperationRoutes(
             "server", lambda: _not_ready(store, registry), [status.metrics]
         )
-        page = PageRoutes(registry.directory, settings.model)
+        page = PageRoutes(registry.directory, registry.memory, settings.model)
         owners = queries, status, ConsulRoutes(registry), fleet, page
         async with (
             serving(bound, settings, guard, operations, owners) as daemon,
-            background(_exchange(store, replica), _lead(store, registry, landmarks)),
+            background(
+                _exchange(store, replica),
+                _lead(store, registry, landmarks),
+                keeper.run(),
+                _calibrate(calibration),
+            ),
         ):
             yield daemon
 
@@ -82,6 +102,12 @@ async def _exchange(store: Store, replica: Replica) -> None:
     while True:
         await store.exchange(replica)
         await asyncio.sleep(5 * _TICK_S if store.failing else _TICK_S)
+
+
+async def _calibrate(calibration: Calibration) -> None:
+    while True:
+        calibration.tend()
+        await asyncio.sleep(_TICK_S)
 
 
 async def _lead(store: Store, registry: Registry, landmarks: Landmarks) -> None:

@@ -8,6 +8,7 @@ from ncsd.pacing import RateLimit
 from ncsd.server.draws import Draws
 from ncsd.server.landmarks import PATIENCE_S, Landmarks
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
+from ncsd.server.sweep.planner import SweepPlanner
 from ncsd.service.access import Access
 from ncsd.service.reachability import Reach
 from ncsd.service.routes import route
@@ -35,6 +36,7 @@ class FleetRoutes:
     _landmarks: Landmarks
     _draws: Draws
     _reach: Reach
+    _planner: SweepPlanner
     publications: int = 0
     _rate: RateLimit = field(default_factory=lambda: RateLimit(MAX_CALLS_PER_HOST))
 
@@ -109,6 +111,7 @@ class FleetRoutes:
         others = tuple(known[name].to_contact() for name in names if name in known)
         seating = zlib.crc32(repr([(f.name, *f.addresses(), f.tls) for f in others]).encode())
         gone = () if registry.mending else tuple(n for n in beat.doubts if n not in known)
+        swept = beat.report.sweep
         return Lease.model_construct(
             heartbeat_s=self._heartbeat_s(beat.name),
             lease_s=registry.lease_s,
@@ -122,6 +125,7 @@ class FleetRoutes:
             solution=plan.solution,
             assigned=plan.assigned.get(beat.name) if beat.solution != plan.solution else None,
             gone=gone,
+            sweep=self._planner.orders(known[beat.name], swept.wanted) if swept else None,
             present=tuple(known[name].to_contact() for name in beat.doubts if name in known),
         )
 

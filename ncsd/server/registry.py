@@ -3,6 +3,7 @@
 import hashlib
 import hmac
 import logging
+import math
 import time
 from array import array
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from ncsd.pacing import Clock
 from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
 from ncsd.server.stores.base import LandmarkPlan, Removal, Renewal, Store, StoredHost
+from ncsd.server.sweep.memory import FleetMemory
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
 from ncsd.wire.addresses import Address, check_contactable
@@ -34,6 +36,10 @@ class Member:
     expires_at: float
     audits: "array[float]" = field(default_factory=lambda: array("f"))
     turned_away_at: float | None = None
+    # When it was last given pairs to sweep, and how many hosts had arrived if that was all of them.
+    planned_at: float = -math.inf
+    arrivals: int = -1
+    joined_at: float = 0.0
 
 
 class Registry:
@@ -44,6 +50,7 @@ class Registry:
     ) -> None:
         self.clock = clock
         self.directory = Directory()
+        self.memory = FleetMemory(self.directory, settings.max_pairs, clock)
         self.members: dict[str, Member] = {}
         self.problems: dict[str, tuple[Finding, ...]] = {}
         self.route_changes: dict[str, tuple[float, tuple[RouteChange, ...]]] = {}  # and when told
@@ -130,7 +137,10 @@ class Registry:
             case Renewal() if member := self.members.get(change.name):
                 now = self.directory.records[change.name].confirmed_at = self.clock()
                 member.expires_at = now + self.lease_s
-                member.audits = array("f", [n for audit in change.report.audits for n in audit])
+                if audits := change.report.audits:
+                    member.audits = array("f", [n for audit in audits for n in audit])
+                if change.report.sweep:
+                    self.memory.absorb(self.directory.records[change.name], change.report.sweep)
                 self.problems.pop(change.name, None)
                 cloned = self._clones.renewed(self.directory.records[change.name])
                 if problems := cloned + change.report.problems:
@@ -142,6 +152,7 @@ class Registry:
                     del self.members[change.name]
                     self.problems.pop(change.name, None)
                     self.route_changes.pop(change.name, None)
+                    self.memory.dismiss(self.directory.records[change.name])
                     self.directory.remove(change.name)
                     self._clones.forget(change.name)
             case LandmarkPlan():
@@ -160,8 +171,11 @@ class Registry:
             self._joining.remove(name)
 
     def put(self, record: Record, key_digest: bytes) -> None:
-        member = self.members.setdefault(record.name, Member(key_digest, 0.0))
+        member = self.members.setdefault(
+            record.name, Member(key_digest, 0.0, joined_at=self.clock())
+        )
         member.key_digest, member.expires_at = key_digest, self.clock() + self.lease_s
+        self.memory.enrol(record, self.directory.records.get(record.name), key_digest)
         self.directory.put(record)
 
     def _change(self, change: Renewal | Removal | LandmarkPlan) -> None:

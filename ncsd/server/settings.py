@@ -18,6 +18,7 @@ class ServerSettings(DaemonSettings):
     landmark_count: int = MAX_LANDMARKS
     lease_s: float = 20.0
     max_hosts: int = 250_000
+    max_pairs: int = 16_000_000
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -29,4 +30,5 @@ class ServerSettings(DaemonSettings):
         for name in self.landmarks:
             check_name("--landmark", name)
         check_range("--lease", self.lease_s, 1, 3600)
+        check_range("--max-pairs", self.max_pairs, 0, 10**10)
         check_range("--max-hosts", self.max_hosts, 1, 10_000_000)

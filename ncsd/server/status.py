@@ -17,7 +17,9 @@ from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
+from ncsd.server.sweep.calibration import Calibration
 from ncsd.service.access import Access
+from ncsd.service.on_demand import OnDemand
 from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
 from ncsd.wire.status import MAX_ROUTE_CHANGES, Accuracy, Finding, FleetStatus, RouteChange, Status
@@ -34,6 +36,8 @@ class ServerStatusRoutes:
     _store: Store
     _landmarks: Landmarks
     _fleet_routes: FleetRoutes
+    _calibration: Calibration
+    _on_demand: OnDemand
     _model: ModelName
     _pooled: Accuracy = field(default_factory=Accuracy)
     _pooled_at: float = 0.0
@@ -64,6 +68,7 @@ class ServerStatusRoutes:
         for name, meaning, value in (
             ("fleet_landmarks", "Hosts that serve as landmarks.", fleet.landmarks),
             ("fleet_sick_hosts", "Hosts that report a problem.", fleet.sick),
+            ("fleet_measured_ratio", "Share of pairs with a measurement.", self._calibration.share),
             ("server_leader", "1 on the server that solves the landmarks.", self._store.leading),
             ("server_store_up", "1 while the store works.", not self._store.trouble),
         ):
@@ -71,6 +76,7 @@ class ServerStatusRoutes:
         for name, meaning, value in (
             ("publications", "Records that hosts published.", self._fleet_routes.publications),
             ("expired_leases", "Hosts dropped for silence.", self._registry.expired),
+            ("measured_on_demand", "Pairs measured for max_age_s.", self._on_demand.measured),
             ("landmark_solves", "Central solves of the landmarks.", self._landmarks.solves),
         ):
             yield CounterMetricFamily(f"ncsd_server_{name}", meaning, value)
@@ -86,7 +92,8 @@ class ServerStatusRoutes:
             landmarks=len(registry.plan.members),
             sick=len(registry.problems),
             epoch=registry.plan.epoch,
-            accuracy=self._pooled,
+            accuracy=self._calibration.accuracy or self._pooled,
+            measured=self._calibration.learning(),
             route_changes=self._route_changes(),
         )
 

@@ -19,9 +19,11 @@ class Directory:
     def __init__(self) -> None:
         self.records: dict[str, Record] = {}
         self.positioned: list[str] = []
+        self.unpositioned: set[str] = set()
         self.landmarks: set[str] = set()
         self.changes = 0
         self._index = PositionIndex()
+        self.identities = self._index.identities
         self.tags = self._index.tagged.keys()
 
     def put(self, record: Record) -> None:
@@ -32,13 +34,16 @@ class Directory:
             self.landmarks.add(record.name)
         if record.position is not None:
             bisect.insort(self.positioned, record.name)
-            self._index.add(record.name, record.position, record.tags)
+            self._index.add(record, record.position)
+        else:
+            self.unpositioned.add(record.name)
 
     def remove(self, name: str) -> None:
         if (record := self.records.pop(name, None)) is None:
             return
         self.changes += 1
         self.landmarks.discard(name)
+        self.unpositioned.discard(name)
         if record.position is not None:
             del self.positioned[bisect.bisect_left(self.positioned, name)]
             self._index.remove(name, record.tags)

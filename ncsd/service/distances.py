@@ -1,15 +1,17 @@
-"""The answer for a pair of records: a measurement if either end has one, else a prediction."""
+"""The answer for a pair of records: a measurement if there is one to trust, else a prediction."""
 
 import asyncio
 import math
-import time
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ncsd.positioning import ModelName, Position, predict_matrix
 from ncsd.positioning.model.prediction import predict_pairs
+from ncsd.service.memory import Memory
 from ncsd.service.records import Record
+from ncsd.solvers.arrays import Bools, Floats
 from ncsd.wire.answers import Distance, Matrix, Source
 from ncsd.wire.codec import checked
 from ncsd.wire.problems import NotPositioned
@@ -18,75 +20,151 @@ from ncsd.wire.problems import NotPositioned
 _STEPS = 10_000
 # Under load, the requests in flight gather within this many turns; an idle turn is very short.
 _TURNS_TO_GATHER = 12
+# So many of the hosts that `nearest` gives are measured first, if they are only predicted.
+_ASKED_NEAREST = 3
 _SOURCES: tuple[Source, ...] = ("predicted", "measured", "unreachable")
 
 _Pair = tuple[Record, Record]
-# rtt_ms (infinite if unreachable), low_ms, high_ms, source, model
-_Estimate = tuple[float, float, float, Source, str | None]
+# rtt_ms (infinite if unreachable), low_ms, high_ms, the time that age_s counts from, the model
+_Estimate = tuple[float, float, float, float, str | None]
 
 
-class Batcher:
-    """Works out together the distances that are asked for within a few turns of the event loop."""
+class AnswerTable(NamedTuple):
+    """Answers as [from, to]. An RTT is infinite if unreachable, and NaN if there is no answer."""
 
-    def __init__(self) -> None:
+    rtt_ms: Floats
+    low_ms: Floats
+    high_ms: Floats
+    measured: Bools
+
+
+class Distances:
+    """With ``predicted``, each method gives the model's answer even for a measured pair."""
+
+    def __init__(self, memory: Memory) -> None:
+        self.memory = memory
         self._waiting: dict[ModelName, list[tuple[_Pair, asyncio.Future[_Estimate | None]]]] = {}
 
-    async def distance(self, a: Record, b: Record, model: ModelName) -> Distance:
-        loop = asyncio.get_running_loop()
-        if model not in self._waiting:
-            self._waiting[model] = []
-            loop.call_soon(self._work, model, _TURNS_TO_GATHER)
-        self._waiting[model].append(((a, b), future := loop.create_future()))
-        if (estimate := await future) is None:
-            raise _incomparable(a, b)
-        return _answer(a, b, estimate)
+    async def distance(
+        self, a: Record, b: Record, model: ModelName, *, predicted: bool = False
+    ) -> Distance:
+        """Predictions that are asked for within a few turns of the event loop are made together."""
+        if (estimate := self._measured(a, b, predicted)) is None:
+            loop = asyncio.get_running_loop()
+            if model not in self._waiting:
+                self._waiting[model] = []
+                loop.call_soon(self._work, model, _TURNS_TO_GATHER)
+            self._waiting[model].append(((a, b), future := loop.create_future()))
+            if (estimate := await future) is None:
+                raise _incomparable(a, b)
+            if not predicted:
+                self.memory.ask(a, b)
+        return self._answer(a, b, estimate)
+
+    def nearest(
+        self,
+        a: Record,
+        candidates: Iterable[Record],
+        k: int,
+        model: ModelName,
+        *,
+        predicted: bool = False,
+    ) -> list[Distance]:
+        """The ``k`` nearest of the candidates that there is an answer for."""
+        known = {b: self._measured(a, b, predicted) for b in candidates if b.name != a.name}
+        unmeasured = [b for b, estimate in known.items() if not estimate]
+        known.update(
+            zip(unmeasured, self._predicted([(a, b) for b in unmeasured], model), strict=True)
+        )
+        found = sorted(((e, b) for b, e in known.items() if e), key=lambda f: (f[0][0], f[1].name))
+        for estimate, b in found[: min(k, _ASKED_NEAREST) * (not predicted)]:
+            if estimate[-1]:
+                self.memory.ask(a, b)
+        return [self._answer(a, b, estimate) for estimate, b in found[:k]]
+
+    def table(
+        self, records: Sequence[Record], model: ModelName, *, predicted: bool = False
+    ) -> AnswerTable:
+        """Every pair of distinct records. It only reads, so it may run on a thread."""
+        positions = [record.position for record in records if record.position]
+        placed = [row for row, record in enumerate(records) if record.position]
+        found = np.full((3, len(records), len(records)), np.nan)
+        found[np.ix_(range(3), placed, placed)] = predict_matrix(positions, positions, model)
+        factor = (found[2] / found[0]) ** self.memory.widening.get(model, 1.0)
+        found[1:] = found[0] / factor, found[0] * factor
+        measured = np.eye(len(records), dtype=bool)
+        if not predicted:
+            recalled = self.memory.recall_all(records)
+            measured |= ~np.isnan(recalled.rtt_ms)
+            found = np.where(measured, recalled, found)
+        found[:, range(len(records)), range(len(records))] = 0
+        return AnswerTable(found[0], found[1], found[2], measured)
+
+    def matrix(
+        self, records: Sequence[Record], model: ModelName, *, predicted: bool = False
+    ) -> Matrix:
+        """``table`` as a message, in which a host may stand twice."""
+        unique = list({record.name: record for record in records}.values())
+        places = {record.name: place for place, record in enumerate(unique)}
+        table = self.table(unique, model, predicted=predicted)
+        source = table.measured.astype(int) + np.isinf(table.rtt_ms)
+        rtt_ms = np.rint(table.rtt_ms * _STEPS).clip(1) / _STEPS
+        np.fill_diagonal(rtt_ms, 0)
+        for row, column in np.argwhere(np.isnan(rtt_ms))[:1]:
+            raise _incomparable(unique[row], unique[column])
+
+        order = [places[record.name] for record in records]
+        rows = [(rtt_ms[row, order].tolist(), source[row, order].tolist()) for row in order]
+        return Matrix.model_construct(
+            hosts=[record.name for record in records],
+            rtt_ms=[[None if ms == math.inf else ms for ms in values] for values, _ in rows],
+            source=[[_SOURCES[kind] for kind in kinds] for _, kinds in rows],
+        )
 
     def _work(self, model: ModelName, turns_left: int) -> None:
         if turns_left:
             asyncio.get_running_loop().call_soon(self._work, model, turns_left - 1)
             return
         waiting = self._waiting.pop(model)
-        estimates = _estimates([pair for pair, _ in waiting], model)
+        estimates = self._predicted([pair for pair, _ in waiting], model)
         for (_, future), estimate in zip(waiting, estimates, strict=True):
             if not future.cancelled():
                 future.set_result(estimate)
 
+    def _measured(self, a: Record, b: Record, predicted: bool) -> _Estimate | None:
+        if a.name == b.name:
+            return 0.0, 0.0, 0.0, a.confirmed_at, None
+        found = None if predicted else self.memory.recall(a, b)
+        return found and (found.rtt_ms, found.low_ms, found.high_ms, found.vouched_at, None)
 
-def nearest(a: Record, candidates: Iterable[Record], k: int, model: ModelName) -> list[Distance]:
-    """The ``k`` nearest of the candidates that there is an answer for."""
-    pairs = [(a, b) for b in candidates if b.name != a.name]
-    found = [(e, b) for (_, b), e in zip(pairs, _estimates(pairs, model), strict=True) if e]
-    found.sort(key=lambda pair: (pair[0][0], pair[1].name))
-    return [_answer(a, b, estimate) for estimate, b in found[:k]]
+    def _predicted(self, pairs: Sequence[_Pair], model: ModelName) -> list[_Estimate | None]:
+        widening = self.memory.widening.get(model, 1.0)
+        placed = [(a.position, b.position) for a, b in pairs if a.position and b.position]
+        guesses = iter(predict_pairs(placed, model))
+        found: list[_Estimate | None] = []
+        for a, b in pairs:
+            if guess := next(guesses) if a.position and b.position else None:
+                rtt_ms, _, high_ms, name = guess
+                factor, at = (high_ms / rtt_ms) ** widening, min(a.confirmed_at, b.confirmed_at)
+                found.append((rtt_ms, rtt_ms / factor, rtt_ms * factor, at, name))
+            else:
+                found.append(None)
+        return found
 
-
-def matrix(records: Sequence[Record], model: ModelName) -> Matrix:
-    """The answer for every pair. It only reads the records, so it may run on a thread."""
-    unique = list({record.name: record for record in records}.values())
-    places = {record.name: place for place, record in enumerate(unique)}
-    positions = [position_of(record) for record in unique]
-    rtt_ms = predict_matrix(positions, positions, model).rtt_ms
-
-    linked_ms = np.full(rtt_ms.shape, np.nan)
-    for row, record in enumerate(unique):
-        for link in record.links():
-            if link.name in places:
-                linked_ms[row, places[link.name]] = np.inf if link.rtt_ms is None else link.rtt_ms
-    linked_ms = np.where(np.isnan(linked_ms), linked_ms.T, linked_ms)
-    source = (~np.isnan(linked_ms)).astype(int) + np.isinf(linked_ms)
-    rtt_ms = np.rint(np.where(source > 0, linked_ms, rtt_ms) * _STEPS).clip(1) / _STEPS
-    np.fill_diagonal(rtt_ms, 0)
-    np.fill_diagonal(source, _SOURCES.index("measured"))
-    for row, column in np.argwhere(np.isnan(rtt_ms))[:1]:
-        raise _incomparable(unique[row], unique[column])
-
-    order = [places[record.name] for record in records]
-    rows = [(rtt_ms[row, order].tolist(), source[row, order].tolist()) for row in order]
-    return Matrix.model_construct(
-        hosts=[record.name for record in records],
-        rtt_ms=[[None if value == math.inf else value for value in values] for values, _ in rows],
-        source=[[_SOURCES[kind] for kind in kinds] for _, kinds in rows],
-    )
+    def _answer(self, a: Record, b: Record, estimate: _Estimate) -> Distance:
+        rtt_ms, low_ms, high_ms, at, model = estimate
+        reachable = rtt_ms < math.inf
+        fields = {
+            "from": a.name,
+            "to": b.name,
+            "rtt_ms": _rounded(rtt_ms) if reachable else None,
+            "low_ms": _rounded(low_ms) if reachable else None,
+            "high_ms": _rounded(high_ms) if reachable else None,
+            "source": "predicted" if model else "measured" if reachable else "unreachable",
+            "model": model,
+            "age_s": _rounded(max(self.memory.clock() - at, 0.0)),
+        }
+        return checked(Distance, fields)
 
 
 def position_of(record: Record) -> Position:
@@ -96,47 +174,6 @@ def position_of(record: Record) -> Position:
             "seconds, and if it stays so, run 'ncsd status' against it"
         )
     return record.position
-
-
-def _estimates(pairs: Sequence[_Pair], model: ModelName) -> list[_Estimate | None]:
-    found = [_measurement(a, b) for a, b in pairs]
-    unmeasured = {
-        place: (a.position, b.position)
-        for place, (a, b) in enumerate(pairs)
-        if not found[place] and a.position and b.position
-    }
-    guesses = predict_pairs(list(unmeasured.values()), model)
-    for place, guess in zip(unmeasured, guesses, strict=True):
-        if guess:
-            found[place] = guess.rtt_ms, guess.low_ms, guess.high_ms, "predicted", guess.model
-    return found
-
-
-def _measurement(a: Record, b: Record) -> _Estimate | None:
-    if a.name == b.name:
-        return 0.0, 0.0, 0.0, "measured", None
-    if link := a.link_to(b.name) or b.link_to(a.name):
-        if link.rtt_ms is None:
-            return math.inf, 0.0, 0.0, "unreachable", None
-        low_ms, high_ms = min(link.low_ms, link.rtt_ms), max(link.high_ms, link.rtt_ms)
-        return link.rtt_ms, low_ms, high_ms, "measured", None
-    return None
-
-
-def _answer(a: Record, b: Record, estimate: _Estimate) -> Distance:
-    rtt_ms, low_ms, high_ms, source, model = estimate
-    reachable = source != "unreachable"
-    fields = {
-        "from": a.name,
-        "to": b.name,
-        "rtt_ms": _rounded(rtt_ms) if reachable else None,
-        "low_ms": _rounded(low_ms) if reachable else None,
-        "high_ms": _rounded(high_ms) if reachable else None,
-        "source": source,
-        "model": model,
-        "age_s": _rounded(time.monotonic() - min(a.confirmed_at, b.confirmed_at)),
-    }
-    return checked(Distance, fields)
 
 
 def _rounded(value: float) -> float:

@@ -4,8 +4,11 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ncsd.positioning import ModelName, Position
+from ncsd.service.records import Record
+from ncsd.solvers.arrays import Bools
 
 
 class PositionIndex:
@@ -18,8 +21,10 @@ class PositionIndex:
         self.tagged: defaultdict[str, set[int]] = defaultdict(set)
         self._columns = np.empty((0, 0), np.float32)
         self._epochs = np.empty(0, np.int64)  # zero in a free slot
+        self._identities, self._sweeps = np.empty(0, np.uint64), np.empty(0, bool)
 
-    def add(self, name: str, position: Position, tags: Sequence[str]) -> None:
+    def add(self, record: Record, position: Position) -> None:
+        name = record.name
         column = np.concatenate([position.point_ms, [position.height_ms], position.incoming])
         if self._free:
             slot = self._free.pop()
@@ -32,7 +37,8 @@ class PositionIndex:
         self._slots[name] = slot
         self._columns[:, slot] = column
         self._epochs[slot] = position.epoch
-        for tag in tags:
+        self._identities[slot], self._sweeps[slot] = record.identity, record.sweeps
+        for tag in record.tags:
             self.tagged[tag].add(slot)
 
     def remove(self, name: str, tags: Sequence[str]) -> None:
@@ -69,8 +75,15 @@ class PositionIndex:
         slots = np.argpartition(rough_ms, count - 1)[:count]
         return [self._names[slot] for slot in slots[rough_ms[slots].argsort()].tolist()]
 
+    def identities(self, epoch: int) -> tuple[NDArray[np.uint64], Bools]:
+        """Those of the hosts of an epoch, and which of them sweep."""
+        wanted = self._epochs == epoch
+        return self._identities[wanted], self._sweeps[wanted]
+
     def _grow(self, rows: int, capacity: int) -> None:
         columns, epochs = np.zeros((rows, capacity), np.float32), np.zeros(capacity, np.int64)
         if used := len(self._epochs):
             columns[:, :used], epochs[:used] = self._columns, self._epochs
         self._columns, self._epochs = columns, epochs
+        self._identities = np.resize(self._identities, capacity)
+        self._sweeps = np.resize(self._sweeps, capacity)

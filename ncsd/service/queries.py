@@ -4,6 +4,7 @@ import asyncio
 import base64
 import binascii
 from collections.abc import Iterable
+from functools import partial
 from itertools import chain, islice
 
 from ncsd.errors import InputError
@@ -11,6 +12,8 @@ from ncsd.positioning import ModelName
 from ncsd.service import distances
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
+from ncsd.service.memory import Memory
+from ncsd.service.on_demand import OnDemand
 from ncsd.service.records import Record
 from ncsd.service.routes import route
 from ncsd.service.spelling import did_you_mean
@@ -26,21 +29,27 @@ from ncsd.wire.answers import (
     Nearest,
     NearestQuery,
 )
+from ncsd.wire.fleet import MAX_MEASURED_AT_ONCE
 from ncsd.wire.problems import TooMany, UnknownHost
 
 MAX_WAITING_MATRICES = 16
 # Corrections can reorder hosts, so `nearest` works out this many in full, or twice `k` if more.
 _SHORTLIST = 96
+# With `max_age_s`, it has this many of the best measured, or twice `k` if more.
+_CONTENDERS = 8
 _INLINE_MATRIX_HOSTS = 16
 
 
 class QueryRoutes:
     _knows_all = True
 
-    def __init__(self, directory: Directory, model: ModelName) -> None:
+    def __init__(
+        self, directory: Directory, memory: Memory, on_demand: OnDemand, model: ModelName
+    ) -> None:
         self._directory = directory
         self._model = model
-        self._batcher = distances.Batcher()
+        self._memory, self._distances = memory, distances.Distances(memory)
+        self._on_demand = on_demand
         self._matrix_turn = asyncio.Lock()
         self._waiting_matrices = 0
 
@@ -48,7 +57,10 @@ class QueryRoutes:
     async def distance(self, query: DistanceQuery) -> Distance:
         """The round-trip time between two hosts."""
         origin, target = self._origin(query.from_), self._find(query.to)
-        return await self._batcher.distance(origin, target, query.model or self._model)
+        if query.max_age_s is not None:
+            await self._on_demand.ensure(origin, [target], query.max_age_s)
+        model, predicted = query.model or self._model, bool(query.source)
+        return await self._distances.distance(origin, target, model, predicted=predicted)
 
     @route("GET", "/v1/nearest", Access.READ)
     async def nearest(self, query: NearestQuery) -> Nearest:
@@ -66,23 +78,28 @@ class QueryRoutes:
             skipped = []
             count = max(_SHORTLIST, 2 * query.k)
             candidates = set(self._directory.near(position, count, model, tags))
-            candidates.update(known[name] for name in origin.linked if name in known)
+            candidates.update(
+                known[name]
+                for name in chain(origin.linked, self._memory.close_to(origin))
+                if name in known
+            )
         fitting = (each for each in candidates if each.position and tags.issubset(each.tags))
-        found = distances.nearest(origin, fitting, query.k, model)
+        found = await self._ranked(origin, fitting, query)
         return Nearest(hosts=found, skipped=skipped, hint=self._hint(query.tag, skipped))
 
     @route("POST", "/v1/matrix", Access.READ)
     async def matrix(self, body: MatrixRequest) -> Matrix:
         """Every distance among up to 1,000 hosts."""
         records, model = [self._find(name) for name in body.hosts], body.model or self._model
+        work_out = partial(self._distances.matrix, records, model, predicted=bool(body.source))
         if len(records) <= _INLINE_MATRIX_HOSTS:
-            return distances.matrix(records, model)
+            return work_out()
         if self._waiting_matrices >= MAX_WAITING_MATRICES:
             raise TooMany(f"{MAX_WAITING_MATRICES} matrices are being worked out; try again soon")
         self._waiting_matrices += 1
         try:
             async with self._matrix_turn:
-                return await asyncio.to_thread(distances.matrix, records, model)
+                return await asyncio.to_thread(work_out)
         finally:
             self._waiting_matrices -= 1
 
@@ -109,6 +126,19 @@ class QueryRoutes:
         record = self._find(name)
         return record.detail(distances.position_of(record))
 
+    async def _ranked(
+        self, origin: Record, candidates: Iterable[Record], query: NearestQuery
+    ) -> list[Distance]:
+        """Once the best few are measured, a host that is only predicted cannot displace them."""
+        by_name = {record.name: record for record in candidates}
+        rank = partial(self._distances.nearest, origin, model=query.model or self._model)
+        if query.max_age_s is None:
+            return rank(by_name.values(), query.k, predicted=bool(query.source))
+        count = min(max(_CONTENDERS, 2 * query.k), MAX_MEASURED_AT_ONCE)
+        best = [by_name[each.to] for each in rank(by_name.values(), count + query.k)]
+        young = await self._on_demand.ensure(origin, best[:count], query.max_age_s)
+        return rank(young + best[count : query.k], query.k)
+
     def _find(self, name: str) -> Record:
         if (record := self._directory.records.get(name)) is None:
             raise UnknownHost(self._no_host(name))
@@ -123,7 +153,7 @@ class QueryRoutes:
         directory = self._directory
         hints = chain(
             (
-                f"no host has the tag {tag!r}{did_you_mean(tag, directory.tags)}"
+                f"no positioned host has the tag {tag!r}{did_you_mean(tag, directory.tags)}"
                 for tag in tags
                 if tag not in directory.tags
             ),

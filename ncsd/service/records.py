@@ -5,29 +5,41 @@ import time
 from array import array
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from ncsd.positioning import Position
 from ncsd.positioning.host.peer import Link
+from ncsd.solvers.arrays import Floats
 from ncsd.wire.answers import Coordinates, Host, HostDetail, Reference
 from ncsd.wire.fleet import Contact, HostRecord, Links
 
 _UNREACHABLE = -1.0
 _FILTER_BITS = 1024
+_NEVER = float("-inf")
 
 
 class Record:
-    """``confirmed_at`` is when, by ``time.monotonic``, the host last stood by the rest."""
+    """``confirmed_at`` is when, by ``time.monotonic``, the host last stood by the rest.
+
+    A server gives each an ``identity``, which differs once the name stands for another place, and
+    notes when that happened in ``moved_at``.
+    """
 
     __slots__ = (
         "_filter",
         "_numbers",
         "address",
         "confirmed_at",
+        "identity",
+        "incarnation",
         "landmark",
         "linked",
+        "moved_at",
         "name",
         "other_address",
         "position",
         "revision",
+        "sweeps",
         "tags",
         "tls",
     )
@@ -40,6 +52,8 @@ class Record:
         self.tls = message.tls
         self.tags = tuple(map(sys.intern, dict.fromkeys(message.tags)))
         self.landmark = message.landmark
+        self.sweeps, self.incarnation = message.sweeps, message.incarnation
+        self.identity, self.moved_at = 0, _NEVER
         self.revision = message.revision
         self.confirmed_at = time.monotonic() - message.age_s
         self.position = None if message.position is None else Position.from_bytes(message.position)
@@ -62,6 +76,10 @@ class Record:
     def links(self) -> Iterator[Link]:
         return map(self._link, range(len(self.linked)))
 
+    def link_columns(self) -> Floats:
+        """The links' RTTs, negative if unreachable, above their lows and their highs."""
+        return np.frombuffer(self._numbers).reshape(4, -1)[:3]
+
     def _link(self, index: int) -> Link:
         rtt_ms, low_ms, high_ms, loss = self._numbers[index :: len(self.linked)]
         return Link(self.linked[index], None if rtt_ms < 0 else rtt_ms, low_ms, high_ms, loss)
@@ -81,6 +99,8 @@ class Record:
             position=None if self.position is None else self.position.to_bytes(),
             links=columns_of(self.links()),
             landmark=self.landmark,
+            sweeps=self.sweeps,
+            incarnation=self.incarnation,
             revision=self.revision,
             age_s=self.age_s,
         )

@@ -104,7 +104,7 @@ def evaluate(
     fleet = MODELS[model](network, references, rng.spawn(1)[0])
     scores, errors = [], []
     for moment, given_ms in enumerate(series):
-        true_ms = _both_ways(given_ms)
+        true_ms = both_ways(given_ms)
         network.advance((faults or Corruption()).bend(true_ms, seed=seed, moment=moment))
         fleet.update()
         known_ms, probed, estimate = true_ms[block], network.probed[block], fleet.estimate(hosts)
@@ -119,7 +119,7 @@ def evaluate(
     return Run(scores, np.concatenate(errors), network, fleet, true_ms)
 
 
-def _both_ways(rtt_ms: Floats) -> Floats:
+def both_ways(rtt_ms: Floats) -> Floats:
     """A table that lists each pair only once, such as a triangle, means it for both directions."""
     known = rtt_ms > 0
     np.fill_diagonal(known, False)

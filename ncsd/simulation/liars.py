@@ -40,13 +40,17 @@ class Liar(Positioner):
             self._true, self._false = true, self._falsify(true)
         return self._false
 
-    def beacon(self, peer: str) -> bytes:
-        known = self._references.peers.get(peer)
+    def _whole_beacon(self, name: str) -> bytes:
+        known = self._references.peers.get(name)
         if not (self.position and known and known.rtt_ms):
             return beacons.addressed(self._sketch)
         return beacons.addressed(
-            self._sketch, known.rtt_ms * self._factor(peer), known.generation or 0
+            self._sketch, known.rtt_ms * self._factor(name), known.generation or 0
         )
+
+    def probed(self, name: str, rtt_ms: float | None, beacon: bytes | None) -> None:
+        swept = name not in self.peers and rtt_ms
+        super().probed(name, swept * self._factor(name) if swept else rtt_ms, beacon)
 
     def links(self) -> list[Link]:
         bent = []

@@ -187,7 +187,7 @@ class OfflineFleet:
         return [Neighbour(self._positions[peer], sent[peer]) for peer in nearest]
 
     def _peers(self, host: int) -> list[int]:
-        """The placed hosts that it has an RTT to: its references, then its latest inbound."""
+        """The placed hosts that it has an RTT to: its references, then its latest inbound peers."""
         heard = [peer for peer, rtt_ms in self._sent[host].items() if rtt_ms > 0]
         peers = np.array(list(dict.fromkeys([*heard, *reversed(self._told[host])])), int)
         placed: list[int] = peers[self._placed[peers]].tolist()

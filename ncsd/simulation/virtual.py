@@ -1,36 +1,49 @@
 """A fleet of real positioners in virtual time, driven as the daemon drives them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ncsd.limits import DrawKind
+from ncsd.limits import DEFAULT_SWEEP, landmarks_for
+from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.positioning import ModelName, Position, Predictions
-from ncsd.positioning.host.peer import Link
+from ncsd.positioning.host.beacon import is_note
 from ncsd.positioning.host.positioner import Positioner
+from ncsd.probing.prober import PROBE_TIMEOUT_S
 from ncsd.server import ServerSettings
-from ncsd.server.draws import Draws
-from ncsd.server.landmarks import Landmarks
-from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
-from ncsd.service.records import Record, columns_of
+from ncsd.service.distances import AnswerTable
 from ncsd.simulation.network import predictions_among
 from ncsd.simulation.scoring import Score, score
+from ncsd.simulation.virtual_server import VirtualServer
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Bools
-from ncsd.wire.codec import checked
-from ncsd.wire.fleet import KEY_BYTES, Draw, HostRecord
 
-# A host that is not settled probes this often, and the server tends its landmarks this often.
-HURRIED_PER_S = 20
-HEARTBEAT_S = 0.5
+# Time moves in steps, at the pace at which a host probes while it is not settled.
+STEPS_PER_S = 20
+# The spans between heartbeats: usually, and at least. The server does its rounds at the second.
+HEARTBEAT_STEPS = 5 * STEPS_PER_S, STEPS_PER_S // 2
+
+
+@dataclass(slots=True, eq=False)
+class _Node:
+    row: int
+    name: str
+    positioner: Positioner
+    sync: SweepSync
+    beat_at: int = -HEARTBEAT_STEPS[0]
+    published: bool = True
+    assigned: bytes | None = None
 
 
 class VirtualFleet:
     """Hosts, their network, and a server's own decisions. Host ``i`` is named ``str(i)``.
 
-    In one tick each host sends one probe, or ``hurry`` probes while it is not settled.
+    In one tick each host sends one probe, or ``hurry`` probes while it is not settled: at 20, a
+    tick is a second of a real fleet. ``sent`` and ``received`` count each host's. ``probed`` is
+    true where the row's host had the column's as a reference, so that the model may have seen the
+    pair.
     """
 
     def __init__(
@@ -41,43 +54,60 @@ class VirtualFleet:
         model: ModelName = "auto",
         beacons: bool = True,
         hurry: int = 1,
+        references: int = 32,
+        sweep: float = DEFAULT_SWEEP,
+        max_pairs: int = ServerSettings.max_pairs,
     ) -> None:
         self.world = world
         self.hosts: dict[int, Positioner] = {}
         self.published: dict[int, Position] = {}
         self.probed: Bools = np.zeros(world.rtt_ms.shape, bool)
+        self.sent, self.received = [0] * len(world.rtt_ms), [0] * len(world.rtt_ms)
         self.counts: Counter[str] = Counter()
-        self.ticks = 0
         self._rng = np.random.default_rng(seed)
         self._model, self._beacons, self._hurry = model, beacons, hurry
-        self._assigned: dict[int, bytes | None] = {}
+        self._references, self._sweep = references, sweep
+        self._step = 0
+        self._nodes: dict[int, _Node] = {}
+        self._turns: defaultdict[int, list[_Node]] = defaultdict(list)
+        self._losses: defaultdict[int, list[tuple[_Node, str]]] = defaultdict(list)
         self._side: set[int] = set()
-        self._forming = True
-        self._registry = Registry(
-            ServerSettings(model=model), Store(), lambda: self.ticks * hurry / HURRIED_PER_S
+        settings = ServerSettings(
+            model=model, landmark_count=landmarks_for(references), max_pairs=max_pairs
         )
-        self._landmarks = Landmarks(self._registry, self._rng)
-        self._draws = Draws(self._registry, self._rng)
-        self._records = self._registry.directory.records
+        self.server = VirtualServer(settings, self.now_s, self._rng)
+
+    def now_s(self) -> float:
+        return self._step / STEPS_PER_S
+
+    @property
+    def ticks(self) -> int:
+        return self._step // self._hurry
 
     @property
     def epoch(self) -> int | None:
-        return self._registry.plan.epoch
+        return self.server.registry.plan.epoch
 
-    def start(self, *hosts: int, kind: Callable[..., Positioner] = Positioner) -> None:
+    def start(
+        self, *hosts: int, kind: Callable[..., Positioner] = Positioner, **options: object
+    ) -> None:
+        usual = {"model": self._model, "references": self._references, "sweep": self._sweep}
         for host in hosts:
-            self.hosts[host] = kind(str(host), rng=self._rng.spawn(1)[0], model=self._model)
-            self._register(host, None, [])
+            name, rng = str(host), self._rng.spawn(1)[0]
+            positioner = self.hosts[host] = kind(name, rng=rng, clock=self.now_s, **usual | options)
+            node = self._nodes[host] = _Node(host, name, positioner, SweepSync(positioner))
+            self._turns[self._step].append(node)
+            self.server.publish(name, positioner)
 
     def kill(self, *hosts: int) -> None:
         """Stop hosts without notice. The server goes on offering them until ``expire``."""
         for host in hosts:
-            del self.hosts[host]
+            del self.hosts[host], self._nodes[host]
 
     def expire(self) -> None:
         """End the leases of the stopped hosts."""
-        for gone in set(map(int, self._registry.members)) - set(self.hosts):
-            self._registry.remove(str(gone))
+        for gone in set(map(int, self.server.records)) - set(self.hosts):
+            self.server.registry.remove(str(gone))
             self.published.pop(gone, None)
             for positioner in self.hosts.values():
                 positioner.forget(str(gone))
@@ -87,104 +117,105 @@ class VirtualFleet:
         self._side = set(side)
 
     def run(self, ticks: int) -> None:
-        for _ in range(ticks):
-            if self.ticks * self._hurry % (HEARTBEAT_S * HURRIED_PER_S) < self._hurry:
-                self._heartbeat()
-            for host, positioner in self.hosts.items():
-                for _ in range(1 if positioner.settled else self._hurry):
-                    self._step(host, positioner)
-            self.ticks += 1
+        for _ in range(ticks * self._hurry):
+            if self._step % HEARTBEAT_STEPS[1] == 0:
+                epoch = self.epoch
+                self.server.tend()
+                self.counts["epochs"] += self.epoch != epoch
+            for node, name in self._losses.pop(self._step, ()):
+                node.positioner.probed(name, None, None)
+            for node in self._turns.pop(self._step, ()):
+                if self._nodes.get(node.row) is node:
+                    self._turn(node)
+                    self._turns[
+                        self._step + (self._hurry if node.positioner.settled else 1)
+                    ].append(node)
+            self._step += 1
 
     def predictions(self) -> Predictions:
-        """What the server would predict, as [from, to]; NaN for a host with no position."""
+        """What the model predicts, as [from, to]; NaN for a host with no position."""
         return predictions_among(self.published, range(len(self.probed)), self._model)
 
+    def answers(self, hosts: Sequence[int], *, predicted: bool = False) -> AnswerTable:
+        """What the server would answer among these hosts."""
+        return self.server.table([str(host) for host in hosts], predicted=predicted)
+
     def score(self, hosts: Sequence[int] | None = None) -> Score:
-        """The published predictions among these hosts, or all that run, against the world."""
+        """The model among these hosts, or all that run, on the pairs that it never saw."""
         hosts = list(self.hosts) if hosts is None else hosts
         block = np.ix_(hosts, hosts)
-        rtt_ms, low_ms, high_ms = (part[block] for part in self.predictions())
+        rtt_ms, low_ms, high_ms, _ = self.answers(hosts, predicted=True)
         true_ms, probed = self.world.rtt_ms[block], self.probed[block]
         return score(true_ms, rtt_ms, probed, low_ms=low_ms, high_ms=high_ms)
 
     def unreachable(self) -> int:
-        """How many links the running hosts have published as unreachable, that have an RTT."""
-        links = ((h, link) for h in self.hosts for link in self._records[str(h)].links())
-        return sum(not k.rtt_ms and self.world.rtt_ms[h, int(k.name)] > 0 for h, k in links)
+        """How many pairs of running hosts are answered as unreachable, that have an RTT."""
+        hosts = list(self.hosts)
+        true_ms = self.world.rtt_ms[np.ix_(hosts, hosts)]
+        return int((np.isinf(self.answers(hosts).rtt_ms) & (true_ms > 0) & (true_ms.T > 0)).sum())
 
     def error_of(self, host: int) -> float:
         """The median relative error from one host to those that it is not linked with."""
-        own, records = self._records[str(host)], self._records.items()
+        own, records = self.server.records[str(host)], self.server.records.items()
         others = [
             int(n) for n, r in records if not (r is own or own.link_to(n) or r.link_to(own.name))
         ]
         predicted = self.predictions().rtt_ms[host, others]
         return float(np.nanmedian(np.abs(predicted / self.world.rtt_ms[host, others] - 1)))
 
-    def _heartbeat(self) -> None:
-        registry = self._registry
-        if solve := self._landmarks.tend():
-            epoch = self.epoch
-            self._landmarks.adopt(solve())
-            self.counts["epochs"] += self.epoch != epoch
-        self._forming = self._landmarks.forming
-        for host, positioner in self.hosts.items():
-            self._records[str(host)].confirmed_at = registry.clock()
-            others = registry.plan.members if str(host) in registry.plan.members else ()
-            data = registry.plan.assigned.get(str(host))
-            news = data is not self._assigned.get(host)
-            self._assigned[host] = data
-            positioner.follow(
-                self.epoch, others, Position.from_bytes(data) if data and news else None
-            )
-
-    def _step(self, host: int, positioner: Positioner) -> None:
-        self._fetch(host, positioner)
+    def _turn(self, node: _Node) -> None:
+        positioner, waited = node.positioner, self._step - node.beat_at
+        if waited >= HEARTBEAT_STEPS[1] and (
+            waited >= HEARTBEAT_STEPS[0]
+            or node.published
+            or self.server.forming
+            or node.sync.is_due
+        ):
+            self._heartbeat(node)
+        self._fetch(node)
         if (name := positioner.next_peer()) is not None:
-            self._probe(host, positioner, name)
+            self._probe(node, name)
         if solve := positioner.plan():
             positioner.apply(solve.run())
         if positioner.should_publish():
-            self._publish(host, positioner)
+            self.counts["publishes"] += 1
+            node.published = True
+            if position := self.server.publish(node.name, positioner):
+                self.published[node.row] = position
 
-    def _fetch(self, host: int, positioner: Positioner) -> None:
+    def _heartbeat(self, node: _Node) -> None:
+        node.beat_at, node.published, plan = self._step, False, self.server.registry.plan
+        report = node.sync.report(self.now_s())
+        self.counts["news_bytes"] += len(report.news)
+        node.sync.follow(self.server.renew(node.name, report))
+        before, node.assigned = node.assigned, plan.assigned.get(node.name)
+        fresh = node.assigned if node.assigned is not before else None
+        others = plan.members if node.name in plan.members else ()
+        node.positioner.follow(plan.epoch, others, Position.from_bytes(fresh) if fresh else None)
+
+    def _fetch(self, node: _Node) -> None:
+        positioner = node.positioner
         for name in positioner.outdated():
             self.counts["fetched"] += 1
             if position := self.published.get(int(name)):
                 positioner.learn(name, position)
-        random, near = (0, 0) if self._forming else positioner.needs()
-        if random or near:
-            kind: DrawKind = "random" if random else "near"
-            own = positioner.position.to_bytes() if near and positioner.position else None
-            asked = {"name": str(host), "key": bytes(KEY_BYTES), "exclude": positioner.peers}
-            drawn = self._draws.draw(
-                checked(Draw, asked | {"kind": kind, "count": random or near, "position": own})
-            )
-            self.counts["fetched"] += len(drawn or ())
-            if drawn is not None:
-                positioner.offer(kind, [(r.name, r.position) for r in drawn if r.position])
+        if not self.server.forming and any(needs := positioner.needs()):
+            self.counts["fetched"] += self.server.offer(node.name, positioner, needs)
 
-    def _probe(self, host: int, positioner: Positioner, name: str) -> None:
-        target = int(name)
+    def _probe(self, node: _Node, name: str) -> None:
+        host, target, beacon = node.row, int(name), node.positioner.beacon(name)
         self.counts["probes"] += 1
-        self.probed[host, target] = True
+        self.sent[host] += 1
+        if not is_note(beacon):
+            self.probed[host, target] = True
         joined = (host in self._side) == (target in self._side)
         reflector = self.hosts.get(target) if joined else None
-        rtt_ms = self.world.sample(host, target, self._rng) if reflector else None
+        if not reflector or (rtt_ms := self.world.sample(host, target, self._rng)) is None:
+            self._losses[self._step + round(PROBE_TIMEOUT_S * self._hurry)].append((node, name))
+            return
+        self.received[target] += 1
         reply = None
-        if reflector and rtt_ms is not None and self._beacons:
-            reflector.was_probed(str(host), positioner.beacon(name))
-            reply = reflector.beacon(str(host))
-        positioner.probed(name, rtt_ms, reply)
-
-    def _publish(self, host: int, positioner: Positioner) -> None:
-        self.counts["publishes"] += 1
-        if positioner.position:
-            self.published[host] = Position.from_bytes(positioner.position.to_bytes())
-        self._register(host, self.published.get(host), positioner.links())
-        positioner.mark_published()
-
-    def _register(self, host: int, position: Position | None, links: list[Link]) -> None:
-        record = Record(HostRecord(name=str(host), address="127.0.0.1:9", links=columns_of(links)))
-        record.position, record.confirmed_at = position, self._registry.clock()
-        self._registry.put(record, b"")
+        if self._beacons:
+            reply = reflector.reply(node.name, beacon)
+            reflector.was_probed(node.name, beacon)
+        node.positioner.probed(name, rtt_ms, reply)

@@ -1,17 +1,20 @@
 """What users ask about distances and hosts, and what they get back."""
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, Self, TypeAlias
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ncsd.limits import ModelName
-from ncsd.wire.base import Message, Name, Query, Tags
+from ncsd.wire.base import Message, Name, Query, Seconds, Tags
 
 MAX_NEAREST = 1000
 MAX_MATRIX_HOSTS = 1000
 MAX_PAGE = 1000
 
 Source: TypeAlias = Literal["measured", "predicted", "unreachable"]
+_Predicted = Annotated[
+    Literal["predicted"] | None, Field(description="The model's answer, even for a measured pair.")
+]
 _Hint = Annotated[str | None, Field(description="For people: a tag or name that looks mistyped.")]
 
 
@@ -22,6 +25,16 @@ class _FromHost(Query):
     model: ModelName | None = Field(
         default=None, description="By default, the daemon's own setting."
     )
+    source: _Predicted = None
+    max_age_s: Seconds | None = Field(
+        default=None, description="Measure now, unless there is a measurement this young."
+    )
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        if self.source and self.max_age_s is not None:
+            raise ValueError("'max_age_s' asks for a measurement, so leave out source=predicted")
+        return self
 
 
 class DistanceQuery(_FromHost):
@@ -45,12 +58,14 @@ class Distance(Message):
     to: str
     rtt_ms: float | None = Field(description="Null when the source is `unreachable`.")
     low_ms: float | None = Field(
-        description="With `high_ms`: a prediction's 90% interval, or a measurement's spread."
+        description="With `high_ms`: where the RTT is now, nine times in ten."
     )
     high_ms: float | None
     source: Source
     model: str | None = Field(description="The model that predicted it; else null.")
-    age_s: float = Field(description="How long ago the hosts last vouched for this answer.")
+    age_s: float = Field(
+        description="How long ago it was measured, or its hosts last vouched for it."
+    )
 
 
 class Nearest(Message):
@@ -59,11 +74,15 @@ class Nearest(Message):
         default=[], description="Names in `among` that are gone or not positioned."
     )
     hint: _Hint = None
+    partial: bool = Field(
+        default=False, description="The node cannot reach a server, so a nearer host may exist."
+    )
 
 
 class MatrixRequest(Message):
     hosts: list[Name] = Field(max_length=MAX_MATRIX_HOSTS)
     model: ModelName | None = None
+    source: _Predicted = None
 
 
 class Matrix(Message):

@@ -1,20 +1,22 @@
 """What daemons say to each other under ``/v1/fleet``. Within v1, fields are only ever added."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ncsd.limits import MAX_LANDMARKS, DrawKind
+from ncsd.limits import MAX_LANDMARKS, MAX_PAIRS, MAX_RTT_MS, DrawKind, PairKind
 from ncsd.wire.addresses import Address
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
 from ncsd.wire.base import Count, Message, Milliseconds, Name, Ratio, Seconds, Tags
 from ncsd.wire.status import Finding, RelativeError, RouteChange
+from ncsd.wire.sweep import MAX_ASSIGNED, Drift, Identity, SweepReport
 
 MAX_LINKS = 128
 MAX_DRAW = 64
 MAX_AUDITS = 8
 MAX_REPORTED_CHANGES = 4
 KEY_BYTES = 32
+MAX_MEASURED_AT_ONCE = 16
 
 
 def _checked_address(text: str) -> str:
@@ -61,6 +63,8 @@ class HostRecord(Contact):
     position: _Position | None = None
     links: Links = Field(default_factory=Links)
     landmark: bool = False
+    sweeps: bool = False
+    incarnation: Count = Field(default=0, description="Differs once the host is somewhere else.")
     revision: Count = Field(default=0, description="Differs whenever the rest does.")
     age_s: Seconds = 0.0
 
@@ -80,6 +84,7 @@ class Report(Message):
     )
     problems: tuple[Finding, ...] = Field(default=(), max_length=8)
     route_changes: tuple[RouteChange, ...] = Field(default=(), max_length=MAX_REPORTED_CHANGES)
+    sweep: SweepReport | None = None
 
 
 class Heartbeat(Credentials):
@@ -94,6 +99,34 @@ class Heartbeat(Credentials):
     doubts: _Names = Field(default=(), description="References that have stopped answering.")
     report: Report = Field(default_factory=Report)
     roams: bool = Field(default=False, description="The host acts on a lease's `cut_off`.")
+
+    def model_dump(self, **options: Any) -> dict[str, Any]:
+        """Most of what a node sends at rest would otherwise be the names of empty fields."""
+        options["exclude_defaults"] = True
+        return super().model_dump(**options)
+
+
+class SweptHost(Message):
+    """The other end of a pair to measure, and the pair's prediction."""
+
+    contact: Contact
+    identity: Identity
+    kind: PairKind
+    predicted_ms: Milliseconds | None = None
+    low_ms: float = Field(default=0, ge=0)
+    high_ms: float = Field(default=MAX_RTT_MS, ge=0)
+
+
+class SweepOrders(Message):
+    """The server's reply to a host's ``SweepReport``."""
+
+    assigned: tuple[SweptHost, ...] = Field(default=(), max_length=MAX_ASSIGNED)
+    gone: tuple[Identity, ...] = Field(default=(), max_length=MAX_PAIRS)
+    capacity: Count = Field(default=MAX_PAIRS, description="The most pairs that it may hold.")
+    resend: bool = Field(default=False, description="The server lacks some of its results.")
+    widening: dict[Name, Drift] = Field(
+        default={}, max_length=8, description="By model: the factor on predictions' log widths."
+    )
 
 
 class Lease(Message):
@@ -118,6 +151,7 @@ class Lease(Message):
     present: tuple[Contact, ...] = Field(
         default=(), max_length=2 * MAX_LINKS, description="The others."
     )
+    sweep: SweepOrders | None = None
 
 
 class Draw(Credentials):
@@ -147,6 +181,18 @@ class Records(Message):
 
 class ReachRequest(Message):
     name: Name = Field(description="The host whose addresses to try.")
+
+
+class MeasureRequest(Message):
+    """Asks a node to probe some hosts now."""
+
+    hosts: tuple[SweptHost, ...] = Field(max_length=MAX_MEASURED_AT_ONCE)
+
+
+class MeasureReply(Message):
+    """For each host: its least sample, or null if it did not answer."""
+
+    rtt_ms: tuple[Milliseconds | None, ...] = Field(max_length=MAX_MEASURED_AT_ONCE)
 
 
 class Reachability(Message):

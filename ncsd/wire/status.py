@@ -47,6 +47,15 @@ class RouteChange(Message):
     references: tuple[Name, ...] = Field(max_length=MAX_AFFECTED, description="Most shifted first.")
 
 
+class Learning(Message):
+    """How many of the fleet's pairs are answered from a measurement."""
+
+    share: Ratio = 0.0
+    history: tuple[tuple[Seconds, Ratio], ...] = Field(
+        default=(), description="Earlier shares, each after its age in seconds; oldest first."
+    )
+
+
 class FleetStatus(Message):
     registered: Count
     positioned: Count
@@ -54,6 +63,9 @@ class FleetStatus(Message):
     sick: Count = Field(description="Hosts that report a problem.")
     epoch: Count | None
     accuracy: Accuracy
+    measured: Learning | None = Field(
+        default=None, description="Null from a server that has no sweep."
+    )
     route_changes: tuple[RouteChange, ...] = Field(default=(), description="Newest first.")
 
 
@@ -68,6 +80,9 @@ class NodeStatus(Message):
     probe: str
     probes_sent: int
     probes_lost: int
+    swept: int = Field(
+        default=0, description="Hosts, besides its references, whose RTT it remembers."
+    )
     accuracy: Accuracy
     references: list[Reference]
     route_changes: tuple[RouteChange, ...] = Field(default=(), description="Newest first.")

@@ -30,7 +30,7 @@ async def test_it_fills_prints_a_working_curl_line_and_ends_on_ctrl_c():
         os.killpg(process.popen.pid, signal.SIGINT)
         assert await asyncio.to_thread(process.popen.wait, 60) == 0
         assert "synthetic world: 44 of 44 hosts positioned" in process.log()
-        error = re.search(r"never probed: median error ([\d.]+)%", process.log())
+        error = re.search(r"never saw: median error ([\d.]+)%", process.log())
         assert float(error[1]) < 15
 
 

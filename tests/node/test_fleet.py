@@ -23,9 +23,9 @@ async def all_measured(fleet, names):
 
 
 async def median_error(fleet, rows, columns):
-    """Over the pairs of these rows and columns that nobody has probed."""
+    """Over the pairs of these rows and columns that the model never saw."""
     hosts = sorted({*rows, *columns})
-    matrix = await fleet.client.matrix([f"host-{host}" for host in hosts])
+    matrix = await fleet.client.matrix([f"host-{host}" for host in hosts], source="predicted")
     answers = np.full(fleet.emulator.probed.shape, np.nan)
     answers[np.ix_(hosts, hosts)] = np.array(matrix.rtt_ms, float)
     wanted = np.full(answers.shape, np.nan)

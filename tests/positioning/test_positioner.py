@@ -147,3 +147,30 @@ def test_garbage_in_beacons_harms_nothing(positions, at, junk):
     driver.run(3, beacon=bent).run(50)
     assert Position.from_bytes(driver.host.position.to_bytes())
     assert driver.error() < 0.15
+
+
+def exchange(a, b):
+    """One probe from the first host to the second, and the size of its beacon."""
+    sent = a.beacon(b._name)
+    reply = b.reply(a._name, sent)
+    assert len(reply) <= len(sent)
+    b.was_probed(a._name, sent)
+    a.probed(b._name, 10.0, reply)
+    return len(sent)
+
+
+def test_a_position_rides_on_a_probe_only_when_the_other_end_lacks_it(positions):
+    def host(name, place):
+        return Positioner(name, rng=np.random.default_rng(0), restored=positions[place])
+
+    a, b = host("a", 0), host("b", 1)
+    a.follow(positions[0].epoch, ["b"], None)
+    assert [exchange(a, b) for _ in range(5)] == [111, 111, 11, 11, 11]
+    assert [exchange(a, restarted := host("b", 1)), exchange(a, restarted)] == [11, 111]
+    assert restarted._inbound.beacon_of("a") == a._whole_beacon("b")
+    moved = host("b", 2)
+    assert [exchange(a, moved) for _ in range(4)] == [11, 111, 111, 11]
+    assert a._references.peers["b"].beacon == moved._whole_beacon("a")
+
+    a.probed("b", 10.0, None)  # as a released node answers a brief beacon
+    assert [exchange(a, moved) for _ in range(3)] == [111] * 3

@@ -36,6 +36,9 @@ class End:
     def beacon(self, _peer):
         return self.name.encode().ljust(16)
 
+    def reply(self, name, heard):
+        return self.beacon(name)
+
     def was_probed(self, name, beacon):
         self.visits.append((name, beacon))
 
@@ -94,7 +97,7 @@ def test_a_blocked_loop_does_not_count_and_a_closed_port_stops_nothing(run, host
 
 
 async def test_an_emulated_delay_is_really_held_and_not_bent_by_a_busy_loop():
-    with end("a") as a, end("b", delay=lambda _: 80.0) as b:
+    with end("a") as a, end("b", delay=lambda *_: 80.0) as b:
         started = time.monotonic()
         a.send(b)
         await a.outcome()

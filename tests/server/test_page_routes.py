@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist
 
 from ncsd.server.page import layout, overview
 from ncsd.server.page.overview import overview_of
+from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from tests.fleets import eventually, http, live_fleet
 from tests.records import POSITIONS, positions, record, register
@@ -51,7 +52,7 @@ def test_one_lan_is_one_cluster():
 @pytest.mark.parametrize("places", [[0], [0, 1], [0, 0, 0]])
 def test_a_tiny_fleet(places):
     found, _ = overview_of(
-        [Record(record(f"h{k}", at)) for k, at in enumerate(places)], "auto", None
+        [Record(record(f"h{k}", at)) for k, at in enumerate(places)], Memory(), "auto", None
     )
     assert len(found.spots) == len(found.rtt_ms) == len(places)
 
@@ -60,7 +61,7 @@ def test_a_cluster_is_named_by_the_tag_that_fits_it():
     far = max(range(POSITIONS), key=lambda k: pdist([positions()[j].point_ms for j in (0, k)])[0])
     here = [record(f"a{k}", 0, tags=("env=prod", f"rack={k}", "site=oslo")) for k in range(5)]
     there = [record(f"b{k}", far, tags=("env=prod",)) for k in range(4)]
-    found, _ = overview_of([*map(Record, here + there)], "auto", None)
+    found, _ = overview_of([*map(Record, here + there)], Memory(), "auto", None)
     oslo, untagged = (cluster.label for cluster in found.clusters)
     assert oslo == "site=oslo"
     assert untagged.startswith("near b")
@@ -68,8 +69,8 @@ def test_a_cluster_is_named_by_the_tag_that_fits_it():
 
 def test_spots_and_colours_stay_put_as_hosts_come_and_go():
     fleet = records(120)
-    before, chart = overview_of(fleet[:110], "auto", None)
-    after, _ = overview_of(fleet[10:], "auto", chart)
+    before, chart = overview_of(fleet[:110], Memory(), "auto", None)
+    after, _ = overview_of(fleet[10:], Memory(), "auto", chart)
     now = {spot.name: spot for spot in after.spots}
     pairs = [(spot, now[spot.name]) for spot in before.spots if spot.name in now]
     moves = [np.hypot(a.x_ms - b.x_ms, a.y_ms - b.y_ms) for a, b in pairs]
@@ -79,7 +80,7 @@ def test_spots_and_colours_stay_put_as_hosts_come_and_go():
 
 def test_a_large_fleets_overview_is_bounded():
     fleet = records(overview.MAX_MAP_HOSTS + 100)
-    found, chart = overview_of(fleet, "auto", None)
+    found, chart = overview_of(fleet, Memory(), "auto", None)
     assert (found.hosts, len(found.spots)) == (len(fleet), overview.MAX_MAP_HOSTS)
     assert np.shape(found.rtt_ms) == (overview.MAX_HEAT_HOSTS,) * 2
     assert len(chart.spots(fleet)) == len(fleet)

@@ -132,3 +132,34 @@ def test_the_command_saves_what_it_scored(tmp_path):
 def test_the_command_says_what_is_wrong(tmp_path, options, code, message):
     np.savez(tmp_path / "rtt.npz", rtt=RTT_MS[:5, :5])
     assert message in run_ncsd("evaluate", "rtt.npz", *options, code=code, cwd=tmp_path).stderr
+
+
+def test_minutes_scores_all_pairs_as_answered_beside_two_baselines(tmp_path):
+    rtt_ms = synthetic_world(50, seed=1).rtt_ms
+    np.save(tmp_path / "series.npy", [3 * rtt_ms, *[rtt_ms] * 5])
+    flags = "--minutes", 4, "--references", 8, "--save", "out.npz", "--plot", "out.png", "--json"
+    found = json.loads(run_ncsd("evaluate", "series.npy", *flags, cwd=tmp_path).stdout)
+    ours, vivaldi, mesh = found["models"]
+    assert [each["model"] for each in found["models"]] == ["auto", "vivaldi", "mesh"]
+    assert found["pairs"] == ours["pairs"] == mesh["pairs"] == 50 * 49
+    assert found["median_error"] < mesh["median_error"] < 0.01 < vivaldi["median_error"] < 0.2
+    assert [each["minutes"] for each in ours["by_time"]] == [0.25, 0.5, 1, 2, 3, 4]
+    with np.load(tmp_path / "out.npz") as saved:
+        errors = np.abs(saved["answered"][rtt_ms > 0] / rtt_ms[rtt_ms > 0] - 1)
+        assert np.median(errors) == pytest.approx(found["median_error"])
+        assert saved["probes"].mean() == pytest.approx(found["probes_per_host"])
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (("--minutes", 0), "--minutes must be from"),
+        (("--minutes", "nan"), "--minutes must be from"),
+        (("--minutes", 1, "--sweep", 1), "--sweep must be from"),
+        (("--minutes", 1, "--model", "ides"), "no model 'ides'"),
+    ],
+)
+def test_minutes_refuses_what_it_cannot_run(tmp_path, flags, cause):
+    np.save(tmp_path / "rtt.npy", synthetic_world(5, seed=1).rtt_ms)
+    assert cause in run_ncsd("evaluate", tmp_path / "rtt.npy", *flags, code=1).stderr

@@ -2,16 +2,19 @@
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ncsd.cli import daemons
 from ncsd.cli.analysis.options import PlotOption, check_outputs
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, print_table, progress, warn
 from ncsd.errors import InputError
+from ncsd.limits import DEFAULT_SWEEP
 
 if TYPE_CHECKING:
     from ncsd.simulation.evaluator import Run
@@ -39,7 +42,15 @@ def command(
             "NAME",
         ),
     ] = "auto",
-    references: Annotated[int, option("How many hosts each host may probe.")] = 32,
+    minutes: Annotated[
+        float | None,
+        option(
+            "Run the daemon's own decisions for so long in virtual time, and score all pairs as "
+            "they would be answered, beside vivaldi and a mesh that get the same probes."
+        ),
+    ] = None,
+    sweep: daemons.Sweep = DEFAULT_SWEEP,
+    references: Annotated[int, option("How many references each host has.")] = 32,
     seed: Annotated[int, option("The first seed.", min=0)] = 0,
     seeds: Annotated[int, option("Average this many seeds.", min=1, max=1000)] = 1,
     unit: Annotated[str | None, option("s, ms, us or ns.", default="the file's, or ms")] = None,
@@ -50,25 +61,40 @@ def command(
     fail: Annotated[
         float, _fault("The share of each host's references that never answer it.", "SHARE")
     ] = 0.0,
-    save: Annotated[
-        Path | None, option("Write the first seed's predicted, probed, low and high to this .npz.")
-    ] = None,
+    save: Annotated[Path | None, option("Write the first seed's matrices to this .npz.")] = None,
     plot: PlotOption = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Position the hosts of a latency file, and score the pairs that neither end probed."""
+    """Position the hosts of a latency file, and score the predictions, or a fleet's answers."""
     from threadpoolctl import threadpool_limits
 
+    from ncsd.cli.analysis import replaying
     from ncsd.files import read_latency
     from ncsd.simulation.evaluator import Corruption, evaluate, model_names
 
-    names, faults = model_names(model), Corruption(corrupt, corrupt_factor, fail)
-    if save and len(names) > 1:
+    faults = Corruption(corrupt, corrupt_factor, fail)
+    names = model_names(model) if minutes is None else replaying.models_of(model)
+    if save and len(names) > 1 and minutes is None:
         raise InputError("--save holds one model's predictions; name one with --model")
     check_outputs(save, plot, [file], endings=(".npz",))
     latency = read_latency(file, unit=unit)
     series = latency.rtt_ms[None] if latency.series is None else latency.series
     _check_range(series)
+    setting = {"hosts": series.shape[1], "references": references, "seed": seed, "seeds": seeds}
+    setting |= {"slices": len(series)}
+    title = f"{file.name}, {references} references a host"
+    if minutes is not None:
+        options = {"references": references, "sweep": sweep, "faults": faults}
+        with threadpool_limits(1):
+            results = replaying.run_replays(
+                series, names, minutes, range(seed, seed + seeds), save, **options
+            )
+        _report_replay(setting | {"minutes": minutes, "sweep": sweep}, results, as_json)
+        if plot:
+            from ncsd.simulation.plots import plot_learning
+
+            plot_learning(plot, results, title=title)
+        return
     results = []
     errors: dict[str, list[Any]] = {name: [] for name in names}
     with progress("evaluating") as show, threadpool_limits(1):
@@ -90,12 +116,11 @@ def command(
                 if save and each == seed:
                     _save(save, run)
             results.append(_summary(name, scores, (time.perf_counter() - started) / seeds))
-    setting = {"hosts": series.shape[1], "references": references, "seed": seed, "seeds": seeds}
-    _report(setting | {"slices": len(series)}, results, as_json)
+    _report(setting, results, as_json)
     if plot:
         from ncsd.simulation.plots import plot_errors
 
-        plot_errors(plot, errors, title=f"{file.name}, {references} references a host")
+        plot_errors(plot, errors, title=title)
 
 
 def _check_range(series: "Floats") -> None:
@@ -132,7 +157,29 @@ def _report(setting: dict[str, int], results: list[dict[str, Any]], as_json: boo
         warn("every measured pair was probed, so none is left to score; lower --references")
     if as_json:
         print_json(setting | (results[0] if len(results) == 1 else {}) | {"models": results})
+    else:
+        _print_scores(setting, results)
+
+
+def _report_replay(setting: dict[str, float], results: list[dict[str, Any]], as_json: bool) -> None:
+    if as_json:
+        print_json(setting | results[0] | {"models": results})
         return
+    _print_scores(setting, results)
+    ours = next(result for result in results if "predicted" in result)
+    print(
+        f"These are all pairs after {ours['minutes']:g} minutes and {ours['probes_per_host']:,.0f} "
+        f"probes a host, with {ours['measured_share']:.1%} of {ours['model']}'s answers measured."
+    )
+    if (alone := ours["predicted"])["pairs"]:
+        print(
+            "Its predictions alone, on pairs that the model never saw: median error "
+            "{median_error:.3f}, 90th percentile {p90_error:.3f}, "
+            "{coverage:.1%} in interval.".format(**alone)
+        )
+
+
+def _print_scores(setting: Mapping[str, float], results: list[dict[str, Any]]) -> None:
     print(
         "{hosts:,} hosts, {references} references each, {slices} time slice(s), "
         "{seeds} seed(s) from {seed}".format(**setting)

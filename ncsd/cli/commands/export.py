@@ -21,6 +21,7 @@ def command(
     remote: asking.RemoteFlags,
     out: Annotated[Path, option("The file to write: .csv or .npy.")],
     tag: asking.TagsOption = None,
+    predicted: asking.PredictedFlag = False,
     model: asking.ModelOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -34,14 +35,16 @@ def command(
             raise InputError("there is no positioned host to export")
         if len(names) > _MAX_HOSTS:
             raise InputError(f"{len(names):,} hosts are more than {_MAX_HOSTS:,}: narrow by --tag")
-        write_latency(out, names, _fetch(client, names, model))
+        write_latency(out, names, _fetch(client, names, model, predicted))
     if as_json:
         print_json({"out": str(out), "hosts": len(names)})
     else:
         print(printable(f"Wrote the RTTs among {len(names)} hosts to {out}, in ms."))
 
 
-def _fetch(client: "BlockingClient", names: list[str], model: "ModelName | None") -> "Floats":
+def _fetch(
+    client: "BlockingClient", names: list[str], model: "ModelName | None", predicted: bool
+) -> "Floats":
     """A fleet too large for one request is cut into groups, and each two are asked together."""
     import numpy as np
 
@@ -53,7 +56,9 @@ def _fetch(client: "BlockingClient", names: list[str], model: "ModelName | None"
     rtt_ms = np.empty((len(names), len(names)))
     with progress("Fetching") as advance:
         for done, asked in enumerate(requests, 1):
-            answer = client.matrix([names[row] for row in asked], model=model)
+            answer = client.matrix(
+                [names[row] for row in asked], model=model, source=asking.source_of(predicted)
+            )
             rtt_ms[np.ix_(asked, asked)] = np.array(answer.rtt_ms, float)
             advance(done, len(requests))
     return rtt_ms

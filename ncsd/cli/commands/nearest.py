@@ -17,12 +17,23 @@ def command(
         list[str] | None, option("Only these hosts: repeated, or joined by commas.", "HOST")
     ] = None,
     tag: asking.TagsOption = None,
+    max_age: asking.MaxAgeOption = None,
+    predicted: asking.PredictedFlag = False,
     model: asking.ModelOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """List the hosts nearest to A."""
+    source = asking.source_of(predicted, max_age)
     with remote.connect() as client:
-        found = client.nearest(a, k=k, among=among or None, tags=tag or (), model=model)
+        found = client.nearest(
+            a,
+            k=k,
+            among=among or None,
+            tags=tag or (),
+            model=model,
+            max_age_s=max_age,
+            source=source,
+        )
     if as_json:
         print_json({"hosts": [each.model_dump() for each in found]})
     elif not found:

@@ -9,6 +9,7 @@ import typer
 
 from ncsd.cli import daemons
 from ncsd.cli.flags import option, under
+from ncsd.limits import DEFAULT_SWEEP
 
 _MAX_FOLDER_NAME = 200
 _probing = under("Probing")
@@ -40,6 +41,7 @@ def command(
         float, _probing("The time between probes, at rest.", "SECONDS")
     ] = 1.0,
     references: Annotated[int, _probing("How many hosts to probe.")] = 32,
+    sweep: daemons.Sweep = DEFAULT_SWEEP,
     model: daemons.Model = "auto",
     take_over: Annotated[bool, option("If the name is held, wait for its lease to end.")] = False,
     emulate_world: Annotated[
@@ -63,6 +65,7 @@ def command(
         probe=probe,
         probe_interval_s=probe_interval,
         references=references,
+        sweep=sweep,
         model=model,
         take_over=take_over,
         **vars(access),

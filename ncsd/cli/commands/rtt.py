@@ -14,6 +14,8 @@ def command(
     b: Annotated[
         str | None, typer.Argument(help="Another host; without it, from the node to A.")
     ] = None,
+    max_age: asking.MaxAgeOption = None,
+    predicted: asking.PredictedFlag = False,
     model: asking.ModelOption = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -21,15 +23,18 @@ def command(
     from_, to = (None, a) if b is None else (a, b)
     if from_ is None and not remote.url:
         remote.url = [asking.LOCAL_NODE]
+    source = asking.source_of(predicted, max_age)
     with remote.connect() as client:
-        found = client.distance(from_, to, model=model)
+        found = client.distance(from_, to, model=model, max_age_s=max_age, source=source)
     if as_json:
         print_json(found.model_dump())
         return
     if found.source == "unreachable":
         answer = "unreachable (its probes fail"
     elif found.source == "measured":
-        answer = f"{asking.milliseconds(found.rtt_ms)} ms (measured"
+        answer = (
+            f"{asking.milliseconds(found.rtt_ms)} ms (measured, likely {asking.interval(found)} ms"
+        )
     else:
         answer = (
             f"{asking.milliseconds(found.rtt_ms)} ms "

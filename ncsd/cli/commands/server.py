@@ -6,6 +6,7 @@ import typer
 
 from ncsd.cli import daemons
 from ncsd.cli.flags import option
+from ncsd.limits import MAX_LANDMARKS
 
 
 def command(
@@ -20,9 +21,12 @@ def command(
     landmark: Annotated[
         list[str] | None, option("A host that is always a landmark; may be repeated.", "NAME")
     ] = None,
-    landmark_count: Annotated[int, option("How many landmarks the fleet has.")] = 32,
+    landmark_count: Annotated[int, option("How many landmarks the fleet has.")] = MAX_LANDMARKS,
     lease: daemons.Lease = 20.0,
     max_hosts: Annotated[int, option("Refuse to register more than this.")] = 250_000,
+    max_pairs: Annotated[
+        int, option("Remember at most this many pairs, at 16 bytes each.")
+    ] = 16_000_000,
     model: daemons.Model = "auto",
 ) -> None:
     """Run the information server, which nodes register with and anyone can ask."""
@@ -41,6 +45,7 @@ def command(
         landmark_count=landmark_count,
         lease_s=lease,
         max_hosts=max_hosts,
+        max_pairs=max_pairs,
         model=model,
         **vars(access),
     )

@@ -9,7 +9,7 @@ from ncsd import InputError
 from ncsd.cli import daemons
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, printable
-from ncsd.limits import landmarks_for
+from ncsd.limits import DEFAULT_SWEEP, landmarks_for
 
 if TYPE_CHECKING:
     import asyncio
@@ -40,6 +40,7 @@ def command(
         float | None,
         option("The time between a node's probes.", "SECONDS", default="to fit a core"),
     ] = None,
+    sweep: daemons.Sweep = DEFAULT_SWEEP,
     lease: daemons.Lease = 20.0,
     loss: Annotated[float, _fault("Lose this share of the probes.", "SHARE")] = 0.0,
     churn: Annotated[
@@ -78,7 +79,7 @@ def command(
 
     async def main(stop: "asyncio.Event") -> None:
         async with simulate(
-            scenario, settings, references=references, interval_s=probe_interval
+            scenario, settings, references=references, interval_s=probe_interval, sweep=sweep
         ) as simulation:
             print(
                 printable(

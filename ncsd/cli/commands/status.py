@@ -7,7 +7,7 @@ from ncsd.cli import asking
 from ncsd.cli.terminal import JsonFlag, print_json, printable
 
 if TYPE_CHECKING:
-    from ncsd.wire.status import Accuracy, NodeStatus, Status
+    from ncsd.wire.status import Accuracy, Learning, NodeStatus, Status
 
 
 def command(remote: asking.RemoteFlags, as_json: JsonFlag = False) -> None:
@@ -31,6 +31,8 @@ def _lines(status: "Status") -> Iterator[tuple[str, str]]:
             f"{fleet.positioned} of {fleet.registered} hosts positioned, "
             f"{fleet.landmarks} landmarks, {fleet.sick} sick",
         )
+        if fleet.measured and fleet.positioned > 1:
+            yield "measured", _learning(fleet.measured)
         yield "fleet error", _accuracy(fleet.accuracy)
     part = status.node or status.fleet
     for change in part.route_changes[:3] if part else ():
@@ -47,13 +49,22 @@ def _node_lines(node: "NodeStatus") -> Iterator[tuple[str, str]]:
     yield "host", f"{node.name} at {node.address}, {state}{', a landmark' * node.landmark}"
     answering = sum(reference.rtt_ms is not None for reference in node.references)
     yield "references", f"{answering} of {len(node.references)} answering"
+    yield "sweep", f"{node.swept} more hosts measured"
     yield "probes", f"{node.probes_sent} sent over {node.probe.upper()}, {node.probes_lost} lost"
     yield "own error", _accuracy(node.accuracy)
 
 
+def _learning(learning: "Learning") -> str:
+    earlier = [
+        (age_s, share) for age_s, share in learning.history if age_s >= 60
+    ] or learning.history[:1]
+    then = "".join(f", {share:.1%} {age_s:.0f} s ago" for age_s, share in earlier[-1:])
+    return f"{learning.share:.1%} of all pairs{then}"
+
+
 def _accuracy(accuracy: "Accuracy") -> str:
     if accuracy.median_error is None:
-        return "no audit yet (there is none while every pair is measured)"
+        return "no audit yet (there is none while every host probes every other)"
     return (
         f"median {accuracy.median_error:.1%}, 90th percentile {accuracy.p90_error or 0:.1%}, "
         f"{accuracy.coverage or 0:.0%} inside their intervals ({accuracy.samples} audit probes)"

@@ -1,5 +1,6 @@
 """The records that a node holds: its references', and those that it was asked about."""
 
+import math
 import time
 from collections.abc import Collection, Iterable
 from contextlib import suppress
@@ -14,7 +15,9 @@ from ncsd.wire.fleet import HostRecord, Records, RecordsRequest
 MAX_ASKED_ABOUT = 1024
 # A record answers queries for this long before the server is asked whether it still stands.
 _FRESH_S = 1.0
-_KEPT_S = 900.0
+KEPT_S = 900.0
+# Reading more records than this would hold up the event loop.
+_AT_ONCE = 100
 
 
 class KnownHosts:
@@ -25,18 +28,28 @@ class KnownHosts:
         self._references: Collection[str] = ()
         self._asked_at: dict[str, float] = {}  # oldest first
 
-    async def look_up(self, names: Iterable[str]) -> None:
+    async def look_up(self, names: Iterable[str], fresh_s: float = _FRESH_S) -> None:
         """Bring these up to date for a query. Raises Unavailable if the server cannot help."""
         now = time.monotonic()
-        stale = {name for name in names if now - self._asked_at.get(name, -_FRESH_S) >= _FRESH_S}
-        await self.refresh(stale)
-        for name in stale:
-            self._asked_at.pop(name, None)
-            if name in self.directory.records:
+        asked_at = {n: self._asked_at.get(n, -math.inf) for n in names}
+        # A host that was absent may have just joined.
+        stale = [
+            n
+            for n, at in asked_at.items()
+            if now - at >= (_FRESH_S if self.is_absent(n) else fresh_s)
+        ]
+        for first in range(0, len(stale), _AT_ONCE):
+            await self.refresh(some := stale[first : first + _AT_ONCE])
+            for name in some:
+                self._asked_at.pop(name, None)
                 self._asked_at[name] = now
         while len(self._asked_at) > MAX_ASKED_ABOUT:
             del self._asked_at[oldest := next(iter(self._asked_at))]
             self._drop_if_idle(oldest)
+
+    def is_absent(self, name: str) -> bool:
+        """Whether a server has lately said that there is no such host."""
+        return name in self._asked_at and name not in self.directory.records
 
     async def refresh(self, names: Iterable[str]) -> None:
         records = self.directory.records
@@ -59,7 +72,7 @@ class KnownHosts:
         """Drop every record but the references', our own, and those asked about lately."""
         self._references = set(references)
         now = time.monotonic()
-        self._asked_at = {name: at for name, at in self._asked_at.items() if now - at < _KEPT_S}
+        self._asked_at = {name: at for name, at in self._asked_at.items() if now - at < KEPT_S}
         for name in list(self.directory.records):
             self._drop_if_idle(name)
 

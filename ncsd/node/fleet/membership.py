@@ -1,6 +1,7 @@
 """Staying in the fleet: registering, renewing the lease, publishing, and leaving."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from ncsd.client.transport import Call
 from ncsd.errors import InputError
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import Backoff, jittered
@@ -35,13 +37,16 @@ class Membership:
     _positioner: Positioner
     _addresses: AddressBook
     _known: KnownHosts
+    _sync: SweepSync
     _take_over: bool
     lease: Lease | None = None
     _acknowledged: int | None = None
     _solution: int = 0
+    _audits_told: int = 0
 
     async def run(self, report: Callable[[], Report]) -> None:
         """Raises NameTaken if the name is another's from the start and may not be taken over."""
+        await self._sync.until_proven()
         retry = Backoff(_FIRST_RETRY_S, _USUAL_HEARTBEAT_S)
         while True:
             try:
@@ -94,6 +99,13 @@ class Membership:
     async def _send(self, report: Report) -> Lease:
         record = self._publisher.record
         self._uplink.due.clear()
+        # A server that takes part in the sweep also keeps audits until there are new ones.
+        audits, known = self._positioner.auditor.count, record.revision == self._acknowledged
+        told = known and self._sync.served and audits == self._audits_told
+        news = {
+            "sweep": self._sync.report(time.monotonic()),
+            "audits": () if told else report.audits,
+        }
         beat = Heartbeat(
             **dict(self._credentials),
             record=None if record.revision == self._acknowledged else record,
@@ -101,11 +113,13 @@ class Membership:
             solution=self._solution,
             seating=self.lease.seating if self.lease else 0,
             doubts=tuple(link.name for link in self._positioner.links() if link.rtt_ms is None),
-            report=report,
+            report=report.model_copy(update=news),
             roams=True,
         )
         lease = await self._uplink.renew(Call("POST", "/v1/fleet/heartbeat", body=beat))
-        self._acknowledged = record.revision
+        self._acknowledged, self._audits_told = record.revision, audits
+        if not lease.resend:
+            self._sync.follow(lease.sweep)
         return lease
 
     def _follow(self, lease: Lease) -> None:

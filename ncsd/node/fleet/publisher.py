@@ -73,6 +73,8 @@ class Publisher:
             position=position.to_bytes() if position else None,
             links=columns_of(links),
             landmark=self.landmark,
+            sweeps=self._settings.sweep > 0,
+            incarnation=self._positioner.sweep.incarnation,
             revision=self._revision,
         )
         self._positioner.mark_published()

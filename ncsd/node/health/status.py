@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from statistics import fmean
 
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
@@ -65,7 +64,7 @@ class NodeStatusRoutes:
         )
 
     def report(self) -> Report:
-        audits = self._positioner.audit().recent[-MAX_AUDITS:]
+        audits = self._positioner.auditor.recent()[-MAX_AUDITS:]
         changes = self._route_changes.latest(MAX_REPORTED_CHANGES)
         return Report(audits=audits, problems=tuple(self._own_problems()), route_changes=changes)
 
@@ -75,11 +74,12 @@ class NodeStatusRoutes:
             ("registered", "1 while its heartbeats reach a server.", node.registered),
             ("positioned", "1 once the host has a position.", node.positioned),
             ("landmark", "1 while the host is a landmark.", node.landmark),
+            ("swept_hosts", "Hosts, besides its references, whose RTT it remembers.", node.swept),
             ("problems", "Problems that /v1/status explains.", len(self._problems())),
             (
                 "probe_loss_ratio",
                 "Recent loss, averaged over the references.",
-                fmean([reference.loss for reference in node.references] or [0]),
+                sum(each.loss for each in node.references) / max(len(node.references), 1),
             ),
         ):
             yield GaugeMetricFamily(f"ncsd_node_{name}", meaning, value)
@@ -118,6 +118,7 @@ class NodeStatusRoutes:
             probe=self._settings.probe,
             probes_sent=self._prober.sent,
             probes_lost=self._prober.counts["lost"] + self._prober.counts["refused"],
+            swept=self._positioner.sweep.ledger.measured,
             accuracy=Accuracy(
                 samples=audit.samples,
                 median_error=audit.median_error,

@@ -15,7 +15,6 @@ import numpy as np
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 
-from ncsd.probing.prober import Outcome
 from ncsd.solvers.arrays import Floats
 from ncsd.solvers.grouse import Tracker
 from ncsd.wire.status import MAX_AFFECTED, MAX_ROUTE_CHANGES, RouteChange
@@ -54,15 +53,6 @@ class RouteChanges:
         self._history: deque[Floats] = deque(maxlen=_HISTORY)
         self._round = self._probes = self._count = 0
         self._changes: deque[tuple[float, tuple[str, ...]]] = deque(maxlen=MAX_ROUTE_CHANGES)
-
-    def tap(self, outcome: Outcome) -> Outcome:
-        """The same callback, with each probe also passing through here."""
-
-        def both(name: str, rtt_ms: float | None, beacon: bytes | None) -> None:
-            outcome(name, rtt_ms, beacon)
-            self.probed(name, rtt_ms)
-
-        return both
 
     def probed(self, name: str, rtt_ms: float | None) -> None:
         if rtt_ms is None:

@@ -28,10 +28,14 @@ class Audit(NamedTuple):
 
 
 class Auditor:
-    """Runs one audit at a time. ``peer`` is the host being audited."""
+    """Runs one audit at a time. ``peer`` is the host being audited.
+
+    While the sweep gives audits for nothing, it is not ``needed`` to run any.
+    """
 
     def __init__(self) -> None:
         self.peer: str | None = None
+        self.needed, self.count = True, 0
         self._guess: Prediction | None = None
         self._outcomes: list[float | None] = []
         self._turns = 0
@@ -52,15 +56,22 @@ class Auditor:
         if len(self._outcomes) == PROBES:
             self._finish()
 
+    def note(self, predicted_ms: float, low_ms: float, high_ms: float, rtt_ms: float) -> None:
+        """Keep an audit's result."""
+        self.count += 1
+        self._results.append((abs(predicted_ms / rtt_ms - 1), low_ms <= rtt_ms <= high_ms))
+
+    def recent(self) -> tuple[tuple[float, bool], ...]:
+        return tuple(self._results)[-RECENT:]
+
     def summary(self) -> Audit:
         if not self._results:
             return Audit(0, None, None, None)
         errors, inside = np.array(self._results).T
         median, p90 = np.quantile(errors, [0.5, 0.9]).tolist()
-        return Audit(len(errors), median, p90, float(inside.mean()), tuple(self._results)[-RECENT:])
+        return Audit(len(errors), median, p90, float(inside.mean()), self.recent())
 
     def _finish(self) -> None:
         self.peer, guess = None, self._guess
         if guess and (rtt_ms := min(filter(None, self._outcomes), default=None)):
-            inside = guess.low_ms <= rtt_ms <= guess.high_ms
-            self._results.append((abs(guess.rtt_ms / rtt_ms - 1), inside))
+            self.note(guess.rtt_ms, guess.low_ms, guess.high_ms, rtt_ms)

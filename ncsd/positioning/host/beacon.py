@@ -1,6 +1,11 @@
-"""What rides on a probe and its reply, so that both ends learn from it and need no HTTP."""
+"""What rides on a probe and its reply, so that both ends learn from it and need no HTTP.
+
+A whole beacon holds the sender's sketch. Once the other end has that, a brief one holds only its
+checksum. A probe of the sweep carries a note instead.
+"""
 
 import struct
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +17,7 @@ from ncsd.positioning.model.sizes import COORD_SIZE, RANK
 from ncsd.solvers.arrays import Floats
 
 VERSION = 1
+_BRIEF_KIND, _NOTE_KIND = 2, 3
 _NUMBERS = COORD_SIZE + 2 * RANK
 # A host's generation changes when all its RTTs do. The last two fields are the sender's RTT to
 # the receiver (0 for none), and the receiver's generation when that was measured.
@@ -26,6 +32,12 @@ _LAYOUT = np.dtype(
     ]
 )
 _HEAD, _TAIL = struct.Struct("<BBQ"), struct.Struct("<fB")
+# The kind, the flags, and the checksum of the sender's sketch. In a reply, the lowest flag says
+# that the sender lacks the receiver's sketch, and the others how many rounds to leave it out of.
+_BRIEF = struct.Struct("<BBI")
+MOST_SKIPPED = 7
+# The kind, the sender's RTT to the receiver or 0, its age in seconds, and a shift to warn of or 0.
+_NOTE = struct.Struct("<BfHf")
 BEACON_BYTES = _LAYOUT.itemsize
 _LOWEST, _HIGHEST = (
     np.r_[in_bounds(np.full(COORD_SIZE, end)), [vector] * 2 * RANK].astype("<f4")
@@ -51,12 +63,58 @@ def is_beacon(data: bytes) -> bool:
     return len(data) == BEACON_BYTES and data[0] == VERSION
 
 
+def brief(beacon: bytes, *, lacking: bool = False, skip: int = 0) -> bytes:
+    """The brief form of a whole beacon."""
+    flags = lacking + 2 * min(skip, MOST_SKIPPED)
+    return _BRIEF.pack(_BRIEF_KIND, flags, checksum(beacon)) + beacon[len(BLANK) :]
+
+
+def checksum(beacon: bytes) -> int:
+    return zlib.crc32(beacon[: len(BLANK)])
+
+
+def is_brief(data: bytes) -> bool:
+    return len(data) == _BRIEF.size + _TAIL.size and data[0] == _BRIEF_KIND
+
+
+def is_lacking(brief_beacon: bytes) -> bool:
+    return bool(brief_beacon[1] % 2)
+
+
+def skip_of(brief_beacon: bytes) -> int:
+    return min(brief_beacon[1] // 2, MOST_SKIPPED)
+
+
+def expanded(brief_beacon: bytes, held: bytes | None) -> bytes | None:
+    """The whole beacon that a brief one stands for, if ``held`` has the same sketch."""
+    if held is None or _BRIEF.unpack_from(brief_beacon)[2] != checksum(held):
+        return None
+    return held[: len(BLANK)] + brief_beacon[_BRIEF.size :]
+
+
+def note(rtt_ms: float, age_s: float, shift_ms: float) -> bytes:
+    """An RTT that is not finite is told as none."""
+    known_ms = rtt_ms if rtt_ms <= MAX_RTT_MS else 0.0
+    return _NOTE.pack(_NOTE_KIND, known_ms, min(max(round(age_s), 0), 65535), shift_ms)
+
+
+def is_note(data: bytes) -> bool:
+    return len(data) == _NOTE.size and data[0] == _NOTE_KIND
+
+
+def read_note(data: bytes) -> tuple[float, float, float]:
+    """The RTT, its age and the shift, or zeros if a number is out of bounds."""
+    _, rtt_ms, age_s, shift_ms = _NOTE.unpack(data)
+    sound = MIN_RTT_MS <= rtt_ms <= MAX_RTT_MS and abs(shift_ms) <= MAX_RTT_MS
+    return (rtt_ms, age_s, shift_ms) if sound else (0.0, 0.0, 0.0)
+
+
 def generation_of(beacon: bytes) -> int:
     return beacon[1]
 
 
 def tells_rtt(beacon: bytes) -> bool:
-    return bool(MIN_RTT_MS <= _TAIL.unpack_from(beacon, len(BLANK))[0] <= MAX_RTT_MS)
+    return bool(MIN_RTT_MS <= _TAIL.unpack(beacon[-_TAIL.size :])[0] <= MAX_RTT_MS)
 
 
 def decode(beacons: bytes, out_ms: Sequence[float], epoch: int, generation: int) -> Evidence:

@@ -19,9 +19,18 @@ class InboundPeers:
     def __contains__(self, name: object) -> bool:
         return name in self._seen
 
+    def __len__(self) -> int:
+        return len(self._seen)
+
     def note(self, name: str, beacon: bytes, now: int) -> None:
-        if tells_rtt(beacon) and (name in self._seen or len(self._seen) < MAX_INBOUND):
+        if self.would_keep(name, beacon):
             self._seen[name] = beacon, now
+
+    def would_keep(self, name: str, beacon: bytes) -> bool:
+        return tells_rtt(beacon) and (name in self._seen or len(self._seen) < MAX_INBOUND)
+
+    def beacon_of(self, name: str) -> bytes | None:
+        return self._seen[name][0] if name in self._seen else None
 
     def forget(self, name: str) -> None:
         self._seen.pop(name, None)

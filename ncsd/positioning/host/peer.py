@@ -1,5 +1,6 @@
 """What a host knows of one host that it probes."""
 
+import math
 from collections import deque
 from typing import Literal, NamedTuple
 
@@ -44,6 +45,12 @@ class Peer:
         self._last_ms: float | None = None
         self.spread_ms = 0.0
         self.failures = 0
+        self.sampled_at = -math.inf
+        # The checksums of the host's own sketch as it last went out whole, and as the peer has it.
+        self.offered: int | None = None
+        self.delivered: int | None = None
+        self.reads_brief = True
+        self.skip = 0  # how many rounds to leave it out of, since too many hosts probe it
         self._samples: deque[float] = deque(maxlen=WINDOW)
         self._usual = 0.0, 0.0
         self._odd: list[float] = []
@@ -72,11 +79,21 @@ class Peer:
         """Whether the link differs really from what was last published of it."""
         if self.rtt_ms is None:
             return self.dead and self._published_ms != 0
-        if not self._published_ms:
-            return True
-        change_ms = abs(self.rtt_ms - self._published_ms)
-        margin_ms = MARGIN * self.rtt_ms + 2 * self.spread_ms + TIMER_NOISE_MS
-        return len(self._samples) >= SHIFT_AFTER and change_ms > margin_ms
+        return not self._published_ms or (len(self._samples) >= SHIFT_AFTER and self._differs)
+
+    @property
+    def unsure(self) -> bool:
+        """Whether more samples are needed soon, to tell if the link has changed."""
+        if self.failures or not self.trusted_ms:
+            return not self.dead
+        return len(self._samples) < SHIFT_AFTER and self._differs
+
+    @property
+    def _differs(self) -> bool:
+        if not (self.rtt_ms and self._published_ms):
+            return False
+        margin_ms = MARGIN * min(self.rtt_ms, self._published_ms) + 2 * self.spread_ms
+        return abs(self.rtt_ms - self._published_ms) > margin_ms + TIMER_NOISE_MS
 
     def mark_published(self) -> None:
         self._published_ms = 0 if self.dead else self.rtt_ms

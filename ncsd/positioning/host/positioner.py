@@ -1,15 +1,18 @@
 """One host's state machine: whom it probes, what it learns, and when it publishes.
 
-It has no clock. Time is counted in probes, and a driver does all input and output.
+Its decisions count time in probes, and a driver does all input and output. The driver's clock only
+dates measurements.
 """
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from ncsd.errors import InputError
 from ncsd.limits import MAX_RTT_MS, MIN_RTT_MS, DrawKind, ModelName
 from ncsd.positioning.host import beacon as beacons
+from ncsd.positioning.host import exchange
 from ncsd.positioning.host.audit import Audit, Auditor
 from ncsd.positioning.host.inbound import InboundPeers
 from ncsd.positioning.host.pace import Pace
@@ -19,6 +22,9 @@ from ncsd.positioning.host.references import MAX_LINKS, References
 from ncsd.positioning.host.scheduler import Scheduler
 from ncsd.positioning.host.solves import Solve, Solved
 from ncsd.positioning.host.stages import STAGES
+from ncsd.positioning.host.sweep import Sweep
+from ncsd.positioning.host.trust import shift_of
+from ncsd.positioning.host.turns import Turns
 from ncsd.positioning.model.position import Position
 from ncsd.positioning.model.prediction import check_model
 
@@ -33,12 +39,20 @@ BURST = 150
 # shorter gap is for a landmark's, and for a death or a return at the usual pace.
 LINKS_GAP = 32
 URGENT_GAP = 8
+# The sweep shares the probes of this many of a join's last stages.
+SWEPT_STAGES = 3
+# A host that is the reference of this many times as many as it has asks them to probe less often.
+POPULAR = 2
 
 
 class Positioner:
     """Decides whom to probe, learns from the outcomes, and says when to publish.
 
     ``references`` is how many hosts it probes, and ``restored`` its position from an earlier run.
+    ``sweep`` is the share of its resting probes that go to other hosts.
+
+    Every link that it has published was confirmed no earlier than ``links_at``. ``drift`` is the
+    log half-width of the interval in which an RTT that it has measured is likely to be now.
     """
 
     def __init__(
@@ -49,15 +63,21 @@ class Positioner:
         references: int = 32,
         model: ModelName = "auto",
         restored: Position | None = None,
+        sweep: float = 0.0,
+        clock: Callable[[], float] = float,
     ) -> None:
         if not 1 <= references <= MAX_LINKS:
             raise InputError(f"the number of references must be from 1 to {MAX_LINKS}")
         check_model(model)
         self._name = name
         self._references = References(references, rng)
-        self._inbound, self._auditor, self._pace = InboundPeers(), Auditor(), Pace()
-        self._recruiter = Recruiter(self._references, self._inbound, self._auditor, model)
+        self._inbound, self.auditor, self._pace = InboundPeers(), Auditor(), Pace()
+        self._recruiter = Recruiter(self._references, self._inbound, self.auditor, model)
         self._scheduler = Scheduler(self._references, self._inbound, self._recruiter, rng, model)
+        self.sweep, self.sweep_share = Sweep(self.auditor, rng.spawn(1)[0], clock), sweep
+        self._turns = Turns(self._references, self.sweep, sweep)
+        self._clock, self.links_at, self.drift = clock, -math.inf, 0.0
+        self._incarnation = self.sweep.incarnation
         self._probes = 0
         self._shifted_at: dict[str, int] = {}
         self._published: Position | None = None
@@ -73,12 +93,15 @@ class Positioner:
     @property
     def settled(self) -> bool:
         """False while the host joins or follows a real change, and should probe faster."""
-        return not self._pace.hurried
+        return not (self._pace.hurried or self.sweep.hurried)
 
     @property
     def peers(self) -> Collection[str]:
-        """Every host that it may probe now."""
-        return [*self._references.peers, *filter(None, [self._auditor.peer])]
+        """Every host that it may probe now, but for those that it only sweeps."""
+        return [*self._references.peers, *filter(None, [self.auditor.peer])]
+
+    def is_reference(self, name: str) -> bool:
+        return name in self._references.peers
 
     def follow(
         self, epoch: int | None, landmarks: Sequence[str], assigned: Position | None
@@ -121,45 +144,83 @@ class Positioner:
         """The host has left the fleet, or its name was taken over."""
         self._references.peers.pop(name, None)
         self._inbound.forget(name)
-        if name == self._auditor.peer:
-            self._auditor.peer = None
+        self.sweep.told.pop(name, None)
+        if name == self.auditor.peer:
+            self.auditor.peer = None
+
+    @property
+    def may_sweep(self) -> bool:
+        """From the last stages of a join, which have more probes than their references need."""
+        late = self._scheduler.placed and len(self._scheduler.stages) <= SWEPT_STAGES
+        return bool(self.sweep_share and late)
 
     def next_peer(self) -> str | None:
         """Whom to probe now. Several probes may be in flight."""
-        name = self._auditor.next_peer() or self._references.next_peer()
+        if self.sweep.alarmed:
+            self.sweep.alarmed = False
+            for reference in self._references.live("random", "near", "landmark"):
+                self._references.hasten(reference)
+        name = self.auditor.next_peer()
+        if name is None and (self.may_sweep or self.sweep.unproven):
+            name = self._turns.next_peer(hurried=self._pace.hurried)
+        elif name is None:
+            name = self._references.next_peer()
         self._pace.tick(idle=name is None)
         return name
 
-    def beacon(self, peer: str) -> bytes:
-        """What a probe or a reply to ``peer`` carries."""
-        if known := self._references.peers.get(peer):
-            return beacons.addressed(
-                self._scheduler.sketch, known.trusted_ms, known.generation or 0
-            )
-        return beacons.addressed(self._scheduler.sketch)
+    def beacon(self, name: str) -> bytes:
+        """What a probe of this host carries."""
+        if peer := self._references.peers.get(name):
+            return exchange.for_probe(peer, self._whole_beacon(name))
+        return self.sweep.note_for(name)
+
+    def reply(self, name: str, heard: bytes) -> bytes:
+        """What the reply to this host's probe carries."""
+        if beacons.is_note(heard):
+            return b""
+        if not beacons.is_brief(heard):
+            return self._whole_beacon(name)
+        useful = name in self._references.peers or self._inbound.would_keep(name, heard)
+        lacking = useful and not self._expanded(name, heard)
+        references = self._references
+        probers = len(self._inbound) + len(references.landmarks)
+        skip = probers // (POPULAR * references.budget)
+        return beacons.brief(self._whole_beacon(name), lacking=lacking, skip=skip)
 
     def probed(self, name: str, rtt_ms: float | None, beacon: bytes | None) -> None:
         """The outcome of its own probe. An RTT that no network can have counts as a loss."""
         self._probes += 1
         if rtt_ms is not None and not MIN_RTT_MS <= rtt_ms <= MAX_RTT_MS:
             rtt_ms = None
-        if name == self._auditor.peer:
-            self._auditor.record(rtt_ms)
-        if peer := self._references.peers.get(name):
-            if beacon and beacons.is_beacon(beacon):
-                peer.hear(beacon)
-            self._record(name, peer, rtt_ms)
+        if name == self.auditor.peer:
+            self.auditor.record(rtt_ms)
+        if (peer := self._references.peers.get(name)) is None:
+            self.sweep.record(name, rtt_ms)
+            return
+        if name in self.sweep.ledger.pairs and not self.sweep.unproven:
+            self.sweep.ledger.drop(name)
+        if rtt_ms is not None:
+            exchange.take_reply(peer, beacon)
+            peer.sampled_at = self._clock()
+        self._record(name, peer, rtt_ms)
 
     def was_probed(self, name: str, beacon: bytes) -> None:
         """Another host's probe arrived."""
-        if not beacons.is_beacon(beacon) or name == self._name:
+        if name == self._name:
+            return
+        if beacons.is_note(beacon):
+            self.sweep.hear(name, beacon)
+            return
+        whole = self._expanded(name, beacon) if beacons.is_brief(beacon) else beacon
+        if not (whole and beacons.is_beacon(whole)):
             return
         if peer := self._references.peers.get(name):
-            peer.hear(beacon)
+            peer.hear(whole)
+            peer.reads_brief |= whole is not beacon
             if peer.dead or not peer.trusted_ms:
                 self._references.hasten(name)
         else:
-            self._inbound.note(name, beacon, self._probes)
+            self._inbound.note(name, whole, self._probes)
 
     def outdated(self) -> Sequence[str]:
         """The references whose positions to fetch now. Each wish is told once."""
@@ -184,7 +245,7 @@ class Positioner:
 
     def should_publish(self) -> bool:
         """Whether the position or the links differ really from what was last marked."""
-        if self.position is not self._published:
+        if self.position is not self._published or self._incarnation != self.sweep.incarnation:
             return True
         if not (self._urgent_news or (self._news and not self._scheduler.stages)):
             return False
@@ -195,6 +256,7 @@ class Positioner:
 
     def mark_published(self) -> None:
         self._published, self._news, self._urgent_news = self.position, False, False
+        self._incarnation = self.sweep.incarnation
         if self._probes:
             self._published_at = self._probes
         for peer in self._references.peers.values():
@@ -204,15 +266,38 @@ class Positioner:
         """What it has measured of each host that it probes."""
         return self._references.links()
 
+    def take_stock(self) -> None:
+        """Bring ``links_at`` and ``drift`` up to date."""
+        live = [peer for peer in self._references.peers.values() if peer.rtt_ms]
+        if not (self._news or any(peer.unsure for peer in live)):
+            self.links_at = min([peer.sampled_at for peer in live], default=self._clock())
+        self.drift = self.sweep.drift.width(
+            math.log1p(peer.spread_ms / peer.rtt_ms) for peer in live if peer.rtt_ms
+        )
+
     def audit(self) -> Audit:
         """How well it has lately predicted hosts that it was not fitted to."""
-        return self._auditor.summary()
+        return self.auditor.summary()
+
+    def _whole_beacon(self, name: str) -> bytes:
+        sketch = self._scheduler.sketch
+        if known := self._references.peers.get(name):
+            return beacons.addressed(sketch, known.trusted_ms, known.generation or 0)
+        return beacons.addressed(sketch)
+
+    def _expanded(self, name: str, brief: bytes) -> bytes | None:
+        peer = self._references.peers.get(name)
+        return beacons.expanded(brief, peer.beacon if peer else self._inbound.beacon_of(name))
 
     def _record(self, name: str, peer: Peer, rtt_ms: float | None) -> None:
-        was_dead, was_measured = peer.dead, peer.rtt_ms is not None
+        was_dead, known_ms = peer.dead, peer.rtt_ms
+        was_measured = known_ms is not None
         if peer.record(rtt_ms):
             self._note_shift(name, peer)
-        if not peer.dead and (peer.failures or not peer.trusted_ms):
+        shift_ms = shift_of(peer.rtt_ms, known_ms) if known_ms and peer.rtt_ms else 0.0
+        if known_ms and shift_ms and self.may_sweep:
+            self.sweep.shifted(known_ms, shift_ms)
+        if peer.unsure:
             self._references.hasten(name)
         if peer.news:
             self._news = True
@@ -228,6 +313,7 @@ class Positioner:
     def _note_revival(self) -> None:
         """Where one dead reference answers again, a partition may have healed."""
         self._references.trim()
+        self.sweep.revive()
         if dead := self._references.dead():
             self._pace.hurry(BURST)
         for name in dead:

@@ -73,7 +73,8 @@ class Recruiter:
             choosy = position and self._model != "rnc"
             return Needs(min(random * selection.RANDOM_CHOICE ** bool(choosy), MAX_CANDIDATES), 0)
         self._ask_at, self.expecting = self._polls + LOOK_EVERY, False
-        if position and self._polls >= self._audit_at and not self._auditor.peer:
+        auditing = self._auditor.needed and not self._auditor.peer
+        if position and auditing and self._polls >= self._audit_at:
             self._audit_at = self._polls + AUDIT_EVERY
             return Needs(1, 0)
         if position and resting and self._quota[1] and self._polls >= self._scout_at:

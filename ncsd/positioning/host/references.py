@@ -32,6 +32,7 @@ class References:
         self._round: list[str] = []
         self._urgent: dict[str, None] = {}
         self._slots = self._retry_at = 0
+        self._rounds = int(rng.integers(1000))
 
     def live(self, *kinds: Kind) -> list[str]:
         return [name for name, peer in self.peers.items() if peer.kind in kinds and not peer.dead]
@@ -78,7 +79,12 @@ class References:
         """Probe this peer soon. Such probes take at most every other turn."""
         self._urgent[name] = None
 
-    def next_peer(self) -> str | None:
+    @property
+    def has_urgent(self) -> bool:
+        return bool(self._urgent)
+
+    def next_peer(self, *, sparing: bool = False) -> str | None:
+        """If ``sparing``, the turn of a peer that asked to be left out of this round gives None."""
         self._slots += 1
         if self._slots >= self._retry_at and self._slots % 2:
             self._retry_at = self._slots + max(4, RETRY_EVERY // max(len(self.dead()), 1))
@@ -90,12 +96,13 @@ class References:
                 return name
         while True:
             if not self._round:
+                self._rounds += 1
                 self._round = self.live("random", "near", "landmark")
                 self._rng.shuffle(self._round)
             if not self._round:
                 return self._dead_one()
-            if (name := self._round.pop()) in self.peers:
-                return name
+            if peer := self.peers.get(name := self._round.pop()):
+                return None if sparing and self._rounds % (peer.skip + 1) else name
 
     def neighbours(self) -> list[str]:
         """The nearest references, whose measurements the host borrows."""

@@ -1,4 +1,4 @@
-"""One host's solves, as pure solves over a snapshot of its evidence."""
+"""One host's solves, as pure functions over a snapshot of its evidence."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ class Snapshot(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """What a solve found: nothing without evidence, else a new fitted or, at rest, a misfit."""
+    """What a solve found: nothing without evidence, else a new position or, at rest, a misfit."""
 
     solve: "Solve"
     fitted: Fitted | None = None

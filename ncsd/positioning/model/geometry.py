@@ -80,8 +80,8 @@ def residuals(own: Floats, peers: Floats, rtt_ms: Floats) -> Floats:
 def step(own: Floats, ranges: Ranges, *, polish: bool = False, tolerance: float = 1.0) -> Floats:
     """Each host's coord after one reweighted Gauss-Newton step, with its peers held still.
 
-    ``polish`` adds cohesion and traits. Both would trap a host that is still far from its coord.
-    ``tolerance`` widens what is not yet taken for an outlier.
+    ``polish`` adds cohesion and traits. Both would trap a host that is still far from where it
+    belongs. ``tolerance`` widens what is not yet taken for an outlier.
     """
     peers, rtt_ms, present = ranges
     height = own[:, HEIGHT, None]
@@ -128,7 +128,7 @@ def _cohesion(residual: Floats, nearness: Floats, distance: Floats, heights: Flo
 def coast(stepped: Floats, own: Floats, before: Floats) -> Floats:
     """Add a share of the last move, from ``before`` to ``own``, to a step.
 
-    Near peers hold each other tightly, so without this a group finds its coord only slowly.
+    Near peers hold each other tightly, so without this a group finds its way only slowly.
     """
     move = own - before
     move[:, HEIGHT] = np.log(own[:, HEIGHT] / before[:, HEIGHT])

@@ -11,6 +11,7 @@ import numpy as np
 from ncsd.positioning import ModelName
 from ncsd.server.page import layout
 from ncsd.service import distances
+from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Floats
 from ncsd.wire.base import Message
@@ -72,7 +73,7 @@ class Chart:
 
 
 def overview_of(
-    records: Sequence[Record], model: ModelName, earlier: Chart | None
+    records: Sequence[Record], memory: Memory, model: ModelName, earlier: Chart | None
 ) -> tuple[Overview, Chart | None]:
     """It only reads the records, so it may run on a thread. It stays close to ``earlier``."""
     epochs = Counter(record.position.epoch for record in records if record.position)
@@ -94,7 +95,7 @@ def overview_of(
         clusters=_describe(sample, spots),
         rtt_ms=[
             [rtt_ms and float(f"{rtt_ms:.3g}") for rtt_ms in row]
-            for row in distances.matrix(guides, model).rtt_ms
+            for row in distances.Distances(memory).matrix(guides, model).rtt_ms
         ],
     )
     return overview, chart

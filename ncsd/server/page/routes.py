@@ -15,6 +15,7 @@ from ncsd.positioning import ModelName
 from ncsd.server.page.overview import Chart, Spot, overview_of
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
+from ncsd.service.memory import Memory
 from ncsd.service.routes import route
 from ncsd.wire.base import Message, Name
 from ncsd.wire.codec import JSON, encode
@@ -69,8 +70,8 @@ class _Document:
 
 
 class PageRoutes:
-    def __init__(self, directory: Directory, model: ModelName) -> None:
-        self._directory = directory
+    def __init__(self, directory: Directory, memory: Memory, model: ModelName) -> None:
+        self._directory, self._memory = directory, memory
         self._model = model
         self._turn = asyncio.Lock()
         self._overview = _Document.of(b"", JSON)
@@ -91,7 +92,7 @@ class PageRoutes:
     async def overview(self, request: web.BaseRequest) -> web.Response:
         """However many browsers ask, one overview is made at a time, and only after a change."""
         async with self._turn:
-            if self._changes != self._directory.changes and time.monotonic() > self._kept_until:
+            if self._changes != self._count_changes() and time.monotonic() > self._kept_until:
                 await self._renew()
         return self._overview.respond(request)
 
@@ -102,12 +103,15 @@ class PageRoutes:
         records = [known[name] for name in body.hosts if name in known]
         return Spots(spots=self._chart.spots(records) if self._chart else [])
 
+    def _count_changes(self) -> int:
+        return self._directory.changes + self._memory.changes
+
     async def _renew(self) -> None:
-        changes, records = self._directory.changes, list(self._directory.records.values())
+        changes, records = self._count_changes(), list(self._directory.records.values())
 
         def make() -> tuple[_Document, Chart | None, float]:
             started = time.thread_time()
-            overview, chart = overview_of(records, self._model, self._chart)
+            overview, chart = overview_of(records, self._memory, self._model, self._chart)
             document = _Document.of(encode(overview, JSON), JSON, changes)
             return document, chart, time.thread_time() - started
 

@@ -14,7 +14,7 @@ from ncsd.service.tasks import background
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.swarm.emulator import Emulator
 from ncsd.simulation.swarm.scenario import Scenario
-from ncsd.solvers.arrays import Bools
+from ncsd.solvers.arrays import Bools, Ints
 
 _START_GAP_S = 0.008
 _DOWN_S = 10.0
@@ -22,10 +22,10 @@ _DOWN_S = 10.0
 
 @asynccontextmanager
 async def run_crowd(
-    scenario: Scenario, hosts: Collection[int], template: NodeSettings, probed: Bools
+    scenario: Scenario, hosts: Collection[int], template: NodeSettings, probed: Bools, sent: Ints
 ) -> AsyncIterator[None]:
     """Run these hosts of the scenario, each with the template's settings and its own name."""
-    emulator = Emulator(scenario.world, scenario.names, scenario.seed + min(hosts), probed)
+    emulator = Emulator(scenario.world, scenario.names, scenario.seed + min(hosts), probed, sent)
     emulator.loss = scenario.faults.loss
     liars = scenario.liars
     lives = []

@@ -5,24 +5,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ncsd.positioning.host.beacon import is_note
 from ncsd.probing.reflector import Delay
 from ncsd.simulation.worlds import World
-from ncsd.solvers.arrays import Bools
+from ncsd.solvers.arrays import Bools, Ints
 
 
 class Emulator:
-    """``probed`` is true where the row's host has probed the column's.
+    """``probed`` is true where the row's host has had the column's as a reference.
 
-    ``loss`` is a share of probes lost beyond the world's own. No probe passes between a host
-    that is in ``cut_off`` and one that is not.
+    ``sent`` counts each host's probes. ``loss`` is a share of probes lost beyond the world's own.
+    No probe passes between a host that is in ``cut_off`` and one that is not.
     """
 
     def __init__(
-        self, world: World, names: Sequence[str], seed: int, probed: Bools | None = None
+        self,
+        world: World,
+        names: Sequence[str],
+        seed: int,
+        probed: Bools | None = None,
+        sent: Ints | None = None,
     ) -> None:
         self.world = world
         self.names = list(names)
         self.probed = np.zeros(world.rtt_ms.shape, bool) if probed is None else probed
+        self.sent = np.zeros(len(world.rtt_ms), int) if sent is None else sent
         self.loss = 0.0
         self.cut_off: frozenset[int] = frozenset()
         self._rows = {name: row for row, name in enumerate(names)}
@@ -31,10 +38,12 @@ class Emulator:
     def delay_at(self, host: int) -> Delay:
         return functools.partial(self._delay_ms, host)
 
-    def _delay_ms(self, target: int, sender: str) -> float | None:
+    def _delay_ms(self, target: int, sender: str, beacon: bytes) -> float | None:
         if (source := self._rows.get(sender)) is None:
             return 0.0  # a real node that has joined the swarm
-        self.probed[source, target] = True
+        self.sent[source] += 1
+        if not is_note(beacon):
+            self.probed[source, target] = True
         if (source in self.cut_off) != (target in self.cut_off):
             return None
         if self.loss and self._rng.random() < self.loss:

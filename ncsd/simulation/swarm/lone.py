@@ -20,7 +20,7 @@ def run_node_in_world(settings: NodeSettings, seed: int) -> AbstractAsyncContext
         place_of(settings.name),
     )
     emulation = Emulation(
-        delay=lambda sender: world.sample(place_of(sender), here, rng),
+        delay=lambda sender, _: world.sample(place_of(sender), here, rng),
         tags=(*world.tags[here], "world=synthetic"),
     )
     return run_emulated_node(settings, emulation)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncsd.client import Client, NotPositioned, Unavailable, UnknownHost
+from ncsd.limits import DEFAULT_SWEEP
 from ncsd.node import NodeSettings
 from ncsd.server import ServerSettings, run_server
 from ncsd.simulation.scoring import Score, score
@@ -24,12 +25,19 @@ _RETRY_S = 0.2
 
 @dataclass(frozen=True)
 class Reading:
-    """``filled_s`` is when every host was first positioned."""
+    """``filled_s`` is when every host was first positioned.
+
+    ``score`` is of the model on the pairs that it never saw, and ``answered`` of the answers for
+    all pairs, of which the share ``measured`` are measurements.
+    """
 
     elapsed_s: float
     positioned: int
     filled_s: float | None
     score: Score | None
+    answered: Score | None
+    measured: float
+    probes_per_host: float
     self_audit: Accuracy
 
 
@@ -49,18 +57,25 @@ class Simulation:
         elapsed_s = time.monotonic() - self._started_at
         if self._filled_s is None and positioned >= len(self.scenario.names):
             self._filled_s = elapsed_s
-        found = None
+        probes, share = (
+            float(self.workers.sent.mean()),
+            fleet.measured.share if fleet and fleet.measured else 0.0,
+        )
+        found = answered = None
         if scored_hosts:
-            found = await score_over_rest(
-                self._client, self.scenario, self.workers.probed, scored_hosts
-            )
-        return Reading(elapsed_s, positioned, self._filled_s, found, audit)
+            probed = self.workers.probed
+            answered = await score_over_rest(self._client, self.scenario, None, scored_hosts)
+            found = await score_over_rest(self._client, self.scenario, probed, scored_hosts)
+        return Reading(elapsed_s, positioned, self._filled_s, found, answered, share, probes, audit)
 
 
 async def score_over_rest(
-    client: Client, scenario: Scenario, probed: Bools, most: int
+    client: Client, scenario: Scenario, probed: Bools | None, most: int
 ) -> Score | None:
-    """Of the pairs that neither end has probed, among the same honest hosts each time."""
+    """Of the predictions for the pairs that were not ``probed``, or with None of every answer.
+
+    It is among the same honest hosts each time.
+    """
     liars = scenario.liars
     for _ in range(_TRIES):
         try:
@@ -71,12 +86,16 @@ async def score_over_rest(
             ][:most]
             if len(rows) < 2:
                 return None
-            matrix = await client.matrix(scenario.names[row] for row in rows)
+            matrix = await client.matrix(
+                [scenario.names[row] for row in rows],
+                source=None if probed is None else "predicted",
+            )
         except (NotPositioned, UnknownHost, Unavailable):
             await asyncio.sleep(_RETRY_S)  # a host left or moved between the requests
             continue
         pairs, answers = np.ix_(rows, rows), np.array(matrix.rtt_ms, float)
-        found = await asyncio.to_thread(score, scenario.world.rtt_ms[pairs], answers, probed[pairs])
+        seen = np.zeros(answers.shape, bool) if probed is None else probed[pairs]
+        found = await asyncio.to_thread(score, scenario.world.rtt_ms[pairs], answers, seen)
         return found if found.pairs else None
     return None
 
@@ -88,6 +107,7 @@ async def simulate(
     *,
     references: int = 32,
     interval_s: float | None = None,
+    sweep: float = DEFAULT_SWEEP,
 ) -> AsyncIterator[Simulation]:
     hosts = len(scenario.names)
     count = worker_count(hosts)
@@ -100,6 +120,7 @@ async def simulate(
             token_file=settings.token_file,
             model=settings.model,
             references=references,
+            sweep=sweep,
             probe_interval_s=probe_interval_s(hosts) if interval_s is None else interval_s,
         )
         with Workers(scenario) as workers:

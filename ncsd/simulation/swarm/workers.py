@@ -18,19 +18,23 @@ from ncsd.node import NodeSettings
 from ncsd.service.process import run_until_signalled
 from ncsd.simulation.swarm.crowd import run_crowd
 from ncsd.simulation.swarm.scenario import Scenario
-from ncsd.solvers.arrays import Bools
+from ncsd.solvers.arrays import Bools, Ints
 
 _SPAWN = multiprocessing.get_context("spawn")
 
 
 class Workers:
-    """``probed`` is shared with them all: it is true where the row's host probed the column's."""
+    """``probed`` and ``sent`` are shared with them all, and are as in ``Emulator``."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.processes: list[BaseProcess] = []
         self._scenario = scenario
-        self._shared = _SPAWN.RawArray(ctypes.c_bool, len(scenario.names) ** 2)
-        self.probed = _as_matrix(self._shared, scenario)
+        hosts = len(scenario.names)
+        self._shared = (
+            _SPAWN.RawArray(ctypes.c_bool, hosts**2),
+            _SPAWN.RawArray(ctypes.c_int64, hosts),
+        )
+        self.probed, self.sent = _as_arrays(self._shared, scenario)
 
     def __enter__(self) -> Self:
         return self
@@ -61,15 +65,16 @@ class Workers:
                 raise NcsdError(f"a process of simulated nodes ended with code {process.exitcode}")
 
 
-def _as_matrix(shared: Any, scenario: Scenario) -> Bools:
-    return np.frombuffer(shared, bool).reshape(scenario.world.rtt_ms.shape)
+def _as_arrays(shared: Any, scenario: Scenario) -> tuple[Bools, Ints]:
+    probed = np.frombuffer(shared[0], bool).reshape(scenario.world.rtt_ms.shape)
+    return probed, np.frombuffer(shared[1], np.int64)
 
 
 def _work(scenario: Scenario, hosts: frozenset[int], template: NodeSettings, shared: Any) -> None:
     async def main(stop: asyncio.Event) -> None:
         if parent := multiprocessing.parent_process():
             asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 0)
-        async with run_crowd(scenario, hosts, template, _as_matrix(shared, scenario)):
+        async with run_crowd(scenario, hosts, template, *_as_arrays(shared, scenario)):
             await stop.wait()
 
     logging.basicConfig(level=logging.ERROR)

@@ -1,0 +1,87 @@
+"""Keeping a server in step with the sweep, through heartbeats and their replies."""
+
+import asyncio
+
+from ncsd.limits import MAX_PAIRS
+from ncsd.positioning.host.pair import Assignment
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.wire.fleet import SweepOrders, SweptHost
+from ncsd.wire.sweep import SweepReport
+
+_LONGEST_S = 10**9
+_PROOF_POLLS, _POLL_S = 30, 0.05
+
+
+class SweepSync:
+    """``served`` is whether the server takes part. ``widening`` is its word on intervals."""
+
+    def __init__(self, positioner: Positioner) -> None:
+        self.served = False
+        self.widening: dict[str, float] = {}
+        self.capacity = MAX_PAIRS
+        self._positioner, self._sweep = positioner, positioner.sweep
+        self._whole = self._exhausted = self._awaited = False
+
+    @property
+    def is_due(self) -> bool:
+        """Whether to send the next heartbeat early, since the host is running out of pairs."""
+        hungry = self._wanted() and not self._exhausted and self._sweep.starved
+        return bool(self.served and not self._awaited and (self._whole or hungry))
+
+    async def until_proven(self) -> None:
+        """Others' RTTs to a host count again once it registers, so it first checks its own."""
+        for _ in range(_PROOF_POLLS):
+            if self._sweep.unproven:
+                await asyncio.sleep(_POLL_S)
+
+    def report(self, now: float) -> SweepReport:
+        positioner, sweep, ledger = self._positioner, self._sweep, self._sweep.ledger
+        positioner.take_stock()
+        self._awaited = True
+        whole = self._whole or ledger.backlog > MAX_PAIRS
+        return SweepReport.model_construct(
+            news=ledger.news(now, whole=whole),
+            whole=whole,
+            checksum=ledger.checksum,
+            age_s=_seconds(sweep.age_s()),
+            links_age_s=_seconds(now - positioner.links_at),
+            drift=round(positioner.drift, 4),
+            lasts_s=sweep.lasts_s(),
+            wanted=self._wanted(),
+        )
+
+    def follow(self, orders: SweepOrders | None) -> None:
+        """Take the reply to the last report."""
+        sweep = self._sweep
+        sweep.ledger.acknowledged()
+        self._awaited = False
+        self.served, self._whole = orders is not None, bool(orders and orders.resend)
+        self._positioner.auditor.needed = not (orders and sweep.ledger.pairs)
+        if orders:
+            self.widening.update(orders.widening)
+            self.capacity = orders.capacity
+            self._exhausted = bool(self._wanted()) and not orders.assigned
+            sweep.ledger.drop_identities(orders.gone)
+            self.assign(orders.assigned)
+
+    def assign(self, hosts: tuple[SweptHost, ...]) -> None:
+        positioner = self._positioner
+        if positioner.sweep_share:
+            fresh = [
+                assignment_of(each)
+                for each in hosts
+                if not positioner.is_reference(each.contact.name)
+            ]
+            self._sweep.assign(fresh, self.capacity)
+
+    def _wanted(self) -> int:
+        return self._sweep.wanted if self._positioner.may_sweep else 0
+
+
+def assignment_of(host: SweptHost) -> Assignment:
+    prediction = host.predicted_ms, host.low_ms, host.high_ms
+    return Assignment(host.contact.name, host.identity, host.kind, host.contact, *prediction)
+
+
+def _seconds(age_s: float) -> float:
+    return min(max(age_s, 0.0), _LONGEST_S)

@@ -1,0 +1,75 @@
+"""What a node knows of pairs without a server: its own, and those that it was asked about."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from ncsd.node.fleet.known import KEPT_S
+from ncsd.positioning.host import results
+from ncsd.positioning.host.positioner import Positioner
+from ncsd.service.memory import Measurement, Memory, Result
+from ncsd.service.records import Record
+from ncsd.solvers.arrays import Floats
+from ncsd.wire.answers import Distance
+from ncsd.wire.fleet import HostRecord
+
+# It stands for an address that is not known, and is never contacted.
+_NOWHERE = "0.0.0.0:0"
+
+
+class NodeMemory(Memory):
+    noted_for_s = KEPT_S
+
+    def __init__(self, name: str, positioner: Positioner, widening: dict[str, float]) -> None:
+        super().__init__()
+        self.widening = widening
+        self._name, self._positioner, self._sweep = name, positioner, positioner.sweep
+
+    def keep(self, answers: Iterable[Distance]) -> None:
+        """Note the measurements among a server's answers."""
+        for each in answers:
+            if each.source != "predicted" and each.from_ != each.to:
+                at = self.clock() - each.age_s
+                rtt_ms, low_ms, high_ms = (
+                    math.inf if ms is None else ms
+                    for ms in (each.rtt_ms, each.low_ms, each.high_ms)
+                )
+                self.note(each.from_, each.to, Measurement(rtt_ms, low_ms, high_ms, -math.inf, at))
+
+    def measures(self, name: str) -> bool:
+        """Whether this node's own sweep has an RTT to the host."""
+        pair = self._sweep.ledger.pairs.get(name)
+        return bool(pair and results.rtt_of(pair.code) < math.inf)
+
+    def stand_in(self, name: str) -> Record | None:
+        """A record with no position or tags, for a host whose RTT to this one is known."""
+        if (pair := self._sweep.ledger.pairs.get(name)) and pair.code != results.PENDING:
+            return Record(HostRecord(**dict(pair.assignment.contact)))
+        return Record(HostRecord(name=name, address=_NOWHERE)) if name in self._sweep.told else None
+
+    def swept(self, a: Record, b: Record) -> Result | None:
+        if a.name == self._name and (pair := self._sweep.ledger.pairs.get(b.name)):
+            rtt_ms, at = results.rtt_of(pair.code), pair.measured_at
+            return None if math.isnan(rtt_ms) else Result(rtt_ms, at, at)
+        if b.name == self._name and (told := self._sweep.told.get(a.name)):
+            return Result(told[0], told[1], told[1])
+        return None
+
+    def swept_all(self, records: Sequence[Record]) -> tuple[Floats, Floats]:
+        rtt_ms, told_at = super().swept_all(records)
+        for own in (row for row, record in enumerate(records) if record.name == self._name):
+            for other in range(len(records)):
+                for a, b in (own, other), (other, own):
+                    if found := self.swept(records[a], records[b]):
+                        rtt_ms[a, b], told_at[a, b] = found.rtt_ms, found.told_at
+        return rtt_ms, told_at
+
+    def drift(self, record: Record) -> float:
+        """Its own stands for every host's."""
+        return self._positioner.drift
+
+    def links_at(self, record: Record) -> float:
+        own = record.name == self._name
+        return self._positioner.links_at if own else super().links_at(record)
+
+    def close_to(self, record: Record) -> Iterable[str]:
+        return [*self._sweep.ledger.pairs, *self._sweep.told] if record.name == self._name else ()

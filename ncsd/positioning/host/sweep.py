@@ -1,0 +1,257 @@
+"""The sweep: measuring the pairs that nobody has measured lately, and remembering them.
+
+The server assigns pairs. The host measures each once, and then again and again, oldest first.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ncsd.limits import MAX_PAIRS
+from ncsd.positioning.host import beacon, results
+from ncsd.positioning.host.audit import Auditor
+from ncsd.positioning.host.ledger import Ledger
+from ncsd.positioning.host.pace import LONGEST
+from ncsd.positioning.host.pair import Assignment, Pair, Verdict
+from ncsd.positioning.host.recheck import CONFIRMED, Recheck
+from ncsd.positioning.host.trust import ChangeAlarm, Drift, shift_of
+
+# A host asks for BATCH more pairs when fewer than HUNGRY are left to measure.
+BATCH = 64
+HUNGRY = 24
+# All spans are in the sweep's own turns. A pair is not probed more often than a reference is.
+LEAST_GAP = 32
+# While there are new pairs, one turn in this many still goes to the oldest.
+OLDEST_EVERY = 8
+# At most one turn in this many retries an unreachable pair, each at a gap that grows by a quarter.
+RETRY_EVERY = 4
+# A recheck passes over what was measured this many seconds ago.
+JUST_MEASURED_S = 20.0
+# After a restart, this many pairs are measured again to see whether the host is where it was.
+SPOT_CHECKS = 12
+ENOUGH_CHECKS = 5
+
+
+class Sweep:
+    """``incarnation`` changes when the host has moved, which voids what others remember of it.
+
+    ``debt`` is the probes that it sent beyond the host's usual rate, which it makes up for later.
+    """
+
+    def __init__(
+        self, auditor: Auditor, rng: np.random.Generator, clock: Callable[[], float]
+    ) -> None:
+        self.ledger, self.drift = Ledger(), Drift()
+        self.told: dict[str, tuple[float, float]] = {}  # others' RTTs to this host, and when
+        self.debt = 0
+        self.alarmed = False  # set when a route has changed, for the positioner to clear
+        self._auditor, self._rng, self._clock = auditor, rng, clock
+        self.incarnation = self._new_incarnation()
+        self._pairs, self._alarm = self.ledger.pairs, ChangeAlarm()
+        self._turn = 0
+        self._repeats: deque[str] = deque()
+        self._new: deque[str] = deque()
+        self._hurried: deque[str] = deque()
+        self._retries: dict[str, tuple[int, int]] = {}  # when it is due, and the last gap
+        self._recheck: Recheck | None = None
+        self._warnings: dict[str, float] = {}
+        self._must_tell: set[str] = set()
+        self._checks: list[bool] | None = None
+        self._lasts_s: float | None = None
+
+    @property
+    def hurried(self) -> bool:
+        rechecking = self._recheck and (self._recheck.waiting or self._repeats)
+        return bool(rechecking or self._hurried) and self.debt < LONGEST
+
+    @property
+    def wanted(self) -> int:
+        """How many more pairs it would take now."""
+        return BATCH if len(self._new) < HUNGRY else 0
+
+    @property
+    def starved(self) -> bool:
+        """Whether it has next to no new pair left."""
+        return len(self._new) < HUNGRY // 4
+
+    @property
+    def unproven(self) -> bool:
+        """Whether it is still finding out if its restored pairs hold."""
+        return self._checks is not None
+
+    def lasts_s(self) -> float | None:
+        """As ``Drift.lasts_s``. While there is such a limit, every measurement is news."""
+        self._lasts_s = self.drift.lasts_s()
+        return self._lasts_s
+
+    def age_s(self) -> float:
+        """Each result was confirmed at most this long ago."""
+        now, pairs = self._clock(), self._pairs.values()
+        return now - min([p.measured_at for p in pairs if p.code != results.PENDING], default=now)
+
+    def assign(self, assignments: Iterable[Assignment], capacity: int = MAX_PAIRS) -> None:
+        for assignment in assignments:
+            if self.ledger.add(assignment).code != results.PENDING:
+                self._must_tell.add(assignment.name)
+            (self._new.appendleft if assignment.kind == "asked" else self._new.append)(
+                assignment.name
+            )
+        self.ledger.trim(capacity)
+
+    def restore(self, incarnation: int, pairs: Iterable[tuple[Assignment, float, float]]) -> None:
+        """Take up an earlier run's pairs, each with its RTT and age, and check a few at once."""
+        for assignment, rtt_ms, age_s in pairs:
+            pair = self.ledger.add(assignment)
+            pair.samples, pair.measured_at = [rtt_ms], self._clock() - age_s
+            self.ledger.stand_by(pair, pair.news())
+        if names := list(self._pairs):
+            self.incarnation, self._checks = incarnation, []
+            self._hurried.extend(
+                names[at] for at in self._rng.permutation(len(names))[:SPOT_CHECKS]
+            )
+
+    def next_peer(self) -> str | None:
+        """Whom to probe in a turn of the sweep, if anyone."""
+        self._turn += 1
+        queues = [self._repeats, self._hurried]
+        queues += [self._recheck.waiting] if self._recheck else []
+        pair = self._first(queues)
+        if not pair:
+            self._recheck = None
+            pair = self._retry() if self._retries and self._turn % RETRY_EVERY == 1 else None
+        if not pair and self._turn % OLDEST_EVERY == 0:
+            pair = self._oldest()
+        if not (pair := pair or self._first([self._new]) or self._oldest()):
+            return None
+        pair.turn = self._turn
+        self._pairs.move_to_end(pair.assignment.name)
+        return pair.assignment.name
+
+    def note_for(self, name: str) -> bytes:
+        """What a probe of the sweep carries."""
+        if (pair := self._pairs.get(name)) is None:
+            return beacon.note(0.0, 0.0, 0.0)
+        age_s, shift_ms = self._clock() - pair.measured_at, self._warnings.pop(name, 0.0)
+        return beacon.note(results.rtt_of(pair.code), age_s, shift_ms)
+
+    def hear(self, name: str, note: bytes) -> None:
+        """The host at the other end of a pair tells what it has measured."""
+        rtt_ms, age_s, shift_ms = beacon.read_note(note)
+        self.told.pop(name, None)
+        if rtt_ms:
+            self.told[name] = rtt_ms, self._clock() - age_s
+            if len(self.told) > MAX_PAIRS:
+                del self.told[next(iter(self.told))]
+            if shift_ms and not self._recheck and self._alarm.rings(changed=True):
+                self._suspect(rtt_ms - shift_ms, shift_ms)
+
+    def record(self, name: str, rtt_ms: float | None) -> None:
+        """The outcome of a probe."""
+        if (pair := self._pairs.get(name)) is None:
+            return
+        known_ms, was_cut, now = pair.rtt_ms, pair.code == results.UNREACHABLE, self._clock()
+        verdict, sample_ms = pair.record(rtt_ms)
+        if verdict is Verdict.REPEAT:
+            self._repeats.append(name)
+            return
+        age_s, pair.measured_at = now - pair.measured_at, now
+        code = pair.news() if verdict is Verdict.MEASURED else results.UNREACHABLE
+        if code != pair.code or name in self._must_tell or self._lasts_s is not None:
+            self._must_tell.discard(name)
+            self.ledger.stand_by(pair, code)
+        if verdict is Verdict.UNREACHABLE:
+            self._retries.setdefault(name, (self._turn + RETRY_EVERY, RETRY_EVERY))
+        elif was_cut:
+            self._retries.pop(name, None)
+            self.revive()
+        elif known_ms:
+            self._measured_again(pair, sample_ms, known_ms, age_s)
+        elif (given := pair.assignment).kind == "audit" and given.predicted_ms:
+            self._auditor.note(given.predicted_ms, given.low_ms, given.high_ms, sample_ms)
+
+    def revive(self) -> None:
+        """A pair answers again, so a partition may have healed."""
+        self._hurried.extend(self._retries)
+        self._retries = {}
+
+    def shifted(self, known_ms: float, shift_ms: float) -> bool:
+        """Take a new result for a known RTT, and tell whether to warn the other end."""
+        if (recheck := self._recheck) is None:
+            ringing = self._alarm.rings(changed=bool(shift_ms))
+            self._alarm.learn(changed=bool(shift_ms))
+            if ringing:
+                self._suspect(known_ms, shift_ms)
+            return ringing
+        if not (confirmed := recheck.confirms(shift_ms)):
+            self._alarm.learn(changed=bool(shift_ms))
+        self.alarmed |= confirmed and recheck.found == CONFIRMED
+        if recheck.proves_widespread():
+            self._withdraw(recheck.waiting)
+            if recheck.moved:
+                self.incarnation, self.told = self._new_incarnation(), {}
+        return confirmed
+
+    def start_over(self) -> None:
+        """The host is somewhere else: nothing that it or others remember of it holds."""
+        self.incarnation, self.told = self._new_incarnation(), {}
+        self._withdraw(self._pairs)
+        for pair in self._pairs.values():
+            pair.samples = []
+        self._new = deque(self._pairs)
+
+    def _measured_again(self, pair: Pair, rtt_ms: float, known_ms: float, age_s: float) -> None:
+        shift_ms, name = shift_of(rtt_ms, known_ms), pair.assignment.name
+        if self._checks is not None:
+            self._checks.append(bool(shift_ms))
+            if len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
+                changed, self._checks = self._checks, None
+                if 2 * sum(changed) > len(changed):
+                    self.start_over()
+        elif self.shifted(known_ms, shift_ms):
+            self._warnings[name] = shift_ms
+            self._repeats.append(name)
+        else:
+            self.drift.note(rtt_ms, known_ms, pair.assignment.predicted_ms, age_s)
+
+    def _suspect(self, known_ms: float, shift_ms: float) -> None:
+        """Hosts behind one route are about as far, so every other turn takes the most alike."""
+        before = self._clock() - JUST_MEASURED_S
+        known = {
+            name: abs(rtt_ms - known_ms)
+            for name, pair in self._pairs.items()
+            if (rtt_ms := pair.rtt_ms) and pair.measured_at < before and not pair.failures
+        }
+        turns = zip(sorted(known, key=known.__getitem__), known, strict=True)
+        names = dict.fromkeys(name for both in turns for name in both)
+        self._recheck = Recheck(names, shift_ms)
+
+    def _withdraw(self, names: Iterable[str]) -> None:
+        for name in names:
+            if (pair := self._pairs.get(name)) and pair.code != results.PENDING:
+                self.ledger.stand_by(pair, results.PENDING)
+
+    def _first(self, queues: list[deque[str]]) -> Pair | None:
+        for queue in queues:
+            while queue:
+                if pair := self._pairs.get(queue.popleft()):
+                    return pair
+        return None
+
+    def _oldest(self) -> Pair | None:
+        pair = next(iter(self._pairs.values()), None)
+        return pair if pair and (not pair.turn or pair.turn <= self._turn - LEAST_GAP) else None
+
+    def _retry(self) -> Pair | None:
+        name = min(self._retries, key=self._retries.__getitem__)
+        due, gap = self._retries[name]
+        if name not in self._pairs or not self._pairs[name].failures:
+            del self._retries[name]
+        elif due <= self._turn:
+            self._retries[name] = self._turn + gap, math.ceil(1.25 * gap)
+            return self._pairs[name]
+        return None
+
+    def _new_incarnation(self) -> int:
+        return int(self._rng.integers(1, 2**32))

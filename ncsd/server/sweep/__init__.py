@@ -1,0 +1,1 @@
+"""The server's side of the sweep: handing out pairs, holding their results, learning from them."""

@@ -1,0 +1,194 @@
+"""Choosing the pairs that each host sweeps.
+
+First come those that users asked about, then the predicted nearest, then some at random, which
+serve as audits, and those with the widest intervals.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ncsd.limits import MAX_RTT_MS, PairKind
+from ncsd.positioning import Position, predict_matrix
+from ncsd.positioning.host import results
+from ncsd.server.registry import Registry
+from ncsd.server.sweep.memory import AWAY_S
+from ncsd.server.sweep.row import PairRow
+from ncsd.service.records import Record
+from ncsd.solvers.arrays import Bools
+from ncsd.wire.fleet import SweepOrders, SweptHost
+from ncsd.wire.sweep import MAX_ASSIGNED
+
+# A host sweeps this many of its nearest first.
+NEAR = 128
+# Of the rest, this share is drawn at random, and the others chosen from CHOICE times as many.
+AUDITED = 1 / 3
+CHOICE = 2
+# Where the two directions of a pair differ by more than this log factor, each end in time sweeps
+# its own.
+TWO_ENDED = 0.15
+# A host that has all its pairs is looked at again after this long, and one that has no room after
+# ten times that.
+REVIEW_S = 60.0
+# Plans take about this share of a core at most, at their cost in seconds and that for each host.
+_CORE_SHARE = 0.2
+_PLAN_COST_S = 1e-3, 8e-8
+_RESEND_COST_S = 1e-3
+_SEARCHED = 8192
+_STRANDED = 256
+
+
+class SweepPlanner:
+    def __init__(self, registry: Registry, rng: np.random.Generator) -> None:
+        self._registry, self._memory, self._rng = registry, registry.memory, rng
+        self._busy_until = -math.inf
+
+    def orders(self, record: Record, wanted: int) -> SweepOrders:
+        """For a host whose report has just been taken."""
+        memory, row = self._memory, self._memory.row_of(record.name)
+        assigned: list[SweptHost] = []
+        gone: list[int] = []
+        agreed = row.checksum == row.claimed
+        if agreed and (position := record.position):
+            records = self._registry.directory.records
+            asked = [records[name] for name in memory.asked.pop(record.name, ()) if name in records]
+            assigned = self.described(record, asked, "asked")
+            if wanted and self._is_due(record, row) and self._affords(self._cost_s()):
+                count = min(wanted, MAX_ASSIGNED - len(assigned))
+                assigned += self._plan(record, position, row, count, asked)
+                gone = self._gone(record, row)
+        return SweepOrders.model_construct(
+            assigned=tuple(assigned),
+            gone=tuple(gone),
+            capacity=memory.capacity,
+            resend=not agreed and self._affords(_RESEND_COST_S),
+            widening=memory.widening,
+        )
+
+    def described(self, record: Record, others: list[Record], kind: PairKind) -> list[SweptHost]:
+        """The pairs with their predictions, where there are any."""
+        model, widening = self._registry.settings.model, self._memory.widening
+        rtt_ms, factor = np.full((2, len(others)), np.nan)
+        if record.position and (placed := [o.position for o in others if o.position]):
+            found = predict_matrix([record.position], placed, model)
+            at = [other.position is not None for other in others]
+            rtt_ms[at], factor[at] = found.rtt_ms[0], found.high_ms[0] / found.rtt_ms[0]
+        factor **= widening.get(model, 1.0)
+        return [
+            SweptHost.model_construct(
+                contact=other.to_contact(),
+                identity=other.identity,
+                kind=kind,
+                predicted_ms=ms if ms > 0 else None,
+                low_ms=ms / by if ms > 0 else 0.0,
+                high_ms=ms * by if ms > 0 else MAX_RTT_MS,
+            )
+            for other, ms, by in zip(others, rtt_ms.tolist(), factor.tolist(), strict=True)
+        ]
+
+    def _is_due(self, record: Record, row: PairRow) -> bool:
+        member, now = self._registry.members[record.name], self._registry.clock()
+        if len(row) >= self._memory.capacity:
+            return now - member.planned_at > 10 * REVIEW_S
+        return member.arrivals != self._memory.arrivals or now - member.planned_at > REVIEW_S
+
+    def _cost_s(self) -> float:
+        return _PLAN_COST_S[0] + _PLAN_COST_S[1] * len(self._registry.members)
+
+    def _affords(self, cost_s: float) -> bool:
+        """Up to a second's share may be saved up."""
+        now = self._registry.clock()
+        if affordable := self._busy_until <= now:
+            self._busy_until = max(self._busy_until, now - 1) + cost_s / _CORE_SHARE
+        return affordable
+
+    def _plan(
+        self, record: Record, position: Position, row: PairRow, count: int, asked: list[Record]
+    ) -> list[SweptHost]:
+        memory, member = self._memory, self._registry.members[record.name]
+        taken = {record, *asked}
+        near = self._near(record, position, row, taken)
+        assigned = self.described(record, near[: CHOICE * count], "near")
+        assigned = sorted(assigned, key=lambda each: each.predicted_ms or 0)[:count]
+        if (left := min(count, memory.capacity - len(row)) - len(assigned)) > 0:
+            free = self._free(record, position, row, taken | set(near))
+            drawn = list(islice(free, CHOICE * left))
+            audits = math.ceil(AUDITED * min(left, len(drawn)))
+            wide = self.described(record, drawn[audits:], "wide")
+            wide.sort(key=lambda each: each.low_ms / each.high_ms)
+            assigned += self.described(record, drawn[:audits], "audit") + wide[: left - audits]
+        member.planned_at = self._registry.clock()
+        member.arrivals = memory.arrivals if len(assigned) < count else -1
+        return assigned
+
+    def _near(
+        self, record: Record, position: Position, row: PairRow, taken: set[Record]
+    ) -> list[Record]:
+        """A remote host is far from its own nearest, so in time it takes their turn too."""
+        registry = self._registry
+        count = min(NEAR, self._memory.capacity * 3 // 4)
+        if len(registry.members) < 2 * count:
+            count = len(registry.members) // 4
+        near = registry.directory.near(position, count + 1, registry.settings.model)
+        near = [other for other in near if row.find(other.identity) is None]
+        if len(row) < count or len(registry.members) < 4 * NEAR:
+            identities = np.array([other.identity for other in near], np.uint64)
+            owned = self._owns(record, identities, np.array([other.sweeps for other in near], bool))
+            near = [other for other, own in zip(near, owned, strict=True) if own]
+        return [other for other in near if other not in taken and self._is_open(record, other)]
+
+    def _free(
+        self, record: Record, position: Position, row: PairRow, taken: set[Record]
+    ) -> Iterator[Record]:
+        """In random order, the hosts that it is to sweep and does not."""
+        registry, memory = self._registry, self._memory
+        identities, sweeps = registry.directory.identities(position.epoch)
+        order = self._rng.choice(len(identities), min(len(identities), _SEARCHED), replace=False)
+        order = order[~np.isin(identities[order], row.columns()[0], assume_unique=True)]
+        owned = self._owns(record, identities[order], sweeps[order])
+        # A host that has long had no position may be unable to probe at all.
+        since = registry.clock() - REVIEW_S / 2
+        waiting = islice(registry.directory.unpositioned, _STRANDED)
+        stranded = (
+            registry.directory.records[n] for n in waiting if registry.members[n].joined_at < since
+        )
+        first = chain(map(memory.record_of, identities[order[owned]].tolist()), stranded)
+        for other in first:
+            if (
+                other
+                and other not in taken
+                and not row.find(other.identity)
+                and self._is_open(record, other)
+            ):
+                taken.add(other)
+                yield other
+        if memory.asymmetry > TWO_ENDED:
+            for other in map(memory.record_of, identities[order].tolist()):
+                if other and other not in taken and not record.link_to(other.name):
+                    yield other
+
+    def _owns(self, record: Record, others: NDArray[np.uint64], sweeps: Bools) -> Bools:
+        """A coin that both ends toss alike, so that each host owns about half of its pairs."""
+        own = np.uint64(record.identity)
+        owned: Bools = ((others > own) == ((others ^ own) & np.uint64(1) == 1)) | ~sweeps
+        return owned
+
+    def _is_open(self, record: Record, other: Record) -> bool:
+        """Whether neither end measures the pair, or only the other tries and fails."""
+        link = other.link_to(record.name)
+        holds = link and link.rtt_ms and self._memory.links_at(other) >= record.moved_at
+        if holds or record.link_to(other.name):
+            return False
+        found = (row := self._memory.rows.get(other.name)) and row.find(record.identity)
+        return not found or found[0] == results.UNREACHABLE
+
+    def _gone(self, record: Record, row: PairRow) -> list[int]:
+        """None for a host that is new here, so that hosts which restart together keep theirs."""
+        registry, memory = self._registry, self._memory
+        if registry.clock() - registry.members[record.name].joined_at < AWAY_S:
+            return []
+        absent = [each for each in row.columns()[0].tolist() if memory.record_of(each) is None]
+        return list(set(absent).difference(memory.expected_back())) if absent else []
