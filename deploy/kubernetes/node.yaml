@@ -5,6 +5,9 @@ metadata:
 spec:
   selector:
     matchLabels: {app.kubernetes.io/name: ncsd, app.kubernetes.io/component: node}
+  # Pods that are not ready count against this: at the default of 1, one sick host stops a rollout.
+  updateStrategy:
+    rollingUpdate: {maxUnavailable: 25%}
   template:
     metadata:
       labels: {app.kubernetes.io/name: ncsd, app.kubernetes.io/component: node}
@@ -14,6 +17,7 @@ spec:
       dnsPolicy: ClusterFirstWithHostNet
       tolerations:
         - {operator: Exists, effect: NoSchedule}
+      nodeSelector: {kubernetes.io/os: linux}
       automountServiceAccountToken: false
       # Service links would add NCSD_* variables, which ncsd could take for settings.
       enableServiceLinks: false

@@ -21,6 +21,7 @@ spec:
     metadata:
       labels: {app.kubernetes.io/name: ncsd, app.kubernetes.io/component: server}
     spec:
+      nodeSelector: {kubernetes.io/os: linux}
       automountServiceAccountToken: false
       # Service links would add NCSD_* variables, which ncsd could take for settings.
       enableServiceLinks: false

@@ -1,5 +1,7 @@
 """Each deployment file against its own validator. tools/compose-check runs the compose files."""
 
+import asyncio
+import math
 import os
 import re
 import shlex
@@ -12,7 +14,7 @@ import pytest
 import yaml
 
 from ncsd.client import Client
-from tests.fleets import eventually, free_port, ncsd_process
+from tests.fleets import eventually, free_port, live_fleet, ncsd_process
 from tests.support import ROOT, program
 
 DEPLOY = ROOT / "deploy"
@@ -70,6 +72,21 @@ def test_the_kubernetes_manifests():
     assert report.count(" passed ") == 4
 
 
+def workload(role):
+    return list(yaml.safe_load_all((DEPLOY / f"kubernetes/{role}.yaml").read_text()))[-1]["spec"]
+
+
+@pytest.mark.parametrize("role", ["node", "server"])
+def test_pods_land_only_on_linux(role):
+    assert workload(role)["template"]["spec"]["nodeSelector"] == {"kubernetes.io/os": "linux"}
+
+
+@pytest.mark.parametrize("hosts", [5, 1000])
+def test_one_sick_host_leaves_a_rollout_room_to_go_on(hosts):
+    share = workload("node")["updateStrategy"]["rollingUpdate"]["maxUnavailable"]
+    assert 1 < math.ceil(hosts * int(share.removesuffix("%")) / 100) < hosts / 2
+
+
 def test_the_prometheus_configuration_and_every_alert(tmp_path):
     folder = shutil.copytree(DEPLOY / "prometheus", tmp_path / "prometheus")
     (folder / "read.token").write_text("a-read-token")
@@ -85,8 +102,32 @@ def systemd_arguments(role):
 
 
 def kubernetes_arguments(role):
-    *_, workload = yaml.safe_load_all((DEPLOY / f"kubernetes/{role}.yaml").read_text())
-    return workload["spec"]["template"]["spec"]["containers"][0]["args"]
+    return workload(role)["template"]["spec"]["containers"][0]["args"]
+
+
+def is_healthy(listen, pid=None):
+    """``pid`` stands for the container's first process."""
+    command = DEPLOY / "image/ncsd-ready", str(pid or os.getpid())
+    env = os.environ | {"NCSD_LISTEN": listen}
+    return subprocess.run(command, env=env, capture_output=True, check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("bound", "given"),
+    [("127.0.0.2", "127.0.0.2"), ("[::1]", "[::1]"), ("127.0.0.1", ""), ("127.0.0.1", "[::]")],
+)
+async def test_the_health_check_asks_the_host_that_is_listened_on(bound, given):
+    port = free_port()
+    async with live_fleet(listen=f"{bound}:{port}"):
+        assert await asyncio.to_thread(is_healthy, f"{given}:{port}")
+        assert not await asyncio.to_thread(is_healthy, f"127.0.0.3:{port}")
+
+
+@pytest.mark.parametrize("flag", ["--listen {}", "--listen={}"])
+async def test_the_health_check_lets_a_flag_beat_the_variable(flag):
+    with ncsd_process("server", *flag.format(f"127.0.0.2:{free_port()}").split()) as server:
+        await eventually(lambda: "is serving" in server.log())
+        assert is_healthy(f"127.0.0.1:{free_port()}", server.popen.pid)
 
 
 @pytest.mark.parametrize("arguments_of", [systemd_arguments, kubernetes_arguments])
@@ -97,10 +138,6 @@ async def test_the_command_lines_make_a_fleet_that_the_health_check_passes(argum
     def local(text):
         text = re.sub(r"/etc/ncsd|%S", str(tmp_path), text)
         return re.sub(r"[\w.-]+:7401", node, re.sub(r"[\w.-]+:7400", server, text))
-
-    def is_healthy(listen):
-        script, env = DEPLOY / "image/ncsd-ready", os.environ | {"NCSD_LISTEN": listen}
-        return subprocess.run(script, env=env, capture_output=True, check=False).returncode == 0
 
     (tmp_path / "tokens").mkdir()
     for name in "fleet", "read":
