@@ -11,8 +11,10 @@ from aiohttp import ClientError, ClientWebSocketResponse, WSMsgType, web
 
 from ncsd.errors import InputError
 from ncsd.solvers.completion import Share
-from ncsd.wire.codec import decode, encode
+from ncsd.wire.codec import MSGPACK, encode
 from ncsd.wire.completions import Frame, Terms
+from ncsd.wire.large import decoded
+from ncsd.wire.problems import TooLarge
 
 Socket: TypeAlias = ClientWebSocketResponse | web.WebSocketResponse
 
@@ -21,7 +23,7 @@ _ALIVE = encode(Frame())
 
 
 def framed(share: Share) -> bytes:
-    factor = share.factor.astype("<f8").tobytes()
+    factor = share.factor.astype("<f8", copy=False).tobytes()
     return encode(Frame(iteration=share.iteration, calm=share.calm, factor=factor))
 
 
@@ -121,13 +123,13 @@ class Edge:
             if message.type is not WSMsgType.BINARY:
                 return
             try:
-                frame = decode(message.data, Frame)
+                frame = await decoded(message.data, Frame, MSGPACK, limited=True)
                 if not agreed:
                     self._compare(frame.terms)
                 agreed = self.met = True
                 self.silent_s, self.last_error = 0.0, None
                 self._take(frame)
-            except InputError as error:
+            except (InputError, TooLarge) as error:
                 self.lose(str(error)[:300])
 
     def _compare(self, theirs: Terms | None) -> None:

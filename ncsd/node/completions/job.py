@@ -109,7 +109,8 @@ class Job:
     async def _iterate(self) -> None:
         agent = self._agent
         while True:
-            frame = framed(agent.share())
+            share = agent.share()
+            frame = framed(share) if self._light else await asyncio.to_thread(framed, share)
             for neighbour in agent.neighbours:
                 self.edges[neighbour].post(frame)
             if agent.finished:

@@ -22,11 +22,13 @@ _AT_ONCE = 10_000
 
 
 def answer(push: Push, tracker: Tracker) -> StreamUpdates:
+    """It empties the push as it goes: freeing a million numbers at once would hold up the loop."""
     vectors = push.vectors if push.vector is None else [push.vector]
-    updates = []
-    for vector, row in zip(vectors, _as_rows(vectors, tracker.dimension), strict=True):
+    rows, updates = _as_rows(vectors, tracker.dimension), []
+    vectors.reverse()
+    for row in rows:
         update = tracker.update(row)
-        packed = isinstance(vector, bytes) and not np.isnan(update.filled).any()
+        packed = isinstance(vectors.pop(), bytes) and not np.isnan(update.filled).any()
         filled = update.filled.astype("<f8").tobytes() if packed else nullable(update.filled)
         updates.append(
             PushedVector.model_construct(
