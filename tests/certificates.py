@@ -4,7 +4,8 @@ import subprocess
 
 from tests.support import program
 
-_REQUEST = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN=test"
+_EC = "ec -pkeyopt ec_paramgen_curve:P-256"
+_REQUEST = f"req -x509 -newkey {_EC} -nodes -days 1 -subj /CN=test"
 
 
 def self_signed(folder, names="IP:127.0.0.1,DNS:localhost"):
@@ -14,3 +15,16 @@ def self_signed(folder, names="IP:127.0.0.1,DNS:localhost"):
     command = program("openssl"), *_REQUEST.split(), *arguments
     subprocess.run(command, check=True, capture_output=True)
     return {"tls_cert": cert, "tls_key": key, "tls_ca": cert}
+
+
+def issued(folder, names="IP:127.0.0.1", kind=_EC):
+    """A new folder with ``ca``, as plainly as openssl makes one, and its ``cert`` and ``key``."""
+    folder.mkdir()
+    for arguments in (
+        f"req -x509 -newkey {_EC} -nodes -subj /CN={folder.name} -out ca -keyout ca-key",
+        f"req -x509 -newkey {kind} -nodes -subj /CN=host -CA ca -CAkey ca-key -out cert -keyout key"
+        f" -addext subjectAltName={names} -addext basicConstraints=CA:FALSE",
+    ):
+        command = program("openssl"), *arguments.split()
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return folder

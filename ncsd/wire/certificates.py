@@ -39,11 +39,15 @@ def trusting_context(ca_file: Path) -> ssl.SSLContext:
             raise InputError(f"{ca_file} holds no certificate in PEM form") from error
         except OSError as error:
             raise InputError(f"cannot read {ca_file}: {error.strerror}") from error
-        # Python 3.13 sets this, and then refuses an authority as `openssl req -x509` makes it.
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        accept_plain_authorities(context)
         return context
 
     return _Renewed.of(ssl.PROTOCOL_TLS_CLIENT, [ca_file], load)
+
+
+def accept_plain_authorities(context: ssl.SSLContext) -> None:
+    """From Python 3.13, one as ``openssl req -x509`` makes it is refused by default."""
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
 
 
 class _Renewed(ssl.SSLContext):

@@ -4,28 +4,12 @@ import asyncio
 import os
 import signal
 import ssl
-import subprocess
 
 import pytest
 
 from ncsd.client import Client, Unavailable
+from tests.certificates import issued
 from tests.fleets import eventually, free_port, live_fleet, ncsd_process
-from tests.support import program
-
-EC, RSA = "ec -pkeyopt ec_paramgen_curve:P-256", "rsa:2048"
-
-
-def issue(folder, kind=EC):
-    """A new authority, as plainly as openssl makes one, and a certificate from it."""
-    folder.mkdir()
-    for arguments in (
-        f"req -x509 -newkey {EC} -nodes -subj /CN={folder.name} -out ca -keyout ca-key",
-        f"req -x509 -newkey {kind} -nodes -subj /CN=host -CA ca -CAkey ca-key -out cert -keyout key"
-        " -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE",
-    ):
-        command = [program("openssl"), *arguments.split()]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
-    return folder
 
 
 async def shows(url, folder):
@@ -36,7 +20,7 @@ async def shows(url, folder):
 
 
 async def test_a_fleet_moves_to_a_new_authority_as_it_runs(tmp_path, caplog):
-    old, new = issue(tmp_path / "old"), issue(tmp_path / "new", RSA)
+    old, new = issued(tmp_path / "old"), issued(tmp_path / "new", kind="rsa:2048")
     files = {name: tmp_path / name for name in ("cert", "key", "ca")}
 
     def install(folder, *names):

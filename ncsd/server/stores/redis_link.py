@@ -16,6 +16,7 @@ from redis.exceptions import ConnectionError as ConnectionLost
 
 from ncsd.errors import InputError
 from ncsd.server.stores.redis_url import RedisUrl
+from ncsd.wire.certificates import accept_plain_authorities
 
 _SENTINEL_ASKED_S = 0.5
 # A Sentinel that has been silent for longer no longer outvotes the others.
@@ -80,10 +81,15 @@ class _Connections:
                     except ConnectionLost:
                         pass  # Redis may have closed it for being idle
                 await self.close()
-                return await self._ask(address, self._kind(**address, **self._options), command)
+                connection = self._kind(**address, **self._options)
+                if self._kind is SSLConnection:
+                    accept_plain_authorities(connection.ssl_context.get())
+                return await self._ask(address, connection, command)
         except (RedisError, OSError, ValueError) as error:
             await self.close()
-            kind = WrongPassword if isinstance(error, AuthenticationError) else RedisFailure
+            # On a Unix socket, redis-py 5 wraps the refusal in another error.
+            refused = any(isinstance(e, AuthenticationError) for e in (error, error.__cause__))
+            kind = WrongPassword if refused else RedisFailure
             raise kind(self._reason(error)) from None
 
     async def close(self) -> None:

@@ -7,7 +7,7 @@ import pytest
 
 from ncsd import InputError, NcsdError
 from ncsd.server import ServerSettings
-from tests.certificates import self_signed
+from tests.certificates import issued
 from tests.fleets import free_port, live_fleet
 from tests.records import register
 from tests.redis_server import RedisServer
@@ -98,10 +98,10 @@ async def test_a_user_who_may_touch_only_the_fleets_keys():
     [("localhost", True, None), ("127.0.0.1", True, "mismatch"), ("localhost", False, "--tls-ca")],
 )
 async def test_tls_checks_the_authority_and_the_name(tmp_path, host, trusted, refusal):
-    tls, port = await asyncio.to_thread(self_signed, tmp_path, "DNS:localhost"), free_port()
-    files = f"tls-cert-file {tls['tls_cert']}", f"tls-key-file {tls['tls_key']}"
+    tls, port = await asyncio.to_thread(issued, tmp_path / "tls", "DNS:localhost"), free_port()
+    files = f"tls-cert-file {tls / 'cert'}", f"tls-key-file {tls / 'key'}"
     with RedisServer(f"tls-port {port}", "tls-auth-clients no", *files):
-        authority = tls["tls_ca"] if trusted else None
+        authority = tls / "ca" if trusted else None
         async with live_fleet(store=f"rediss://{host}:{port}", tls_ca=authority) as fleet:
             if refusal:
                 assert refusal in await readiness(fleet.server, 503)
