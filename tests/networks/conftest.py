@@ -35,10 +35,8 @@ class Machine:
         self._daemons = []
 
     def _live(self):
-        with self.space.inside():
-            self._loop.run_forever()
-            self._loop.run_until_complete(self._loop.shutdown_default_executor())
-        self._loop.close()
+        with self.space.inside(), asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.get_loop().run_forever()
 
     async def run(self, coroutine):
         return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(coroutine, self._loop))

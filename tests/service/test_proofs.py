@@ -8,13 +8,15 @@ from aiohttp import web
 
 from ncsd.client import Unavailable
 from ncsd.client.transport import Call
+from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.access import Guard
 from ncsd.service.peers import ask_peer, fetch_record, peer_transport
+from ncsd.service.reachability import Reach
 from ncsd.wire.completions import CompletionRequest
 from ncsd.wire.fleet import Contact, Credentials, Reachability
 from ncsd.wire.problems import Conflict
 from tests.certificates import self_signed
-from tests.fleets import free_port, http, live_fleet
+from tests.fleets import eventually, free_port, http, live_fleet
 from tests.records import key_of, post, register
 
 OLD, NEW = "the-old-token", "the-new-token"
@@ -133,3 +135,23 @@ async def test_a_job_runs_on_proofs_over_tls(token_file, tmp_path):
         for name in fleet.nodes:
             job = await fleet.ask(name).completion("é /?", wait=True)
             assert (job.state, job.dropped) == ("done", {})
+
+
+async def test_the_position_of_a_peer_that_cannot_be_asked_comes_from_the_server(
+    token_file, tmp_path, monkeypatch
+):
+    """With TCP probes there are no beacons, so a position can only be fetched."""
+    tls, learnt, learn = await asyncio.to_thread(self_signed, tmp_path), set(), Positioner.learn
+
+    def noting(positioner, name, position):
+        learnt.add(name)
+        learn(positioner, name, position)
+
+    monkeypatch.setattr(Positioner, "learn", noting)
+    async with live_fleet(token_file=token_file, node_options={"probe": "tcp"}, **tls) as fleet:
+        await fleet.add("secure")
+        plain = await fleet.add("plain", tls_cert=None, tls_key=None)
+        await eventually(lambda: "plain" in learnt)
+        async with aclosing(peer_transport(fleet.settings, Guard(fleet.settings))) as transport:
+            contact = Contact(name="plain", address=f"127.0.0.1:{plain.port}")
+            assert await Reach(transport).check(contact) == Reachability(http=True, udp=True)
