@@ -19,7 +19,7 @@ from ncsd.service.access import Guard
 from ncsd.service.routes import Handler, Route
 from ncsd.wire import problems
 from ncsd.wire.codec import JSON, checked, encode, media_type
-from ncsd.wire.large import decoded, encoded, is_large, read_whole
+from ncsd.wire.large import decoded, encoded, has_lists, is_large, read_whole
 
 BODY_TIMEOUT_S = 30.0
 
@@ -56,6 +56,8 @@ def application(
 
 
 def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
+    may_be_large = declared.reply is not None and has_lists(declared.reply)
+
     async def serve(request: web.Request) -> web.StreamResponse:
         guard.check(request, declared.access, peers=declared.peers)
         parts: dict[str, Any] = dict(request.match_info)
@@ -72,7 +74,7 @@ def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
         if not declared.encodes:
             return result  # type: ignore[no-any-return]
         media = media_type(request.headers.get("Accept", ""))
-        if is_large(result):
+        if may_be_large and is_large(result):
             return _in_pieces(await encoded(result, media), declared.status, media)
         body = encode(result, media)
         return web.Response(body=body, status=declared.status, headers={CONTENT_TYPE: media})

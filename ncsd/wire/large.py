@@ -9,7 +9,7 @@ import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 import msgpack
 from aiohttp import StreamReader
@@ -52,9 +52,17 @@ async def read_whole(body: StreamReader, most_bytes: int) -> bytes | None:
     return b"".join(parts) if size < _SMALL_COPY_BYTES else await asyncio.to_thread(b"".join, parts)
 
 
+def has_lists(kind: type[BaseModel]) -> bool:
+    """A kind with none has no pieces, and ``is_large`` need not be asked of each message."""
+
+    def is_list(annotation: Any) -> bool:
+        return get_origin(annotation) in _LISTS or any(map(is_list, get_args(annotation)))
+
+    return any(is_list(field.annotation) for field in kind.model_fields.values())
+
+
 def is_large(message: BaseModel) -> bool:
-    has_lists = not _LISTS.isdisjoint(map(type, message.__dict__.values()))
-    return has_lists and _values_in(message) > _SMALL_VALUES
+    return _values_in(message) > _SMALL_VALUES
 
 
 async def encoded(message: BaseModel, media: str) -> list[bytes]:
