@@ -19,6 +19,7 @@ _COMMANDS = {
     "Run a fleet": {
         "server": "--listen 0.0.0.0:7400 --token-file fleet.token",
         "node": "--server http://127.0.0.1:7400 --name web --tag role=web",
+        "backup": "--state-dir /var/lib/ncsd --out fleet.sqlite",
     },
     "Ask a fleet": {
         "rtt": "web db",

@@ -119,7 +119,7 @@ class SqliteStore(base.Store):
         except sqlite3.DatabaseError as error:
             if _code(error) not in _DAMAGE:
                 raise
-            set_aside(self._path, str(error), companions=("-wal", "-journal"))
+            set_aside(self._path, str(error), companions=("-wal", "-shm", "-journal"))
         return _connect(self._path)
 
     def _complain(self, error: sqlite3.Error) -> None:
@@ -134,10 +134,19 @@ def _code(error: sqlite3.Error) -> int:
 
 
 def _connect(path: Path) -> sqlite3.Connection:
+    """Others may read the file, for a backup. That takes an index file, and so room on the disk."""
+    try:
+        return _connect_locking(path, "NORMAL")
+    except sqlite3.Error as error:
+        if _code(error) not in _NO_ROOM:
+            raise
+    return _connect_locking(path, "EXCLUSIVE")
+
+
+def _connect_locking(path: Path, mode: str) -> sqlite3.Connection:
     database = sqlite3.connect(path)
     try:
-        # Exclusive mode needs no shared-memory file, so the state opens even on a full disk.
-        database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        database.execute(f"PRAGMA locking_mode = {mode}")
         (found,) = database.execute("PRAGMA user_version").fetchone()
         if found > base.FORMAT:
             raise newer_format(path, found, base.FORMAT)

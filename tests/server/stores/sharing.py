@@ -1,8 +1,11 @@
 """What the tests of the stores ask of servers."""
 
+from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from ncsd.server import run_server
+from ncsd.server import ServerSettings, run_server
+from ncsd.server.registry import Registry
+from ncsd.server.stores.replica import RegistryReplica
 from ncsd.wire.fleet import Credentials
 from ncsd.wire.status import Health
 from tests.fleets import eventually, http
@@ -10,6 +13,17 @@ from tests.records import key_of, post, register
 
 # A fault that only the end of a lease would mend outlasts any test.
 LONG_LEASE_S = 3600
+
+
+@asynccontextmanager
+async def opened(store):
+    """A store with no server, and so no loop that exchanges."""
+    store.replica = RegistryReplica(Registry(ServerSettings(), store), store)
+    await store.open(store.replica)
+    try:
+        yield store
+    finally:
+        await store.close()
 
 
 async def holds(client, *names):

@@ -1,27 +1,13 @@
 """The side table of large, rebuildable blobs."""
 
-from contextlib import asynccontextmanager
-
 import pytest
 
-from ncsd.server import ServerSettings
-from ncsd.server.registry import Registry
 from ncsd.server.stores.base import StoredHost
 from ncsd.server.stores.redis import RedisStore
-from ncsd.server.stores.replica import RegistryReplica
 from ncsd.server.stores.sqlite import SqliteStore
 from tests.records import record
 from tests.redis_server import RedisServer
-
-
-@asynccontextmanager
-async def opened(store):
-    store.replica = RegistryReplica(Registry(ServerSettings(), store), store)
-    await store.open(store.replica)
-    try:
-        yield store
-    finally:
-        await store.close()
+from tests.server.stores.sharing import opened
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "redis"])
