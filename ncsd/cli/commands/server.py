@@ -16,7 +16,8 @@ def command(
     listen: daemons.Listen = "127.0.0.1:7400",
     state_dir: daemons.StateDir = None,
     store: Annotated[
-        str | None, option("Share the fleet with other servers through this Redis.", "URL")
+        str | None,
+        option("Share the fleet with other servers through this Redis or Sentinel.", "URL"),
     ] = None,
     landmark: Annotated[
         list[str] | None, option("A host that is always a landmark; may be repeated.", "NAME")

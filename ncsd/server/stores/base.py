@@ -1,8 +1,9 @@
 """What a store holds, and what it does. The server answers from memory, never from the store."""
 
+import asyncio
 import logging
-from collections.abc import AsyncIterator, Mapping, Sequence
-from typing import Annotated, Literal, Protocol, TypeAlias
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from typing import Annotated, Literal, Protocol, TypeAlias, TypeVar
 
 from pydantic import Field, RootModel
 
@@ -15,6 +16,8 @@ from ncsd.wire.fleet import HostRecord, Report
 # Of the messages below, as msgpack, and of the tables and keys that hold them.
 FORMAT = 1
 
+_CHANGES_PER_TURN = 50
+_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
@@ -63,6 +66,14 @@ def decode_change(data: object) -> Change | None:
     except InputError as error:
         _log.warning("skipping a damaged entry in the store: %s", error)
         return None
+
+
+async def in_turns(items: Iterable[_T]) -> AsyncIterator[_T]:
+    """Lets the loop answer queries between changes, of which a merge has one for every host."""
+    for count, item in enumerate(items, 1):
+        yield item
+        if count % _CHANGES_PER_TURN == 0:
+            await asyncio.sleep(0)
 
 
 def slot_of(change: Change) -> tuple[str, str]:

@@ -200,7 +200,7 @@ class RedisStore(base.Store):
             cursor, page = await self._link.call(
                 "HSCAN", scripts.HOSTS, cursor or 0, "COUNT", _BATCH
             )
-            for change in map(base.decode_change, page[1::2]):
+            async for change in base.in_turns(map(base.decode_change, page[1::2])):
                 if change and self._overrules(change):
                     yield change
 

@@ -3,7 +3,7 @@
 import time
 from collections.abc import AsyncIterator
 
-from ncsd.server.stores.base import Change, decode_change
+from ncsd.server.stores.base import Change, decode_change, in_turns
 from ncsd.server.stores.redis_link import RedisLink
 from ncsd.server.stores.redis_scripts import CHANGES, ORDERED
 
@@ -48,7 +48,7 @@ class ChangeStream:
             joined = bool(entries) and entries[0][0] == self._cursor
             self.broken |= not (joined or self._rejoining)
             self._rejoining = False
-            for entry_id, (writer, entry, *_) in entries[joined:]:
+            async for entry_id, (writer, entry, *_) in in_turns(entries[joined:]):
                 self._cursor = entry_id
                 missing.discard(entry_id)
                 if writer != self._me and (change := decode_change(entry)):

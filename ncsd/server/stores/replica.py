@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 
 from ncsd.errors import InputError
 from ncsd.server.registry import Registry, checked_record
-from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Store, StoredHost
+from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Store, StoredHost, in_turns
 
 _log = logging.getLogger(__name__)
 
@@ -48,7 +48,9 @@ class RegistryReplica:
             elif isinstance(change, LandmarkPlan) and change.solution >= registry.plan.solution:
                 registry.apply(change)
                 plan_is_saved = True
-        for name in unsaved & registry.members.keys():
+        async for name in in_turns(unsaved):
+            if name not in registry.members:
+                continue
             record, key_digest = registry.directory.records[name], registry.members[name].key_digest
             if not forgetful and record.age_s > registry.lease_s:
                 registry.apply(Removal(name=name, key_digest=key_digest))

@@ -10,14 +10,15 @@ import pytest
 from ncsd.client import Unavailable
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
+from ncsd.server.stores.base import StoredHost
 from ncsd.server.stores.redis import RedisStore
 from ncsd.server.stores.replica import RegistryReplica
 from ncsd.wire.fleet import Credentials, Report
 from ncsd.wire.problems import NameTaken
 from ncsd.wire.status import Finding, Health
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
-from tests.records import key_of, positions, post, register, renew
-from tests.server.stores.sharing import holds, leaders, publish, second_server
+from tests.records import key_of, positions, post, record, register, renew
+from tests.server.stores.sharing import holds, leaders, opened, publish, second_server
 
 
 async def test_two_servers_share_one_fleet_and_one_leads(redis_server):
@@ -142,3 +143,18 @@ async def test_a_name_is_free_the_moment_that_its_host_has_left(redis_server):
             credentials = Credentials(name="a", key=key_of(f"key {turn}"))
             await register(fleet.url, "a", 0, key=credentials.key)
             await post(fleet.url, "leave", credentials, Health)
+
+
+async def test_a_merge_lets_the_loop_run_between_hosts(redis_server):
+    async with opened(RedisStore(redis_server.url)) as store:
+        for index in range(1000):
+            store.write(StoredHost(record=record(f"h{index}"), key_digest=b"k", seen_at=0))
+    store = RedisStore(redis_server.url)
+    registry, steps = Registry(ServerSettings(), store), []
+    opening = asyncio.create_task(store.open(RegistryReplica(registry, store)))
+    while not opening.done():
+        before = len(registry.members)
+        await asyncio.sleep(0)
+        steps.append(len(registry.members) - before)
+    await store.close()
+    assert (sum(steps), max(steps) <= 100) == (1000, True)

@@ -7,7 +7,8 @@ import pytest
 from redis import ResponseError
 
 from ncsd import NcsdError
-from tests.fleets import eventually, live_fleet
+from tests.certificates import self_signed
+from tests.fleets import eventually, free_port, live_fleet
 from tests.records import register
 from tests.redis_server import RedisServer
 from tests.relay import Relay
@@ -99,6 +100,22 @@ async def test_what_a_deposed_primary_took_is_written_to_the_new_one(group):
             line.mend()
             await eventually(lambda: group.replica.client.hexists("ncsd:hosts", "late"))
             assert stale.client.sentinel_master("fleet")["port"] == group.primary.port
+
+
+async def test_sentinels_and_primary_over_tls(tmp_path):
+    tls, port, watched_port = self_signed(tmp_path), free_port(), free_port()
+    lines = f"tls-cert-file {tls['tls_cert']}", f"tls-key-file {tls['tls_key']}"
+    lines += f"tls-ca-cert-file {tls['tls_ca']}", "tls-replication yes"
+    monitor = f"sentinel monitor fleet 127.0.0.1 {watched_port} 1"
+    url = f"rediss+sentinel://localhost:{port}/fleet"
+    url += f"?ssl_certfile={tls['tls_cert']}&ssl_keyfile={tls['tls_key']}"
+    with (
+        RedisServer(f"tls-port {watched_port}", *lines) as primary,
+        RedisServer(f"tls-port {port}", monitor, *lines, sentinel=True),
+    ):
+        async with live_fleet(store=url, tls_ca=tls["tls_ca"]) as fleet:
+            await register(fleet.url, "a", 0)
+        assert primary.client.hexists("ncsd:hosts", "a")
 
 
 async def test_a_wrong_name_or_password_is_named(redis_server):
