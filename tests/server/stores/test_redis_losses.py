@@ -3,9 +3,11 @@
 import pytest
 
 from ncsd.client import Unavailable
+from ncsd.server.stores.base import LandmarkPlan, StoredHost, decode_change
+from ncsd.server.stores.redis import RedisStore
 from ncsd.wire.problems import NameTaken
 from tests.fleets import eventually, live_fleet
-from tests.records import key_of, register, renew
+from tests.records import key_of, record, register, renew
 from tests.redis_server import RedisServer
 from tests.relay import Relay
 from tests.server.stores.sharing import (
@@ -13,6 +15,7 @@ from tests.server.stores.sharing import (
     holds,
     leaders,
     leave,
+    opened,
     publish,
     readiness,
     second_server,
@@ -39,22 +42,42 @@ async def test_a_primary_that_turns_read_only_is_left_for_the_new_one(redis_serv
             await holds(fleet.connect((await second_server(fleet)).url), "a", "b")
 
 
-@pytest.mark.parametrize("lost", ["hosts", "keys", "hosts keys", "plan", "changes", "life format"])
+@pytest.mark.parametrize("lost", ["hosts", "keys", "hosts keys", "life format"])
 async def test_an_evicted_key_is_written_again(redis_server, lost):
     async with live_fleet(store=redis_server.url, lease_s=LONG_LEASE_S) as fleet:
-        await register(fleet.url, "a", 0, landmark=True)
-        await eventually(lambda: redis_server.client.exists("ncsd:plan"))
+        await register(fleet.url, "a", 0)
         keys = [f"ncsd:{part}" for part in lost.split()]
         assert redis_server.client.delete(*keys) == len(keys)
-        if lost != "plan":
-            await register(fleet.url, "b", 1)  # which makes the hashes anew, without the first
+        await register(fleet.url, "b", 1)  # which makes the hashes anew, without the first
         await eventually(lambda: redis_server.client.exists(*keys) == len(keys))
         await eventually(lambda: redis_server.client.hexists("ncsd:keys", "a"))
-        await publish(fleet.url, "b", 1)
         second = await second_server(fleet)
         await holds(fleet.connect(second.url), "a", "b")
         with pytest.raises(NameTaken):
             await register(second.url, "a", key=key_of("thief"))
+
+
+async def test_an_evicted_plan_is_written_again(redis_server):
+    plan = LandmarkPlan(members=("a",), epoch=7, solution=1)
+    async with opened(RedisStore(redis_server.url)) as store:
+        store.replica.apply(plan)
+        await store.exchange(store.replica)
+        redis_server.client.delete("ncsd:plan")
+        await store.exchange(store.replica)
+        assert decode_change(redis_server.client.get("ncsd:plan")) == plan
+
+
+@pytest.mark.parametrize("left", [0, 1])
+async def test_changes_that_left_the_stream_unread_still_arrive(redis_server, left):
+    hosts = [StoredHost(record=record(name), key_digest=b"k", seen_at=0) for name in "ab"]
+    url = redis_server.url
+    async with opened(RedisStore(url)) as writer, opened(RedisStore(url)) as reader:
+        for host in hosts:
+            await writer.admit(host)
+        redis_server.client.xtrim("ncsd:changes", left, approximate=False)
+        for _ in range(2):
+            await reader.exchange(reader.replica)
+        assert all(map(reader.replica.reflects, hosts))
 
 
 async def test_a_real_eviction_is_mended_and_a_recurring_one_reported(redis_server):
