@@ -14,7 +14,7 @@ POSITIONS = 40
 
 @functools.cache
 def positions():
-    fleet = VirtualFleet(synthetic_world(POSITIONS, seed=3))
+    fleet = VirtualFleet(synthetic_world(POSITIONS, seed=3), sweep=0.0)
     fleet.start(*range(POSITIONS))
     fleet.run(300)
     return [fleet.published[host] for host in range(POSITIONS)]

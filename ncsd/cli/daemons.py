@@ -1,5 +1,6 @@
 """What the commands that run daemons share: their flags, their logs and their state folders."""
 
+import importlib
 import json
 import logging
 import os
@@ -109,11 +110,24 @@ def prepare(flags: LogFlags) -> None:
     start_logging(flags)
 
 
+def import_aiohttp_lightly() -> None:
+    """On import it reads the system's authorities twice, into contexts that ncsd never uses."""
+    before = os.environ.get("SSL_CERT_FILE")
+    os.environ["SSL_CERT_FILE"] = os.devnull
+    try:
+        importlib.import_module("aiohttp")
+    finally:
+        del os.environ["SSL_CERT_FILE"]
+        os.environ.update({} if before is None else {"SSL_CERT_FILE": before})
+
+
 def serve(
     what: str,
     running: AbstractAsyncContextManager[D],
     context: typer.Context,
     retag: Callable[[D, tuple[str, ...]], None] | None = None,
+    *,
+    light: bool = False,
 ) -> None:
     """Run a daemon until SIGTERM or SIGINT. At SIGHUP, read its settings again."""
     import asyncio
@@ -142,4 +156,4 @@ def serve(
             await stop.wait()
             signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
-    run_until_signalled(main)
+    run_until_signalled(main, light=light)

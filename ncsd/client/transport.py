@@ -16,7 +16,7 @@ from pydantic import BaseModel
 from yarl import URL
 
 from ncsd.errors import InputError
-from ncsd.wire.certificates import trusting_context
+from ncsd.wire.certificates import SystemTrust, trusting_context
 from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
 from ncsd.wire.large import decoded, read_whole
 from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
@@ -39,9 +39,9 @@ class Call:
     max_reply_bytes: int = MAX_REPLY_BYTES
 
 
-def trust(ca_file: Path | None) -> ssl.SSLContext | bool:
+def trust(ca_file: Path | None) -> ssl.SSLContext:
     """What to check a daemon's certificate against: this file, or else the system's store."""
-    return True if ca_file is None else trusting_context(ca_file)
+    return SystemTrust(ssl.PROTOCOL_TLS_CLIENT) if ca_file is None else trusting_context(ca_file)
 
 
 def segment(name: str) -> str:

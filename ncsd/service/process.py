@@ -17,8 +17,13 @@ _THREAD_TURN_S = 0.001
 def run_until_signalled(
     main: Callable[[asyncio.Event], Coroutine[Any, Any, None]],
     signals: Iterable[int] = (signal.SIGTERM, signal.SIGINT),
+    *,
+    light: bool = False,
 ) -> None:
-    """Run ``main``, which should end cleanly once one of the signals has set its event."""
+    """Run ``main``, which should end cleanly once one of the signals has set its event.
+
+    A ``light`` process does without uvloop, whose speed is not worth 2 MB on every host.
+    """
 
     async def with_signals() -> None:
         stop = asyncio.Event()
@@ -32,7 +37,10 @@ def run_until_signalled(
     gc.set_threshold(10_000, 10, 100)
     # After each system call the loop waits this long for the GIL, for each thread that is busy.
     sys.setswitchinterval(_THREAD_TURN_S)
-    with threadpool_limits(1), asyncio.Runner(loop_factory=_loop_factory()) as runner:
+    with (
+        threadpool_limits(1),
+        asyncio.Runner(loop_factory=None if light else _loop_factory()) as runner,
+    ):
         runner.run(with_signals())
 
 

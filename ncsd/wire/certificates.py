@@ -1,5 +1,6 @@
 """TLS contexts whose files can be changed under a running daemon."""
 
+import functools
 import logging
 import ssl
 from collections.abc import Callable
@@ -48,6 +49,18 @@ def trusting_context(ca_file: Path) -> ssl.SSLContext:
 def accept_plain_authorities(context: ssl.SSLContext) -> None:
     """From Python 3.13, one as ``openssl req -x509`` makes it is refused by default."""
     context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+
+
+class SystemTrust(ssl.SSLContext):
+    """Reads the system's authorities only for its first connection, since they take 1 MB."""
+
+    def wrap_bio(self, *args: Any, **kwargs: Any) -> ssl.SSLObject:
+        return _system_context().wrap_bio(*args, **kwargs)
+
+
+@functools.cache
+def _system_context() -> ssl.SSLContext:
+    return ssl.create_default_context()
 
 
 class _Renewed(ssl.SSLContext):

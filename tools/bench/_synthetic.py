@@ -4,14 +4,21 @@ import asyncio
 import dataclasses
 import functools
 import hashlib
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 
 from ncsd.client.transport import Call, Transport
 from ncsd.positioning.model.sizes import POINT
+from ncsd.server.sweep.memory import identity_of
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import synthetic_world
 from ncsd.wire.fleet import Heartbeat, HostRecord, Lease, Links, Report
+from tools.bench._harness import program
 
 _MODELS = 100
 _LINKS = 32
@@ -22,7 +29,7 @@ _AT_ONCE = 32
 def _models():
     """Real positions, from a small fleet in virtual time."""
     world = synthetic_world(_MODELS, seed=0)
-    fleet = VirtualFleet(world)
+    fleet = VirtualFleet(world, sweep=0.0)
     fleet.start(*range(_MODELS))
     fleet.run(700)
     return [(position, world.tags[host]) for host, position in fleet.published.items()]
@@ -30,6 +37,20 @@ def _models():
 
 def name(index):
     return f"host-{index}"
+
+
+def key(index):
+    return hashlib.sha256(name(index).encode()).digest()
+
+
+def address(index):
+    """On loopback, where nothing listens."""
+    return f"127.1.{index // 250 % 250}.{1 + index % 250}:9"
+
+
+def identity(index):
+    named = SimpleNamespace(name=name(index), address=address(index), incarnation=0)
+    return identity_of(named, hashlib.sha256(key(index)).digest())
 
 
 def record(index, count, revision=1):
@@ -42,7 +63,7 @@ def record(index, count, revision=1):
     rtt_ms = rng.uniform(20, 200, len(others))
     return HostRecord(
         name=name(index),
-        address=f"127.0.0.1:{1024 + index % 9000}",
+        address=address(index),
         tags=(*tags, "world=synthetic"),
         position=dataclasses.replace(position, _numbers=numbers).to_bytes(),
         links=Links(
@@ -52,19 +73,20 @@ def record(index, count, revision=1):
             high_ms=(1.05 * rtt_ms).tolist(),
             loss=(0.0,) * len(others),
         ),
+        sweeps=True,
         revision=revision,
     )
 
 
-def heartbeat(index, published=None, revision=1):
+def heartbeat(index, published=None, revision=1, sweep=None):
     """A renewal with a full report, which also publishes the record if there is one."""
     audits = tuple((0.02 * ((index + turn) % 9), (index + turn) % 10 > 0) for turn in range(8))
     body = Heartbeat(
         name=name(index),
-        key=hashlib.sha256(name(index).encode()).digest(),
+        key=key(index),
         record=published,
         revision=revision,
-        report=Report(audits=audits),
+        report=Report(audits=audits, sweep=sweep),
     )
     return Call("POST", "/v1/fleet/heartbeat", body=body)
 
@@ -86,3 +108,30 @@ async def fill(url, count, *, first=0, token=None):
         await asyncio.gather(*(register() for _ in range(_AT_ONCE)))
     finally:
         await transport.aclose()
+
+
+_RANDOM_PATH = """
+request = function()
+  local path = string.format("{path}", math.random({count}) - 1, math.random({count}) - 1)
+  return wrk.format("GET", path)
+end
+done = function(summary, latency)
+  local errors = summary.errors
+  print("result", summary.requests / summary.duration * 1e6, latency:percentile(99) / 1000,
+        errors.status + errors.timeout + errors.read + errors.connect)
+end
+"""
+
+
+def wrk(url, path, count, connections, seconds):
+    """Requests a second, and the 99th percentile of their time in ms."""
+    with tempfile.TemporaryDirectory() as folder:
+        (script := Path(folder, "random.lua")).write_text(
+            _RANDOM_PATH.replace("{path}", path).replace("{count}", str(count))
+        )
+        command = program("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "-s", script, url
+        output = subprocess.check_output(command, text=True)
+    rate, p99_ms, errors = map(float, re.search(r"result(.*)", output)[1].split())
+    if errors:
+        raise RuntimeError(f"wrk met {errors:.0f} errors:\n{output}")
+    return rate, p99_ms

@@ -1,28 +1,218 @@
-"""One server with very many synthetic records."""
+"""One server with very many synthetic hosts, under every kind of call that nodes make."""
 
 import asyncio
-import re
-import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import uvloop
 
-from ncsd.client.transport import Transport
+from ncsd.client.transport import Call, Transport
+from ncsd.limits import MAX_PAIRS
+from ncsd.node.fleet import fetcher
+from ncsd.positioning.host import recruiter, results
+from ncsd.positioning.host.sweep import BATCH
+from ncsd.server import ServerSettings
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, MAX_HEARTBEAT_RATE
-from ncsd.server.settings import ServerSettings
-from ncsd.wire.fleet import Lease
+from ncsd.wire.fleet import Credentials, Draw, Lease, Reachability, Records, RecordsRequest
+from ncsd.wire.problems import ApiError
+from ncsd.wire.sweep import SweepReport
 from tests.fleets import free_port
 from tools.bench import _synthetic
-from tools.bench._harness import benchmark, program, report
+from tools.bench._harness import benchmark, report
 from tools.bench._live import cpu_s, get, megabytes, running, server
 
-# Hosts at rest publish next to never, so this is on the safe side.
-_PUBLISH_EVERY_S = 600
-_LOAD_S = 15
+_LOAD_S = 20
+# All on the safe side: hosts at rest publish next to never, few results are news, and a host asks
+# to have its address checked only when nobody probes it.
+_PUBLISH_EVERY_S = 3600
+_NEWS_A_SECOND = 0.05
+_CHECK_EVERY_S = 36_000
+_LIFE_S = 86_400
+# The rounds in which a host's results arrive, so that its row grows as it would in a fleet.
+_ROUNDS = 4
+
+
+class SweptFleet:
+    """Synthetic hosts, each with results for those that follow it in a ring."""
+
+    def __init__(self, count):
+        self.count = count
+        self.held = min(count // 2, MAX_PAIRS, ServerSettings.max_pairs // count)
+        self.identities = np.array(
+            [_synthetic.identity(index) for index in range(count)], np.uint64
+        )
+
+    def report(self, index, start=0, stop=None, news=True, **fields):
+        stop = self.held if stop is None else stop
+        peers = (index + 1 + np.arange(stop)) % self.count
+        row = np.zeros(stop, results.LAYOUT)
+        row["identity"] = self.identities[peers]
+        row["code"] = (
+            results.code_of(20) + (peers * 7919 + index) % 10**6 + results.AUDIT * (peers % 3 == 0)
+        )
+        checksum = results.checksum_of(row["identity"], row["code"])
+        return SweepReport(
+            news=row[start:].tobytes() * news,
+            checksum=checksum,
+            age_s=600,
+            links_age_s=60,
+            drift=0.03,
+            **fields,
+        )
+
+    def filling(self, rounds):
+        for index in range(self.count):
+            yield _synthetic.heartbeat(index, _synthetic.record(index, self.count))
+        for turn in range(rounds):
+            start, stop = (self.held * each // rounds for each in (turn, turn + 1))
+            for index in range(self.count):
+                yield _synthetic.heartbeat(index, sweep=self.report(index, start, stop))
+
+    def at_rest(self):
+        """What the fleet sends in the time of the run, at the rates that the nodes' code sets."""
+        rng, count = np.random.default_rng(0), self.count
+        beats = min(count * HEARTBEATS_PER_LEASE / ServerSettings.lease_s, MAX_HEARTBEAT_RATE)
+        paced_s = fetcher._REFRESH_S * max(1, count / fetcher._PACED_ABOVE_HOSTS)
+        scout_s = recruiter.SCOUT_EVERY * max(1, paced_s - fetcher._REFRESH_S)
+
+        def hosts(rate):
+            return rng.integers(count, size=max(1, round(rate * _LOAD_S))).tolist()
+
+        def own(index):
+            return {"name": _synthetic.name(index), "key": _synthetic.key(index)}
+
+        def draw(index, kind, size):
+            position = _synthetic.record(index, count).position
+            body = Draw(**own(index), kind=kind, count=size, position=position)
+            return Call("POST", "/v1/fleet/draw", body=body), Records
+
+        for index in hosts(beats):
+            news = rng.poisson(_NEWS_A_SECOND * count / beats)
+            sweep = self.report(index, max(self.held - news, 0), wanted=BATCH)
+            yield "heartbeats", _synthetic.heartbeat(index, sweep=sweep), Lease
+        for index in hosts(count / _PUBLISH_EVERY_S):
+            sweep = self.report(index, news=False)
+            yield (
+                "publications",
+                _synthetic.heartbeat(index, _synthetic.record(index, count), sweep=sweep),
+                Lease,
+            )
+        for _ in hosts(count / paced_s):
+            held = dict.fromkeys(map(_synthetic.name, rng.integers(count, size=32).tolist()), 1)
+            yield (
+                "refreshes",
+                Call("POST", "/v1/fleet/records", body=RecordsRequest(held=held)),
+                Records,
+            )
+        for index in hosts(count / scout_s):
+            yield "scouts", *draw(index, "near", recruiter.SCOUTS)
+        for index in hosts(count / _CHECK_EVERY_S):
+            yield (
+                "checks",
+                Call("POST", "/v1/fleet/check", body=Credentials(**own(index))),
+                Reachability,
+            )
+        for index in hosts(count / _LIFE_S):  # the draws of a host that joins
+            for kind, size in [("random", 16), *[("random", 24)] * 2, *[("near", 9)] * 3]:
+                yield "joins' draws", *draw(index, kind, size)
+
+
+async def _fill(url, calls):
+    transport = _synthetic.connect(url)
+
+    async def send():
+        for call in calls:
+            await transport.ask(call, Lease)
+
+    await asyncio.gather(*(send() for _ in range(16)))
+    await transport.aclose()
+
+
+async def _send_evenly(url, calls):
+    """Each on a new connection, as calls come in a large fleet. Gives the time and the failures."""
+    transport = Transport([url], token=lambda: None, tls=True, timeout_s=60, keep_alive=False)
+    started, failed = time.monotonic(), []
+
+    async def send(call, reply):
+        try:
+            await transport.ask(call, reply)
+        except ApiError as error:
+            failed.append(error)
+
+    async with asyncio.TaskGroup() as tasks:
+        for turn, (_, call, reply) in enumerate(calls):
+            await asyncio.sleep(max(0, started + _LOAD_S * turn / len(calls) - time.monotonic()))
+            tasks.create_task(send(call, reply))
+        took_s = time.monotonic() - started
+    await transport.aclose()
+    return took_s, len(failed)
+
+
+def _run(count, rounds, most_mb):
+    fleet = SweptFleet(count)
+    with tempfile.TemporaryDirectory() as folder:
+        flags = "--lease", 3600, "--state-dir", folder
+        with server(*flags) as (process, url):
+            uvloop.run(_fill(url, fleet.filling(rounds)))
+            calls = list(fleet.at_rest())
+            calls = [calls[index] for index in np.random.default_rng(0).permutation(len(calls))]
+            kinds = Counter(kind for kind, *_ in calls)
+            report(
+                "calls a second",
+                ", ".join(f"{n / _LOAD_S:.3g} {kind}" for kind, n in kinds.items()),
+            )
+            before_s = cpu_s(process)
+            took_s, failed = uvloop.run(_send_evenly(url, calls))
+            report(
+                f"CPU, with the calls sent in {took_s:.0f} s",
+                (cpu_s(process) - before_s) / _LOAD_S,
+                "cores",
+                at_most=1,
+            )
+            report("calls that failed", failed, at_most=0)
+            report(
+                f"memory with {count * fleet.held:,} pairs",
+                megabytes(process),
+                "MB",
+                at_most=most_mb,
+            )
+            share = get(f"{url}/v1/status")["fleet"]["measured"]["share"]
+            report(
+                "share of all pairs measured",
+                share,
+                at_least=0.999 if 2 * fleet.held >= count else None,
+            )
+            path = "/v1/nearest?from=host-%d"
+            report(
+                "/v1/nearest, 99th percentile",
+                _synthetic.wrk(url, path, count, 1, 5)[1],
+                "ms",
+                at_most=10,
+            )
+            process.terminate()
+            process.wait()
+        report("state on disk", sum(f.stat().st_size for f in Path(folder).iterdir()) / 1e6, "MB")
+        started = time.monotonic()
+        with server(*flags) as (_, url):
+            report("start with that state", time.monotonic() - started, "s")
+            report("hosts restored", get(f"{url}/v1/status")["fleet"]["positioned"], at_least=count)
+
+
+@benchmark
+def every_pair():
+    """5,000 hosts, with every pair measured."""
+    _run(5000, _ROUNDS, 500)
+
+
+@benchmark
+def most_hosts():
+    """100,000 hosts, each with as many pairs as the default budget allows."""
+    _run(100_000, 1, 1300)
+
 
 _EMPTY_HANDLER = """
 import sys, uvloop
@@ -35,82 +225,6 @@ app, loop = web.Application(), uvloop.new_event_loop()
 app.router.add_get("/v1/distance", empty)
 web.run_app(app, host="127.0.0.1", port=int(sys.argv[1]), access_log=None, loop=loop)
 """
-_RANDOM_PATH = """
-request = function()
-  local path = string.format("{path}", math.random({count}) - 1, math.random({count}) - 1)
-  return wrk.format("GET", path)
-end
-done = function(summary, latency)
-  local errors = summary.errors
-  print("result", summary.requests / summary.duration * 1e6, latency:percentile(99) / 1000,
-        errors.status + errors.timeout + errors.read + errors.connect)
-end
-"""
-
-
-def _wrk(url, path, count, connections, seconds):
-    """Requests a second, and the 99th percentile of their time in ms."""
-    with tempfile.TemporaryDirectory() as folder:
-        (script := Path(folder, "random.lua")).write_text(
-            _RANDOM_PATH.replace("{path}", path).replace("{count}", str(count))
-        )
-        command = program("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "-s", script, url
-        output = subprocess.check_output(command, text=True)
-    rate, p99_ms, errors = map(float, re.search(r"result(.*)", output)[1].split())
-    if errors:
-        raise RuntimeError(f"wrk met {errors:.0f} errors:\n{output}")
-    return rate, p99_ms
-
-
-def _steady_calls(count):
-    """What a fleet of this size sends in the time of the run, in random order."""
-    rng = np.random.default_rng(0)
-    rate = min(count * HEARTBEATS_PER_LEASE / ServerSettings.lease_s, MAX_HEARTBEAT_RATE)
-    hosts = rng.integers(count, size=int(rate * _LOAD_S)).tolist()
-    publishing = int(count / _PUBLISH_EVERY_S * _LOAD_S)
-    calls = [_synthetic.heartbeat(h, _synthetic.record(h, count)) for h in hosts[:publishing]]
-    calls += map(_synthetic.heartbeat, hosts[publishing:])
-    return [calls[index] for index in rng.permutation(len(calls))]
-
-
-async def _send_evenly(url, calls):
-    """Each on a new connection, as heartbeats come in a large fleet."""
-    transport = Transport([url], token=lambda: None, tls=True, timeout_s=60, keep_alive=False)
-    started = time.monotonic()
-    async with asyncio.TaskGroup() as tasks:
-        for turn, call in enumerate(calls):
-            await asyncio.sleep(max(0, started + _LOAD_S * turn / len(calls) - time.monotonic()))
-            tasks.create_task(transport.ask(call, Lease))
-    await transport.aclose()
-    return time.monotonic() - started
-
-
-@benchmark
-def records():
-    """Memory, /v1/nearest and steady publishing, from 1,000 to 100,000 hosts."""
-    with tempfile.TemporaryDirectory() as folder:
-        flags, filled = ("--lease", 3600, "--state-dir", folder), 0
-        with server(*flags) as (process, url):
-            for count in (1000, 10_000, 30_000, 100_000):
-                uvloop.run(_synthetic.fill(url, count, first=filled))
-                filled, calls = count, _steady_calls(count)
-                _, p99_ms = _wrk(url, "/v1/nearest?from=host-%d", count, 1, 8)
-                report(f"{count:,}: /v1/nearest, 99th percentile", p99_ms, "ms", at_most=10)
-                before_s = cpu_s(process)
-                took_s = uvloop.run(_send_evenly(url, calls))
-                share = (cpu_s(process) - before_s) / took_s * max(1, took_s / _LOAD_S)
-                report(
-                    f"{count:,}: {len(calls) / _LOAD_S:.0f} calls a second",
-                    share,
-                    "cores",
-                    at_most=1,
-                )
-                report(f"{count:,}: memory", megabytes(process), "MB", at_most=1000)
-        report("state on disk", sum(f.stat().st_size for f in Path(folder).iterdir()) / 1e6, "MB")
-        started = time.monotonic()
-        with server(*flags) as (_, url):
-            report("start with that state", time.monotonic() - started, "s")
-            report("hosts restored", get(f"{url}/v1/status")["fleet"]["positioned"], at_least=count)
 
 
 @benchmark
@@ -123,7 +237,10 @@ def distance():
         for connections in (32, 128):
             # Short runs in turn, so that both meet the same changes in the machine's speed.
             rates = np.array(
-                [[_wrk(u, path, count, connections, 1)[0] for u in urls] for _ in range(11)]
+                [
+                    [_synthetic.wrk(u, path, count, connections, 1)[0] for u in urls]
+                    for _ in range(11)
+                ]
             )
             ours, empty = np.median(rates, axis=0)
             label = f"{connections} connections: {ours:,.0f} a second beside {empty:,.0f}"

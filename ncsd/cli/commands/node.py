@@ -50,6 +50,7 @@ def command(
 ) -> None:
     """Run a node: it probes a few hosts, positions itself and answers queries."""
     daemons.prepare(logs)
+    daemons.import_aiohttp_lightly()
     from ncsd.node import NodeSettings
     from ncsd.node.daemon import Emulation, NodeDaemon, run_emulated_node
 
@@ -77,4 +78,6 @@ def command(
         from ncsd.simulation.swarm.lone import run_node_in_world
 
         running = run_node_in_world(settings, emulate_world)
-    daemons.serve(f"node {name!r}", running, context, lambda node, tags: node.retag(tags))
+    daemons.serve(
+        f"node {name!r}", running, context, lambda node, tags: node.retag(tags), light=True
+    )

@@ -28,7 +28,7 @@ from ncsd.positioning.host.turns import Turns
 from ncsd.positioning.model.position import Position
 from ncsd.positioning.model.prediction import check_model
 
-# When this many links shift within so many probes, it is the host itself that has changed.
+# When this many links shift within so many probes of links, it is the host itself that has changed.
 MOVED_LINKS = 3
 MOVED_WITHIN = 48
 # When two references have each lost this many probes in a row, many may have died: the host
@@ -78,7 +78,7 @@ class Positioner:
         self._turns = Turns(self._references, self.sweep, sweep)
         self._clock, self.links_at, self.drift = clock, -math.inf, 0.0
         self._incarnation = self.sweep.incarnation
-        self._probes = 0
+        self._probes = self._link_probes = 0
         self._shifted_at: dict[str, int] = {}
         self._published: Position | None = None
         self._published_at = -LINKS_GAP
@@ -158,6 +158,7 @@ class Positioner:
         """Whom to probe now. Several probes may be in flight."""
         if self.sweep.alarmed:
             self.sweep.alarmed = False
+            self._pace.hurry(BURST)
             for reference in self._references.live("random", "near", "landmark"):
                 self._references.hasten(reference)
         name = self.auditor.next_peer()
@@ -202,6 +203,7 @@ class Positioner:
         if rtt_ms is not None:
             exchange.take_reply(peer, beacon)
             peer.sampled_at = self._clock()
+        self._link_probes += 1
         self._record(name, peer, rtt_ms)
 
     def was_probed(self, name: str, beacon: bytes) -> None:
@@ -296,7 +298,7 @@ class Positioner:
             self._note_shift(name, peer)
         shift_ms = shift_of(peer.rtt_ms, known_ms) if known_ms and peer.rtt_ms else 0.0
         if known_ms and shift_ms and self.may_sweep:
-            self.sweep.shifted(known_ms, shift_ms)
+            self.sweep.hint(known_ms, shift_ms)
         if peer.unsure:
             self._references.hasten(name)
         if peer.news:
@@ -320,12 +322,12 @@ class Positioner:
             self._references.hasten(name)
 
     def _note_shift(self, name: str, peer: Peer) -> None:
-        now = self._probes
+        now = self._link_probes
         self._shifted_at = {n: at for n, at in self._shifted_at.items() if at > now - MOVED_WITHIN}
         self._shifted_at[name] = now
         if len(self._shifted_at) >= MOVED_LINKS:
             self._shifted_at = {}
-            self._scheduler.start_over(now)
+            self._scheduler.start_over(self._probes)
             self._pace.hurry()
         elif peer.generation is None:
             self._scheduler.suspect(name)

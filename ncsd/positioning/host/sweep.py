@@ -57,6 +57,7 @@ class Sweep:
         self._retries: dict[str, tuple[int, int]] = {}  # when it is due, and the last gap
         self._recheck: Recheck | None = None
         self._warnings: dict[str, float] = {}
+        self._warned: set[str] = set()  # whose next result is of the probe that carried a warning
         self._must_tell: set[str] = set()
         self._checks: list[bool] | None = None
         self._lasts_s: float | None = None
@@ -144,8 +145,12 @@ class Sweep:
             self.told[name] = rtt_ms, self._clock() - age_s
             if len(self.told) > MAX_PAIRS:
                 del self.told[next(iter(self.told))]
-            if shift_ms and not self._recheck and self._alarm.rings(changed=True):
-                self._suspect(rtt_ms - shift_ms, shift_ms)
+            self.hint(rtt_ms - shift_ms, shift_ms)
+
+    def hint(self, known_ms: float, shift_ms: float) -> None:
+        """An RTT has changed that is not one of the sweep's."""
+        if shift_ms and not self._recheck and self._alarm.rings(changed=True):
+            self._suspect(known_ms, shift_ms)
 
     def record(self, name: str, rtt_ms: float | None) -> None:
         """The outcome of a probe."""
@@ -166,6 +171,8 @@ class Sweep:
         elif was_cut:
             self._retries.pop(name, None)
             self.revive()
+        elif name in self._warned:
+            self._warned.remove(name)
         elif known_ms:
             self._measured_again(pair, sample_ms, known_ms, age_s)
         elif (given := pair.assignment).kind == "audit" and given.predicted_ms:
@@ -176,7 +183,7 @@ class Sweep:
         self._hurried.extend(self._retries)
         self._retries = {}
 
-    def shifted(self, known_ms: float, shift_ms: float) -> bool:
+    def _shifted(self, known_ms: float, shift_ms: float) -> bool:
         """Take a new result for a known RTT, and tell whether to warn the other end."""
         if (recheck := self._recheck) is None:
             ringing = self._alarm.rings(changed=bool(shift_ms))
@@ -209,8 +216,9 @@ class Sweep:
                 changed, self._checks = self._checks, None
                 if 2 * sum(changed) > len(changed):
                     self.start_over()
-        elif self.shifted(known_ms, shift_ms):
+        elif self._shifted(known_ms, shift_ms):
             self._warnings[name] = shift_ms
+            self._warned.add(name)
             self._repeats.append(name)
         else:
             self.drift.note(rtt_ms, known_ms, pair.assignment.predicted_ms, age_s)
