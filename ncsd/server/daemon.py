@@ -57,7 +57,8 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         rng = np.random.default_rng()
         landmarks = Landmarks(registry, rng.spawn(1)[0])  # which solves on a thread
         draws, reach = Draws(registry, rng), Reach(to_nodes)
-        planner, keeper = SweepPlanner(registry, rng), PairKeeper(registry, store)
+        planner = SweepPlanner(registry, rng, time.thread_time)
+        keeper = PairKeeper(registry, store)
         await keeper.load(_LOAD_PAIRS_S)
         stack.push_async_callback(keeper.save)
         calibration = Calibration(registry, rng)

@@ -11,7 +11,7 @@ import pytest
 from ncsd import InputError
 from ncsd.client import NotPositioned, UnknownHost
 from ncsd.positioning import Position, predict
-from tests.fleets import http, live_fleet
+from tests.fleets import eventually, http, live_fleet
 from tests.records import POSITIONS, positions, register
 
 NAMES = [f"h{place:02}" for place in range(POSITIONS)]
@@ -193,3 +193,14 @@ async def test_errors_are_problem_documents_that_name_the_cause(fleet):
         assert reply.headers["Content-Type"] == "application/problem+json"
         assert problem["type"].startswith("urn:ncsd:problem:")
         assert cause in problem["detail"]
+
+
+async def test_a_link_to_itself_is_no_measured_pair():
+    async with live_fleet(lease_s=600) as fleet:
+        await register(fleet.url, "a", 0, {"a": 1.0, "b": 2.0})
+        await register(fleet.url, "b", 1, {"b": 1.0})
+
+        async def counted():
+            return (await fleet.client.status()).fleet.measured.share == 1
+
+        await eventually(counted, within_s=20)

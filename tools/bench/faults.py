@@ -1,6 +1,5 @@
 """200 live nodes through kill -9 and a partition, with every answer checked all the while."""
 
-import math
 import random
 import shutil
 import sqlite3
@@ -25,11 +24,15 @@ from tests.redis_server import RedisServer
 from tools.bench._harness import benchmark, program, report
 from tools.bench._lab import Lab
 from tools.bench._live import get, positioned, server, until
+from tools.bench._questions import Examiner
 
 _NODES = 200
 _SETTLE_S = 45
 _RECOVERY_S = 60
 _OUTAGE_S = 15
+_KNOWN = 200
+# Nodes find a server that is back within about this long.
+_RETURN_S = 6
 # The far side has 127.0.0.2, and reaches the server there too.
 _PARTITION = """
 table ip cut {
@@ -44,25 +47,29 @@ table ip cut {
 
 
 class Trial:
-    """The swarm, and a thread that asks its nodes about random pairs and judges the answers."""
+    """The swarm, and a thread that asks its nodes on every query route and judges the answers."""
 
     def __init__(self, workers, scenario, url):
         self.workers, self.scenario, self.url = workers, scenario, url
         self.alive = set(range(_NODES))
         self.outcomes = Counter()
-        self.cut = set()  # hosts that may rightly be called unreachable
+        self.examiner = Examiner(scenario, random.Random(0))
+        self.server_is_down = False
         self.silent = set()  # hosts that cannot be asked
 
     def hosts(self):
         return get(f"{self.url}/v1/hosts?limit=1000")["hosts"]
 
     def answers(self):
-        """The whole matrix, NaN for dead hosts; None while a live host or pair has no answer."""
+        """All predictions, NaN for dead hosts; None while a live host or pair has no answer."""
         rows = sorted(self.alive)
-        found = get(f"{self.url}/v1/matrix", {"hosts": [self.scenario.names[row] for row in rows]})
+        asked = {"hosts": [self.scenario.names[row] for row in rows]}
+        if any(None in row for row in get(f"{self.url}/v1/matrix", asked)["rtt_ms"]):
+            return None
+        found = get(f"{self.url}/v1/matrix", asked | {"source": "predicted"})
         matrix = np.full((_NODES, _NODES), np.nan)
-        matrix[np.ix_(rows, rows)] = live = np.array(found["rtt_ms"], float)
-        return None if np.isnan(live).any() else [matrix]
+        matrix[np.ix_(rows, rows)] = np.array(found["rtt_ms"], float)
+        return [matrix]
 
     def settle(self):
         until(lambda: positioned(self.url) == _NODES)
@@ -74,7 +81,9 @@ class Trial:
         """The block does the harm and ends it. A minute later, accuracy must be back."""
         (before,), stop = until(self.answers), threading.Event()
         self.outcomes.clear()
-        asker = threading.Thread(target=self._keep_asking, args=[stop])
+        known = [self._question() for _ in range(_KNOWN)]
+        self.outcomes.update(map(self._ask, known))
+        asker = threading.Thread(target=self._keep_asking, args=[stop, known])
         asker.start()
         try:
             yield
@@ -101,35 +110,36 @@ class Trial:
         status = get(f"{self.url}/v1/status")["fleet"]
         report(f"{label}: landmarks", status["landmarks"], at_least=32)
         report(f"{label}: answers checked", self.outcomes["good"], at_least=100)
-        report(f"{label}: wrong, negative or NaN", self.outcomes["wrong"], at_most=0)
-        report(f"{label}: queries refused", self.outcomes["refused"])
+        report(f"{label}: wrong answers and errors", self.outcomes["wrong"], at_most=0)
+        report(f"{label}: refused, though it could be known", self.outcomes["refused"], at_most=0)
+        report(f"{label}: rightly refused", self.outcomes["excused"])
 
-    def _keep_asking(self, stop):
+    def _question(self):
+        alive = sorted(self.alive)
+        return self.examiner.question(random.choice(sorted(self.alive - self.silent)), alive)
+
+    def _ask(self, question):
+        return question.outcome(f"http://{self.addresses[self.scenario.names[question.rows[0]]]}")
+
+    def _keep_asking(self, stop, known):
+        """By turns, a question that the node has answered before and a new one."""
         while not stop.wait(0.03):
-            alive = sorted(self.alive)
-            asked = self.scenario.names[random.choice([r for r in alive if r not in self.silent])]
-            a, b = random.sample(alive, 2)
-            query = f"from={self.scenario.names[a]}&to={self.scenario.names[b]}"
-            try:
-                answer = get(f"http://{self.addresses[asked]}/v1/distance?{query}")
-            except OSError:
-                self.outcomes["refused"] += 1
-            else:
-                self.outcomes["good" if self._is_sound(answer, a, b) else "wrong"] += 1
-
-    def _is_sound(self, answer, a, b):
-        if (answer["from"], answer["to"]) != (self.scenario.names[a], self.scenario.names[b]):
-            return False
-        if answer["source"] == "unreachable":
-            return answer["rtt_ms"] is None and bool({a, b} & self.cut)
-        true_ms = self.scenario.world.rtt_ms[a, b]
-        bounded = 0 < answer["low_ms"] <= answer["rtt_ms"] <= answer["high_ms"] < math.inf
-        close = abs(answer["rtt_ms"] - true_ms) <= 0.15 * true_ms + 1
-        return bounded and answer["age_s"] >= 0 and (close or answer["source"] == "predicted")
+            for kind, question in ("known", random.choice(known)), ("new", self._question()):
+                rows, was_down = set(question.rows), self.server_is_down
+                if question.rows[0] in self.silent or not rows <= self.alive:
+                    continue
+                outcome = self._ask(question)
+                excused = rows & self.examiner.cut or (
+                    kind == "new" and (was_down or self.server_is_down)
+                )
+                if question.rows[0] in self.alive - self.silent:
+                    self.outcomes["excused" if outcome == "refused" and excused else outcome] += 1
+                    if outcome != "good" and not (excused and outcome == "refused"):
+                        print(f"    {outcome}: {kind} {question.path}")
 
     def kill(self, process, rows):
         self.alive -= set(rows)
-        self.cut |= set(rows)
+        self.examiner.cut |= set(rows)
         process.kill()
 
 
@@ -167,21 +177,24 @@ def one_server():
         (trial := Trial(workers, scenario, url)).settle()
 
         with trial.fault("server killed"):
+            trial.server_is_down = True
             process.kill()
             process.wait()
             lost = set(scenario.names) - _stored_names(folder)
             report("server killed: registrations lost", len(lost), at_most=0)
             time.sleep(_OUTAGE_S)
             start_server()
+            time.sleep(_RETURN_S)
+            trial.server_is_down = False
         with trial.fault("30% cut off for 40 s"):
-            trial.cut, trial.silent = set(doomed.tolist()), set(doomed.tolist())
+            trial.examiner.cut, trial.silent = set(doomed.tolist()), set(doomed.tolist())
             time.sleep(0.5)
             subprocess.run([nft, "-f", "-"], input=_PARTITION, text=True, check=True)
             time.sleep(40)
             report("30% cut off for 40 s: hosts left meanwhile", positioned(url), at_most=140)
             subprocess.run([nft, "delete", "table", "ip", "cut"], check=True)
             trial.silent = set()
-        trial.cut = set()
+        trial.examiner.cut = set()
         with trial.fault("every landmark killed"):
             chosen = {host["name"] for host in trial.hosts() if host["landmark"]}
             victims = {scenario.names[row] for row in landmarks}
@@ -215,9 +228,6 @@ def redis():
         trial.url = servers[1][1]
         with trial.fault("leading server killed"):
             servers[0][0].kill()
-        report(
-            "leading server killed: queries that nodes failed", trial.outcomes["refused"], at_most=0
-        )
         report("leading server killed: the other leads", int(_leads(trial.url)), at_least=1)
 
 

@@ -152,7 +152,9 @@ class Calibration:
             self._memory.linked_all(records)[0],
             self._memory.swept_all(records)[0],
         )
-        return np.where(np.isnan(linked_ms), swept_ms, linked_ms)
+        own_ms = np.where(np.isnan(linked_ms), swept_ms, linked_ms)
+        np.fill_diagonal(own_ms, np.nan)  # a record may name its own host
+        return own_ms
 
 
 def _gaps(rtt_ms: Floats) -> Floats:

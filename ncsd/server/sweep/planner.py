@@ -7,11 +7,14 @@ serve as audits, and those with the widest intervals.
 import math
 from collections.abc import Iterator
 from itertools import chain, islice
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ncsd.limits import MAX_RTT_MS, PairKind
+from ncsd.limits import PairKind
+from ncsd.pacing import Clock
 from ncsd.positioning import Position, predict_matrix
 from ncsd.positioning.host import results
 from ncsd.server.registry import Registry
@@ -19,6 +22,7 @@ from ncsd.server.sweep.memory import AWAY_S
 from ncsd.server.sweep.row import PairRow
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools
+from ncsd.wire.codec import checked
 from ncsd.wire.fleet import SweepOrders, SweptHost
 from ncsd.wire.sweep import MAX_ASSIGNED
 
@@ -33,61 +37,87 @@ TWO_ENDED = 0.15
 # A host that has all its pairs is looked at again after this long, and one that has no room after
 # ten times that.
 REVIEW_S = 60.0
-# Plans take about this share of a core at most, at their cost in seconds and that for each host.
+# Plans take this share of a core at most, and may save up so many seconds of it.
 _CORE_SHARE = 0.2
-_PLAN_COST_S = 1e-3, 8e-8
+_SAVED_S = 0.25
 _RESEND_COST_S = 1e-3
 _SEARCHED = 8192
 _STRANDED = 256
 
 
+class _Guess(NamedTuple):
+    """A pair's other end, its prediction or NaN, and the factor either way of its interval."""
+
+    other: Record
+    rtt_ms: float
+    factor: float
+
+    def described(self, kind: PairKind) -> SweptHost:
+        other, rtt_ms, factor = self
+        fields: dict[str, object] = {
+            "contact": other.to_contact(),
+            "identity": other.identity,
+            "kind": kind,
+        }
+        if rtt_ms > 0:
+            fields |= {
+                "predicted_ms": rtt_ms,
+                "low_ms": rtt_ms / factor,
+                "high_ms": rtt_ms * factor,
+            }
+        return checked(SweptHost, fields)
+
+
 class SweepPlanner:
-    def __init__(self, registry: Registry, rng: np.random.Generator) -> None:
+    """``cpu_clock`` tells what plans cost. Without one, they are as good as free."""
+
+    def __init__(
+        self, registry: Registry, rng: np.random.Generator, cpu_clock: Clock = float
+    ) -> None:
         self._registry, self._memory, self._rng = registry, registry.memory, rng
-        self._busy_until = -math.inf
+        self._cpu_clock, self._busy_until = cpu_clock, -math.inf
 
     def orders(self, record: Record, wanted: int) -> SweepOrders:
         """For a host whose report has just been taken."""
         memory, row = self._memory, self._memory.row_of(record.name)
         assigned: list[SweptHost] = []
         gone: list[int] = []
-        agreed = row.checksum == row.claimed
-        if agreed and (position := record.position):
-            records = self._registry.directory.records
+        agreed, affordable = row.checksum == row.claimed, self._busy_until <= self._registry.clock()
+        if affordable and not agreed:
+            self._charge(_RESEND_COST_S)
+        elif affordable and (position := record.position):
+            started_s, records = self._cpu_clock(), self._registry.directory.records
             asked = [records[name] for name in memory.asked.pop(record.name, ()) if name in records]
             assigned = self.described(record, asked, "asked")
-            if wanted and self._is_due(record, row) and self._affords(self._cost_s()):
+            if wanted and self._is_due(record, row):
                 count = min(wanted, MAX_ASSIGNED - len(assigned))
                 assigned += self._plan(record, position, row, count, asked)
                 gone = self._gone(record, row)
-        return SweepOrders.model_construct(
-            assigned=tuple(assigned),
-            gone=tuple(gone),
-            capacity=memory.capacity,
-            resend=not agreed and self._affords(_RESEND_COST_S),
-            widening=memory.widening,
+            self._charge(self._cpu_clock() - started_s)
+        fields: dict[str, object] = {
+            "assigned": assigned,
+            "gone": gone,
+            "resend": affordable and not agreed,
+        }
+        return checked(
+            SweepOrders, fields | {"capacity": memory.capacity, "widening": memory.widening}
         )
 
     def described(self, record: Record, others: list[Record], kind: PairKind) -> list[SweptHost]:
         """The pairs with their predictions, where there are any."""
+        return [guess.described(kind) for guess in self._guesses(record, others)]
+
+    def _guesses(self, record: Record, others: list[Record]) -> list[_Guess]:
+        if not others:
+            return []
         model, widening = self._registry.settings.model, self._memory.widening
-        rtt_ms, factor = np.full((2, len(others)), np.nan)
+        rtt_ms, factor = np.full(len(others), np.nan), np.ones(len(others))
         if record.position and (placed := [o.position for o in others if o.position]):
             found = predict_matrix([record.position], placed, model)
             at = [other.position is not None for other in others]
             rtt_ms[at], factor[at] = found.rtt_ms[0], found.high_ms[0] / found.rtt_ms[0]
         factor **= widening.get(model, 1.0)
-        return [
-            SweptHost.model_construct(
-                contact=other.to_contact(),
-                identity=other.identity,
-                kind=kind,
-                predicted_ms=ms if ms > 0 else None,
-                low_ms=ms / by if ms > 0 else 0.0,
-                high_ms=ms * by if ms > 0 else MAX_RTT_MS,
-            )
-            for other, ms, by in zip(others, rtt_ms.tolist(), factor.tolist(), strict=True)
-        ]
+        return list(map(_Guess, others, rtt_ms.tolist(), factor.tolist()))
 
     def _is_due(self, record: Record, row: PairRow) -> bool:
         member, now = self._registry.members[record.name], self._registry.clock()
@@ -95,15 +125,9 @@ class SweepPlanner:
             return now - member.planned_at > 10 * REVIEW_S
         return member.arrivals != self._memory.arrivals or now - member.planned_at > REVIEW_S
 
-    def _cost_s(self) -> float:
-        return _PLAN_COST_S[0] + _PLAN_COST_S[1] * len(self._registry.members)
-
-    def _affords(self, cost_s: float) -> bool:
-        """Up to a second's share may be saved up."""
-        now = self._registry.clock()
-        if affordable := self._busy_until <= now:
-            self._busy_until = max(self._busy_until, now - 1) + cost_s / _CORE_SHARE
-        return affordable
+    def _charge(self, cost_s: float) -> None:
+        saved_since = self._registry.clock() - _SAVED_S
+        self._busy_until = max(self._busy_until, saved_since) + cost_s / _CORE_SHARE
 
     def _plan(
         self, record: Record, position: Position, row: PairRow, count: int, asked: list[Record]
@@ -111,15 +135,15 @@ class SweepPlanner:
         memory, member = self._memory, self._registry.members[record.name]
         taken = {record, *asked}
         near = self._near(record, position, row, taken)
-        assigned = self.described(record, near[: CHOICE * count], "near")
-        assigned = sorted(assigned, key=lambda each: each.predicted_ms or 0)[:count]
+        nearest = sorted(self._guesses(record, near[: CHOICE * count]), key=attrgetter("rtt_ms"))
+        assigned = [guess.described("near") for guess in nearest[:count]]
         if (left := min(count, memory.capacity - len(row)) - len(assigned)) > 0:
             free = self._free(record, position, row, taken | set(near))
-            drawn = list(islice(free, CHOICE * left))
+            drawn = self._guesses(record, list(islice(free, CHOICE * left)))
             audits = math.ceil(AUDITED * min(left, len(drawn)))
-            wide = self.described(record, drawn[audits:], "wide")
-            wide.sort(key=lambda each: each.low_ms / each.high_ms)
-            assigned += self.described(record, drawn[:audits], "audit") + wide[: left - audits]
+            widest = sorted(drawn[audits:], key=attrgetter("factor"), reverse=True)
+            assigned += [guess.described("audit") for guess in drawn[:audits]]
+            assigned += [guess.described("wide") for guess in widest[: left - audits]]
         member.planned_at = self._registry.clock()
         member.arrivals = memory.arrivals if len(assigned) < count else -1
         return assigned
