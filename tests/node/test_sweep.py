@@ -5,15 +5,18 @@ import json
 import shutil
 import sqlite3
 from contextlib import asynccontextmanager, closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from ncsd.client import ApiError
+from ncsd.server import run_server
 from ncsd.simulation.worlds import World, synthetic_world
 from ncsd.wire.problems import Conflict, TooMany
 from tests.fleets import eventually, free_port, http, live_fleet
 from tests.records import register
+from tests.redis_server import RedisServer
 from tests.support import run_ncsd
 
 HOSTS = 14
@@ -187,3 +190,13 @@ async def test_measuring_on_demand_is_limited_and_says_why_it_cannot():
         refusals = [each for each in outcomes if isinstance(each, ApiError)]
         assert {type(each) for each in refusals} == {TooMany}
         assert 200 - 2 * 64 <= len(refusals) < 200
+
+
+async def test_servers_share_the_pairs_through_redis():
+    with RedisServer() as redis:
+        async with sparse_fleet(store=redis.url) as fleet:
+            settings = replace(fleet.settings, listen="127.0.0.1:0")
+            follower = await fleet.start(run_server(settings))
+            await learnt(fleet, fleet.connect(follower.url))
+            latecomer = await fleet.start(run_server(settings))
+            await learnt(fleet, fleet.connect(latecomer.url))
