@@ -33,7 +33,7 @@ spec:
           args:
             - node
             - --server=http://ncsd-server:7400
-            - --listen=0.0.0.0:7401
+            - --listen=[::]:7401
             - --token-file=/etc/ncsd/tokens/fleet
             - --read-token-file=/etc/ncsd/tokens/read
             - --log-format=json

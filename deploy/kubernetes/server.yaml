@@ -36,7 +36,7 @@ spec:
           image: ncsd
           args:
             - server
-            - --listen=0.0.0.0:7400
+            - --listen=[::]:7400
             - --token-file=/etc/ncsd/tokens/fleet
             - --read-token-file=/etc/ncsd/tokens/read
             - --log-format=json

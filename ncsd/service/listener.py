@@ -46,12 +46,23 @@ def listen_address(settings: DaemonSettings, default_port: int) -> Address:
     except socket.gaierror as error:
         raise InputError(f"cannot listen on {host}: the name does not resolve") from error
     address = Address(str(min(found, key=lambda entry: entry[0])[4][0]), port)
+    if address.host == "::" and not _has_ipv6():
+        address = Address("0.0.0.0", port)
     if not (is_loopback(address.host) or settings.token_file or settings.insecure):
         raise InputError(
             f"{address} is open to other machines: give --token-file, "
             "or --insecure if everyone on this network may write to the fleet"
         )
     return address
+
+
+def _has_ipv6() -> bool:
+    """``socket.has_ipv6`` tells only how Python was built."""
+    try:
+        socket.socket(socket.AF_INET6).close()
+    except OSError:
+        return False
+    return True
 
 
 def bind(address: Address, kind: socket.SocketKind) -> socket.socket:

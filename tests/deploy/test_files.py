@@ -1,19 +1,24 @@
 """Each deployment file against its own validator. tools/compose-check runs the compose files."""
 
 import asyncio
+import errno
 import math
 import os
 import re
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 import yaml
 
 from ncsd.client import Client
+from ncsd.server import ServerSettings
+from ncsd.service.listener import listen_address
 from tests.fleets import eventually, free_port, live_fleet, ncsd_process
 from tests.support import ROOT, program
 
@@ -105,6 +110,26 @@ def kubernetes_arguments(role):
     return workload(role)["template"]["spec"]["containers"][0]["args"]
 
 
+@pytest.mark.parametrize(("role", "port"), [("server", 7400), ("node", 7401)])
+def test_daemons_listen_on_both_ip_versions(role, port):
+    settings = tomllib.loads((DEPLOY / "systemd/ncsd.toml").read_text())
+    assert settings[role]["listen"] == f"[::]:{port}"
+    assert f"--listen=[::]:{port}" in kubernetes_arguments(role)
+
+
+def test_listening_on_both_takes_ipv4_on_a_kernel_with_no_ipv6(monkeypatch):
+    class WithoutIpv6(socket.socket):
+        def __init__(self, family=socket.AF_INET, *others):
+            if family == socket.AF_INET6:
+                raise OSError(errno.EAFNOSUPPORT, os.strerror(errno.EAFNOSUPPORT))
+            super().__init__(family, *others)
+
+    settings = ServerSettings(listen="[::]", insecure=True)
+    assert listen_address(settings, 7400) == ("::", 7400)
+    monkeypatch.setattr(socket, "socket", WithoutIpv6)
+    assert listen_address(settings, 7400) == ("0.0.0.0", 7400)
+
+
 def is_healthy(listen, pid=None):
     """``pid`` stands for the container's first process."""
     command = DEPLOY / "image/ncsd-ready", str(pid or os.getpid())
@@ -137,7 +162,7 @@ async def test_the_command_lines_make_a_fleet_that_the_health_check_passes(argum
 
     def local(text):
         text = re.sub(r"/etc/ncsd|%S", str(tmp_path), text)
-        return re.sub(r"[\w.-]+:7401", node, re.sub(r"[\w.-]+:7400", server, text))
+        return re.sub(r"\[::]:7401", node, re.sub(r"(\[::]|[\w.-]+):7400", server, text))
 
     (tmp_path / "tokens").mkdir()
     for name in "fleet", "read":
