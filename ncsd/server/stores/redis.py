@@ -6,6 +6,7 @@ is filled again.
 """
 
 import asyncio
+import logging
 import math
 import secrets
 import time
@@ -36,6 +37,8 @@ _BLOBS_AT_ONCE = 10
 _LOSSES, _LOSSES_WITHIN_S = 3, 60.0
 _NOTHING = encode(Removal(name="-", key_digest=b""))
 
+_log = logging.getLogger(__name__)
+
 
 class RedisStore(base.Store):
     """While Redis is down, servers answer from memory, end no lease and admit no new host."""
@@ -43,6 +46,8 @@ class RedisStore(base.Store):
     def __init__(self, url: str, tls_ca: Path | None = None) -> None:
         super().__init__()
         parsed = read_redis_url(url)
+        for warning in parsed.warnings:
+            _log.warning("%s", warning)
         self._where = f"Redis at {parsed.shown}"
         self._link = RedisLink(parsed, tls_ca)
         self._me = secrets.token_hex(8).encode()

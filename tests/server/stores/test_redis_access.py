@@ -4,6 +4,7 @@ import asyncio
 from urllib.parse import quote
 
 import pytest
+from redis.asyncio.connection import parse_url
 
 from ncsd import InputError, NcsdError
 from ncsd.server import ServerSettings
@@ -24,20 +25,20 @@ HERE = "127.0.0.1:PORT"
         (f"redis://:hunter?secret=1@{HERE}", "percent-encode"),
         (f"redis://{HERE}/hunter@secret", "percent-encode"),
         ("redis://:hunter", "port"),
-        (f"redis://{HERE}?password=hunter&secret", "option"),
-        (f"redis://{HERE}?password=hunter#secret", "percent-encode"),
+        (f"redis://{HERE}?password=hunter&secret=1", "option"),
         (f"redis://{HERE}?pasword=hunter", "did you mean password"),
         (f"redis://:hunter@{HERE}?sockettimeout=1", "'sockettimeout'.*socket_timeout"),
-        (f"redis://{HERE}?socket_timeout=nan", "socket_timeout"),
-        (f"redis://{HERE}?decode_responses=true", "decode_responses"),
+        (f"redis://{HERE}?socket_timeout=soon", "socket_timeout"),
         (f"redis://{HERE}?ssl_ca_certs=ca.pem", "rediss://"),
         (f"redis://{HERE}?sentinel_password=hunter", "redis\\+sentinel://"),
-        (f"redis://{HERE}/fleet", "database"),
+        (f"redis+sentinel://{HERE}/primary/fleet", "database"),
         (f"redis://{HERE},{HERE}", "one address"),
         (f"rediss://{HERE}?ssl_cert_reqs=maybe", "ssl_cert_reqs"),
         (f"rediss://{HERE}?ssl_ca_certs=absent.pem", "TLS"),
         (f"rediss://{HERE}?ssl_certfile=absent.pem&ssl_password=hunter", "TLS"),
         (f"redis+sentinel://:hunter@{HERE}", "name of the primary"),
+        ("redis://127.0.0.1?port=99999", "port"),
+        (f"rediss://{HERE}?ssl_include_verify_flags=hunter", "VERIFY_X509_STRICT"),
         ("unix://", "path"),
         (f"postgres://:hunter@{HERE}", "Redis URL"),
     ],
@@ -48,6 +49,33 @@ async def test_a_bad_url_is_refused_by_its_cause_and_never_shown(redis_server, u
             pass
     assert "hunter" not in str(refusal.value)
     assert "secret" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("url", "warning"),
+    [
+        (f"redis://{HERE}/fleet", "database 0"),
+        (f"redis://{HERE}/secret?db=3", "database 3"),
+        (f"redis://{HERE}/1/2", "database 12"),
+        (f"redis://{HERE}/2#secret", "%23"),
+        (f"redis://{HERE}?db=2&db=3", "twice"),
+        (f"redis://{HERE}?db=2&secret", "no value"),
+        (f"redis://{HERE}?socket_keepalive=off", "as true"),
+        (f"redis://{HERE}?socket_timeout=86400", "socket_timeout"),
+        (f"redis://{HERE}/+2/?health_check_interval=-1&", None),
+        (f"redis://{HERE}?encoding=utf-8&encoding_errors=strict&retry_on_error=TimeoutError", None),
+        ("redis://?host=127.0.0.1&port=PORT&db=4", None),
+    ],
+)
+async def test_an_odd_url_still_names_the_database_that_redis_py_would_use(caplog, url, warning):
+    with RedisServer() as server:
+        url = url.replace("PORT", str(server.port))
+        async with live_fleet(store=url) as fleet:
+            await register(fleet.url, "a", 0)
+        assert list(server.client.info("keyspace")) == [f"db{parse_url(url).get('db', 0)}"]
+    said = [line for line in caplog.messages if "--store" in line]
+    assert [warning in line for line in said] == ([True] if warning else [])
+    assert "secret" not in caplog.text
 
 
 def test_the_command_prints_one_line_and_settings_no_password():
