@@ -1,6 +1,7 @@
 """The web page, in headless Chromium, against real servers."""
 
 import re
+import socket
 from contextlib import asynccontextmanager
 from urllib.parse import urlencode
 
@@ -13,6 +14,7 @@ from axe_playwright_python.async_playwright import Axe
 from playwright.async_api import async_playwright, expect
 
 from ncsd.server.page import overview
+from ncsd.service import on_demand
 from ncsd.wire.fleet import Report
 from ncsd.wire.status import Finding, RouteChange
 from tests.browser import launch
@@ -89,7 +91,7 @@ async def test_the_panels_show_what_the_api_answers(browser):
         await report(fleet, "host-00", audits=[(0.1, True)] * 3 + [(0.5, False)])
         async with visiting(browser, fleet.url, pair=pair) as page:
             await expect(page.locator(".tile strong")).to_have_text(
-                ["30", "10.0%", "38.0%", "75%", "All well"]
+                ["30", "0%", "10.0%", "38.0%", "75%", "All well"]
             )
             nearest = await fleet.client.nearest("host-03", k=7)
             await expect(rows(page, "nearest")).to_have_text([each.to for each in nearest])
@@ -99,6 +101,8 @@ async def test_the_panels_show_what_the_api_answers(browser):
             assert numbers_in(" ".join(shown)) == pytest.approx(
                 [answer.rtt_ms, answer.low_ms, answer.high_ms], rel=0.006
             )
+            await expect(page.locator("#predictions header")).to_contain_text("tested on 4 RTTs")
+            await expect(page.locator("#pair .prediction")).to_be_empty()
             for panel in "map", "heat":
                 assert await page.locator(f"#{panel} canvas").evaluate(COLOURS) > 50
             await expect(page.locator("#synthetic")).to_be_hidden()
@@ -107,6 +111,85 @@ async def test_the_panels_show_what_the_api_answers(browser):
             await page.press("#to", "Enter")
             await expect(page.locator("#pair .message")).to_contain_text("no host 'nobody'")
             await expect(page.locator("#pair .answer")).to_be_hidden()
+
+
+async def test_the_share_of_pairs_measured_and_its_growth(browser):
+    async with fleet_of(1) as fleet, visiting(browser, fleet.url) as page:
+        tile, chart = page.locator("#tile-measured"), page.locator(".growth")
+        await expect(tile).to_contain_text("none counted yet")
+        await expect(chart).to_be_hidden()
+        await register(fleet.url, "b", 1)
+        await expect(chart).to_be_visible()
+        await register(fleet.url, "c", 2, {"host-00": 5, "b": 7})
+        await expect(tile.locator("strong")).to_have_text("66.6%")
+        await expect(chart).to_have_accessible_name(re.compile(r"^0% were .* 66.6% are now$"))
+        points = (await chart.locator("polyline").get_attribute("points")).split()
+        assert (points[0], points[-1]) == ("0.00,100.00", "100.00,33.33")
+        await register(fleet.url, "b", 1, {"host-00": 9}, revision=2)
+        await expect(tile).to_contain_text("100%none is predicted")
+
+
+async def test_a_measured_pair_has_its_interval_its_age_and_the_prediction(browser):
+    pair = "a", "host-01"
+    async with fleet_of(3) as fleet:
+        await register(fleet.url, "a", 9, {"host-01": 900, "joining": 3})
+        await register(fleet.url, "joining")
+        async with visiting(browser, fleet.url, pair=pair) as page:
+            await expect(page.locator("#pair .figure strong")).to_have_text("900 ms")
+            await expect(page.locator("#pair .range")).to_contain_text("ms now")
+            await expect(page.locator("#pair .basis")).to_have_text(re.compile(r"^Measured.* ago"))
+            row = page.locator("#nearest [data-host=host-01]")
+            await expect(row).to_contain_text("900 msmeasured <1 min ago")
+            await expect(page.locator("#nearest [data-host=host-02] .quiet")).to_have_text(
+                "predicted"
+            )
+            model = await fleet.client.distance(*pair, source="predicted")
+            assert numbers_in(await page.inner_text("#pair .prediction")) == pytest.approx(
+                [model.rtt_ms, model.low_ms, model.high_ms], rel=0.006
+            )
+            served, beside = [await m.bounding_box() for m in await page.locator(".mark").all()]
+            assert beside["x"] < served["x"]
+
+            await page.fill("#to", "joining")
+            await page.press("#to", "Enter")
+            await expect(page.locator("#pair .figure strong")).to_have_text("3 ms")
+            await expect(page.locator("#pair .prediction")).to_be_empty()
+            await expect(page.locator("#pair .model")).to_be_hidden()
+
+
+async def test_measure_now_and_its_limit(browser, monkeypatch):
+    monkeypatch.setattr(on_demand, "MAX_PER_HOST", 1)
+    monkeypatch.setattr(on_demand, "WINDOW_S", 3600)
+    async with (
+        live_fleet(2) as fleet,
+        visiting(browser, fleet.url, pair=("host-0", "host-1")) as page,
+    ):
+        outcome = page.locator("#pair .outcome")
+        await expect(page.locator("#measure")).to_be_visible()
+        await page.press("#measure", "Enter")
+        await expect(outcome).to_have_text(re.compile(r"probes got [0-9.]+ ms"))
+        await page.keyboard.press("Enter")
+        await expect(outcome).to_contain_text("Try again in a few seconds")
+        await expect(page.locator("#pair .badge")).to_have_text("measured")
+        assert sum("max_age_s" in url for url in page.asked) == 2
+
+
+async def test_measure_now_when_neither_host_can_be_asked(browser):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        async with fleet_of(0) as fleet:
+            for place, name in enumerate(["a", HTML_NAME]):
+                await register(fleet.url, name, place, address=f"127.0.0.1:{deaf.getsockname()[1]}")
+            async with visiting(browser, fleet.url, pair=("a", HTML_NAME)) as page:
+                outcome = page.locator("#pair .outcome")
+                await page.click("#measure")
+                await expect(outcome).to_contain_text("could not get either host to probe")
+                await expect(outcome).to_contain_text(HTML_NAME)
+                await expect(page.locator("#pair .badge")).to_have_text("predicted")
+                await page.fill("#to", "a")
+                await page.press("#to", "Enter")
+                await expect(outcome).to_be_empty()
+                await expect(page.locator("#measure")).to_be_hidden()
 
 
 async def test_text_that_looks_like_html_stays_text(browser):
@@ -233,11 +316,12 @@ async def test_behind_a_path_prefix(browser):
 async def test_it_fits_and_passes_an_accessibility_audit(browser, scheme, width):
     long = "n" * 253
     async with fleet_of(8) as fleet:
-        await register(fleet.url, long, 9, tags=("t" * 253, "world=synthetic"))
+        await register(fleet.url, long, 9, {"host-01": 0.1}, tags=("t" * 253, "world=synthetic"))
         await report(fleet, long, problems=[Finding.of("udp-silent", "m" * 500)])
         options = {"color_scheme": scheme, "viewport": {"width": width, "height": 800}}
         async with visiting(browser, fleet.url, pair=(long, "host-01"), **options) as page:
-            await expect(page.locator("#pair .answer")).to_be_visible()
+            for shown in "#pair .prediction", "#nearest .age", ".growth":
+                await expect(page.locator(shown)).to_be_visible()
             await expect(rows(page, "hosts")).to_have_count(9)
             assert await page.evaluate("document.documentElement.scrollWidth") <= width
             audit = await Axe().run(page, options={"preload": False})

@@ -3,11 +3,12 @@
 const TIMEOUT_MS = 15000;
 const TOKEN_KEY = `ncsd token ${location.pathname}`;
 
-/** A failed call. The status is 0 if the server gave no answer. */
+/** A failed call. The status is 0 if the server gave no answer, and only ncsd's answers have a type. */
 export class Refusal extends Error {
-  constructor(status, message) {
+  constructor(status, message, type) {
     super(message);
     this.status = status;
+    this.type = type;
   }
 }
 
@@ -41,7 +42,7 @@ async function call(path, { headers = {}, ...options } = {}) {
   if (response.status === 304) return null;
   const body = await response.json().catch(() => null);
   if (response.ok && body) return { body, etag: response.headers.get("ETag") };
-  throw new Refusal(response.status, body?.detail ?? `the answer is not ncsd's (HTTP ${response.status})`);
+  throw new Refusal(response.status, body?.detail ?? `the answer is not ncsd's (HTTP ${response.status})`, body?.type);
 }
 
 export async function get(path, query) {

@@ -7,6 +7,7 @@ export const count = (value) => whole.format(value);
 export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 export const number = (value) => (value >= 1000 ? whole : threeDigits).format(value);
 export const ms = (value) => `${number(value)} ms`;
+export const range = ({ low_ms, high_ms }) => `${number(low_ms)} to ${ms(high_ms)}`;
 export const percent = (share, decimals = 0) => `${(100 * share).toFixed(decimals)}%`;
 export const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1)}.`;
 

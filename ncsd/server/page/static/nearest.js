@@ -2,7 +2,7 @@
 
 import { Refusal, get, newest } from "./api.js";
 import { find, hostButton, make, moveByArrows, onHostClick, setMessage, setRows, setText, styled, tinted } from "./dom.js";
-import { ms, percent, plural, sentence } from "./format.js";
+import { duration, ms, percent, plural, sentence } from "./format.js";
 import { choose, clusterOf, locate, on, state, update } from "./state.js";
 
 const SHOWN = 7;
@@ -37,10 +37,15 @@ function describe({ address, references, coordinates }) {
   return `${address} · ${probed} · height ${ms(coordinates.height_ms)}`;
 }
 
-function row({ to, rtt_ms, source }, longest) {
+/** No finer than minutes: a row that changes is replaced, and a screen reader then says it again. */
+const age = (seconds) => (seconds < 60 ? "<1 min" : seconds < 120 ? "1 min" : duration(seconds));
+
+function row({ to, rtt_ms, source, age_s }, longest) {
   const bar = styled(tinted(make("span", "bar"), clusterOf(to)), { at: percent((rtt_ms ?? 0) / longest) });
   const rtt = make("span", "rtt", rtt_ms === null ? "–" : ms(rtt_ms));
-  return hostButton(to, "", make("span", "host clip", to), bar, rtt, make("span", "quiet", source));
+  const basis = make("span", "quiet", source);
+  if (source === "measured") basis.append(" ", make("span", "age", `${age(age_s)} ago`));
+  return hostButton(to, "", make("span", "host clip", to), bar, rtt, basis);
 }
 
 function clear(text, isError) {

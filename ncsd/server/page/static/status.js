@@ -1,4 +1,4 @@
-// The fleet's status: its size, its self-audited error, its problems and its route changes.
+// The fleet's status: its size, the share measured, the error of predictions, its problems and its route changes.
 
 import { find, hostButton, make, onHostClick, setItems, setText } from "./dom.js";
 import { count, duration, percent, plural } from "./format.js";
@@ -12,26 +12,54 @@ const trends = { median: [], p90: [] };
 function tile(name, figure, note, mood = "") {
   const element = find(`#tile-${name}`);
   setText(element.querySelector("strong"), figure);
-  setText(element.querySelector("p"), note);
+  if (note) setText(element.querySelector("p"), note);
   element.dataset.mood = mood;
 }
 
+/** From [x, y], each 0..1 and y upwards, to a chart's `points`. */
+const plotted = (points) => points.map(([x, y]) => `${(100 * x).toFixed(2)},${(100 - 100 * y).toFixed(2)}`).join(" ");
+
+/** Rounded down, so that 100% means every pair. */
+function shareText(share) {
+  const thousandths = Math.floor(1000 * share + 1e-9);
+  if (share && !thousandths) return "<0.1%";
+  return percent(thousandths / 1000, thousandths % 1000 ? 1 : 0);
+}
+
+function showGrowth(history, share) {
+  const chart = find(".growth");
+  const [spanS, first] = history[0] ?? [];
+  chart.hidden = !spanS;
+  if (!spanS) return;
+  const course = [...history, [0, share]].map(([ageS, then]) => [1 - ageS / spanS, then]);
+  chart.querySelector("polyline").setAttribute("points", plotted(course));
+  chart.querySelector("polygon").setAttribute("points", plotted([[0, 0], ...course, [1, 0]]));
+  setText(chart.querySelector("span"), `${duration(spanS)} ago`);
+  chart.setAttribute("aria-label", `${shareText(first)} were measured ${duration(spanS)} ago, and ${shareText(share)} are now`);
+}
+
+function showMeasured({ measured, positioned }) {
+  const { share, history } = (positioned > 1 && measured) || { share: null, history: [] };
+  if (share === null) tile("measured", "–", "none counted yet");
+  else tile("measured", shareText(share), share < 1 ? "the rest are predicted" : "none is predicted");
+  showGrowth(history, share);
+}
+
 /** An error, with its course since the page was opened. */
-function errorTile(name, error, note) {
-  tile(name, error === null ? "–" : percent(error, 1), note);
+function errorTile(name, error) {
+  tile(name, error === null ? "–" : percent(error, 1));
   const trend = (trends[name] = error === null ? [] : [...trends[name], error].slice(-TREND_POINTS));
   const top = Math.max(...trend) || 1;
-  const points = trend.map((value, index) => `${(100 * index) / (trend.length - 1)},${30 - (30 * value) / top}`);
-  find(`#tile-${name} polyline`).setAttribute("points", trend.length > 4 ? points.join(" ") : "");
+  const points = trend.length > 4 ? trend.map((value, index) => [index / (trend.length - 1), value / top]) : [];
+  find(`#tile-${name} polyline`).setAttribute("points", plotted(points));
 }
 
 function showAccuracy({ samples, median_error, p90_error, coverage }) {
-  const [median, p90, inside] = samples
-    ? [`self-audited on ${plural(samples, "probe")}`, "predicted first, then measured", "of audit probes; the aim is 90%"]
-    : ["no audit probes yet", "a small fleet measures every pair", "no audit probes yet"];
-  errorTile("median", median_error, median);
-  errorTile("p90", p90_error, p90);
-  tile("coverage", coverage === null ? "–" : percent(coverage), inside);
+  const basis = samples ? `the model, tested on ${plural(samples, "RTT")} that it had not seen` : "none has been tested yet";
+  setText(find("#predictions header p"), basis);
+  errorTile("median", median_error);
+  errorTile("p90", p90_error);
+  tile("coverage", coverage === null ? "–" : percent(coverage));
 }
 
 function showHealth({ problems, fleet }) {
@@ -61,6 +89,7 @@ export function showStatus(status) {
   const waiting = fleet.registered - fleet.positioned;
   setText(find("#about"), `${status.version} · ${status.model} model · up ${duration(status.uptime_s)}`);
   tile("hosts", count(fleet.positioned), plural(fleet.landmarks, "landmark") + (waiting ? `, ${count(waiting)} joining` : ""));
+  showMeasured(fleet);
   showAccuracy(fleet.accuracy);
   showHealth(status);
   showEvents("#problems", status.problems.map(problem));
