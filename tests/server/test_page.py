@@ -118,15 +118,15 @@ async def test_the_share_of_pairs_measured_and_its_growth(browser):
         tile, chart = page.locator("#tile-measured"), page.locator(".growth")
         await expect(tile).to_contain_text("none counted yet")
         await expect(chart).to_be_hidden()
-        await register(fleet.url, "b", 1)
-        await expect(chart).to_be_visible()
-        await register(fleet.url, "c", 2, {"host-00": 5, "b": 7})
-        await expect(tile.locator("strong")).to_have_text("66.6%")
-        await expect(chart).to_have_accessible_name(re.compile(r"^0% were .* 66.6% are now$"))
-        points = (await chart.locator("polyline").get_attribute("points")).split()
-        assert (points[0], points[-1]) == ("0.00,100.00", "100.00,33.33")
-        await register(fleet.url, "b", 1, {"host-00": 9}, revision=2)
+        await register(fleet.url, "b", 1, {"host-00": 9})
         await expect(tile).to_contain_text("100%none is predicted")
+        await register(fleet.url, "c", 2)
+        await expect(tile.locator("strong")).to_have_text("33.3%")
+        await register(fleet.url, "c", 2, {"b": 7}, revision=2)
+        await expect(tile.locator("strong")).to_have_text("66.6%")
+        await expect(chart).to_have_accessible_name(re.compile(r"^33.3% were .* 66.6% are now$"))
+        points = (await chart.locator("polyline").get_attribute("points")).split()
+        assert (points[0], points[-1]) == ("0.00,66.67", "100.00,33.33")
 
 
 async def test_a_measured_pair_has_its_interval_its_age_and_the_prediction(browser):

@@ -5,6 +5,7 @@ import { count, duration, percent, plural } from "./format.js";
 import { choose } from "./state.js";
 
 const TREND_POINTS = 90;
+const FORMING_S = 60;
 const NAMED_REFERENCES = 3;
 
 const trends = { median: [], p90: [] };
@@ -26,6 +27,12 @@ function shareText(share) {
   return percent(thousandths / 1000, thousandths % 1000 ? 1 : 0);
 }
 
+/** A fleet's first few hosts all probe each other, so the share falls from 100% while the others join. */
+function sinceFormed(history) {
+  const early = history.filter(([ageS]) => history[0][0] - ageS <= FORMING_S).map(([, share]) => share);
+  return history.slice(early.indexOf(Math.min(...early)));
+}
+
 function showGrowth(history, share) {
   const chart = find(".growth");
   const [spanS, first] = history[0] ?? [];
@@ -42,7 +49,7 @@ function showMeasured({ measured, positioned }) {
   const { share, history } = (positioned > 1 && measured) || { share: null, history: [] };
   if (share === null) tile("measured", "–", "none counted yet");
   else tile("measured", shareText(share), share < 1 ? "the rest are predicted" : "none is predicted");
-  showGrowth(history, share);
+  showGrowth(sinceFormed(history), share);
 }
 
 /** An error, with its course since the page was opened. */
