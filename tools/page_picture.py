@@ -1,4 +1,4 @@
-"""Take the README's picture: the page, on a synthetic fleet that has had time to audit itself."""
+"""Take the README's picture: the page, on a synthetic fleet that is part-way through its sweep."""
 
 import argparse
 import shutil
@@ -13,41 +13,41 @@ from tests.fleets import free_port, ncsd_process
 
 ROOT = Path(__file__).resolve().parent.parent
 MAX_BYTES = 400_000
-_SETTLE_S = 60
+_MEASURED_SHARE = 0.55
+_PATIENCE_S = 600
 
 
 def photograph(page, url, hosts, out):
-    page.goto(url)
-    expect(page.locator("#tile-hosts strong")).to_have_text(f"{hosts:,}", timeout=300_000)
-    page.wait_for_timeout(1000 * _SETTLE_S)
-    page.reload()  # the trends then start after the fleet has formed
+    def fleet():
+        return page.request.get(f"{url}/v1/status").json()["fleet"]
+
+    # If the share is never reached, the simulation ends and the request fails.
+    while (now := fleet())["positioned"] < hosts or now["measured"]["share"] < _MEASURED_SHARE:
+        page.wait_for_timeout(2000)
     spots = page.request.get(f"{url}/page/overview").json()["spots"]
     spots.sort(key=lambda spot: spot["x_ms"])
-    origin = spots[len(spots) // 2]["name"]
-    for spot in reversed(spots):
-        pair = {"from": origin, "to": spot["name"]}
-        if page.request.get(f"{url}/v1/distance", params=pair).json()["source"] == "predicted":
-            break
-    page.goto(f"{url}/#from={origin}&to={pair['to']}")
-    page.wait_for_timeout(30_000)
+    page.goto(f"{url}/#from={spots[len(spots) // 2]['name']}&to={spots[-1]['name']}")
+    page.wait_for_timeout(15_000)  # for the errors' trends
+    expect(page.locator("#pair .prediction")).to_be_visible(timeout=60_000)
     expect(page.locator("#synthetic")).to_be_visible()
     page.screenshot(path=out, full_page=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=200)
+    parser.add_argument("--nodes", type=int, default=120)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scheme", choices=["dark", "light"], default="dark")
     parser.add_argument("--out", type=Path, default=ROOT / "docs" / "page.png")
     options = parser.parse_args()
     chromium = shutil.which("chromium") or sys.exit("chromium is not installed")
     listen = f"127.0.0.1:{free_port()}"
-    flags = "--nodes", options.nodes, "--seed", options.seed, "--listen", listen, "--duration", 600
+    flags = "--nodes", options.nodes, "--seed", options.seed, "--listen", listen
+    flags += "--duration", _PATIENCE_S
     with ncsd_process("simulate", *flags) as simulation, sync_playwright() as playwright:
         page = launch(playwright, chromium).new_page(
             viewport={"width": 1360, "height": 900},
-            device_scale_factor=1.25,
+            device_scale_factor=1.15,
             color_scheme=options.scheme,
         )
         while "Simulating" not in simulation.log():
