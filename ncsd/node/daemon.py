@@ -152,7 +152,7 @@ async def run_emulated_node(
         metrics = status.metrics, streams.metrics, completions.metrics
         operations = OperationRoutes("node", status.not_ready, metrics)
         memory = NodeMemory(name, positioner, sync.widening)
-        inquiries = Inquiries(outcomes.inquiries, positioner, sync, prober)
+        inquiries = Inquiries(outcomes.inquiries, positioner, addresses, prober)
         on_demand = OnDemand(memory, to_peers)
         on_demand.local[name] = inquiries.measure
         queries = NodeQueries(name, known, uplink, sync, memory, on_demand, settings.model)

@@ -14,6 +14,7 @@ from ncsd.wire.fleet import HostRecord
 
 # It stands for an address that is not known, and is never contacted.
 _NOWHERE = "0.0.0.0:0"
+_CLOSE = 64
 
 
 class NodeMemory(Memory):
@@ -49,8 +50,9 @@ class NodeMemory(Memory):
     def swept(self, a: Record, b: Record) -> Result | None:
         if a.name == self._name and (pair := self._sweep.ledger.pairs.get(b.name)):
             rtt_ms, at = results.rtt_of(pair.code), pair.measured_at
-            return None if math.isnan(rtt_ms) else Result(rtt_ms, at, at)
-        if b.name == self._name and (told := self._sweep.told.get(a.name)):
+            same = b.identity in (0, pair.assignment.identity)
+            return Result(rtt_ms, at, at) if same and not math.isnan(rtt_ms) else None
+        if b.name == self._name and (told := self._sweep.told.get(a.name)) and told[1] > a.moved_at:
             return Result(told[0], told[1], told[1])
         return None
 
@@ -72,4 +74,4 @@ class NodeMemory(Memory):
         return self._positioner.links_at if own else super().links_at(record)
 
     def close_to(self, record: Record) -> Iterable[str]:
-        return [*self._sweep.ledger.pairs, *self._sweep.told] if record.name == self._name else ()
+        return self._sweep.nearest(_CLOSE) if record.name == self._name else ()

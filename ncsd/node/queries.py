@@ -21,7 +21,7 @@ from ncsd.service.records import Record
 from ncsd.wire import answers
 from ncsd.wire.answers import Distance, DistanceQuery, HostDetail, HostPage, Matrix, Nearest
 from ncsd.wire.base import is_name
-from ncsd.wire.problems import NotPositioned, Unavailable, UnknownHost
+from ncsd.wire.problems import Conflict, Unavailable, UnknownHost
 
 _SLOW_TIMEOUT_S = 30.0
 # A server's answer for a pair is given again for this long, and its hosts' records kept for that.
@@ -141,7 +141,7 @@ class NodeQueries(QueryRoutes):
         position_of(origin)
         own = origin.name == self._name and not query.tag
         whole = bool(among) or self._listings.has_everyone() or self._listings.has_nearest(query)
-        if not (whole or own):
+        if not (whole or own or self._listings.has_nearest(query, outgrown=True)):
             raise _cannot_know("which hosts are nearest", outage)
         candidates = []
         for name in among or {*held, *self._memory.close_to(origin)}:
@@ -151,7 +151,12 @@ class NodeQueries(QueryRoutes):
                 raise _cannot_know(f"how far {name[:253]!r} is", outage)
         found = await self._ranked(origin, candidates, query)
         skipped = [name for name in among if not (name in held or self._memory.stand_in(name))]
-        hint = None if whole else f"a nearer host may be missing from this answer: {outage}"
+        whole &= all(each.to in held for each in found)  # another may have left the fleet
+        hint = (
+            None
+            if whole
+            else f"this answer may lack a nearer host, or name one that is gone: {outage}"
+        )
         return Nearest(hosts=found, skipped=skipped, hint=hint, partial=not whole)
 
     def _filled(self, query: DistanceQuery | answers.NearestQuery) -> dict[str, str]:
@@ -202,9 +207,9 @@ def _explaining(outage: Unavailable | None) -> Iterator[None]:
     """In an outage, a host that this node does not know may well exist, and have a position."""
     try:
         yield
-    except (UnknownHost, NotPositioned) as unknown:
+    except (UnknownHost, Conflict) as unknown:
         if outage is None:
             raise
         raise Unavailable(
-            f"this node holds no record of that host, and cannot fetch one: {outage}"
+            f"this node lacks the record of a host, or cannot reach it, and {outage}"
         ) from unknown

@@ -5,7 +5,6 @@ import socket
 import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
-from functools import partial
 
 import numpy as np
 
@@ -62,7 +61,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         await keeper.load(_LOAD_PAIRS_S)
         stack.push_async_callback(keeper.save)
         calibration = Calibration(registry, rng)
-        on_demand = OnDemand(registry.memory, to_nodes, partial(planner.described, kind="asked"))
+        on_demand = OnDemand(registry.memory, to_nodes)
         fleet = FleetRoutes(registry, landmarks, draws, reach, planner)
         status = ServerStatusRoutes(
             registry, store, landmarks, fleet, calibration, on_demand, settings.model

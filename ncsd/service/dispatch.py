@@ -45,13 +45,16 @@ def application(
             response = await handler(request)
         except Exception as error:  # noqa: BLE001 - one request must not take the daemon down
             response = _refusal(request, error)
-        if resource := request.match_info.route.resource:
-            traffic.requests[resource.canonical, response.status] += 1
-            traffic.seconds[resource.canonical] += time.perf_counter() - started
+        if path := paths.get(request.match_info.handler):
+            traffic.requests[path, response.status] += 1
+            traffic.seconds[path] += time.perf_counter() - started
         return response
 
     app = web.Application(middlewares=[answer])
-    app.add_routes(_adapted(declared, handler, guard) for declared, handler in routes)
+    paths: dict[object, str] = {}
+    for declared, handler in routes:
+        app.add_routes([adapted := _adapted(declared, handler, guard)])
+        paths[adapted.handler] = declared.path
     return app
 
 
@@ -60,7 +63,7 @@ def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
 
     async def serve(request: web.Request) -> web.StreamResponse:
         guard.check(request, declared.access, peers=declared.peers)
-        parts: dict[str, Any] = dict(request.match_info)
+        parts: dict[str, Any] = dict(request.match_info) if request.match_info else {}
         if declared.query:
             parts["query"] = _query(request, declared.query)
         if declared.body:

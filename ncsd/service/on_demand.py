@@ -12,7 +12,8 @@ from ncsd.positioning.host.trust import LEAST_DRIFT
 from ncsd.service.memory import Measurement, Memory
 from ncsd.service.peers import PeerTransport, ask_peer
 from ncsd.service.records import Record
-from ncsd.wire.fleet import MeasureReply, MeasureRequest, SweptHost
+from ncsd.wire.addresses import Address, check_contactable
+from ncsd.wire.fleet import MeasureReply, MeasureRequest
 from ncsd.wire.problems import Conflict, TooMany
 
 # In each window, one host may be an end of this many pairs, and a daemon may ask for that many.
@@ -21,43 +22,30 @@ MAX_PER_HOST = 64
 MAX_IN_ALL = 2000
 _TIMEOUT_S = 7.0
 
-Describe = Callable[[Record, list[Record]], list[SweptHost]]
 Measure = Callable[[MeasureRequest], Awaitable[MeasureReply]]
-
-
-def undescribed(_: Record, others: list[Record]) -> list[SweptHost]:
-    """With no identity, a pair is measured but does not join the sweep."""
-    return [SweptHost(contact=other.to_contact(), identity=0, kind="asked") for other in others]
 
 
 class OnDemand:
     """``local`` has, under a node's own name, how it measures without a request to itself."""
 
-    def __init__(
-        self, memory: Memory, to_peers: PeerTransport, describe: Describe = undescribed
-    ) -> None:
+    def __init__(self, memory: Memory, to_peers: PeerTransport) -> None:
         self.local: dict[str, Measure] = {}
         self.measured = 0
-        self._memory, self._to_peers, self._describe = memory, to_peers, describe
+        self._memory, self._to_peers = memory, to_peers
         self._by_host = RateLimit(MAX_PER_HOST, window_s=WINDOW_S)
         self._in_all = RateLimit(MAX_IN_ALL, window_s=WINDOW_S)
 
-    async def ensure(self, a: Record, others: Sequence[Record], max_age_s: float) -> list[Record]:
-        """Those of the others that now have so young a measurement. Raises if none has."""
+    async def ensure(self, a: Record, others: Sequence[Record], max_age_s: float) -> None:
+        """Measure the pairs that have no measurement so young. Raises if in the end none has."""
         since = self._memory.clock() - max_age_s
         known = ((b, self._memory.recall(a, b)) for b in others if b.name != a.name)
         if not (stale := [b for b, found in known if not found or found.measured_at < since]):
-            return list(others)
+            return
         self._count(a, stale)
-        failures: dict[Record, str | None] = {}
         if first := await self._measure(a, stale):
-            found = await asyncio.gather(*(self._measure(b, [a]) for b in stale))
-            failures = dict(zip(stale, found, strict=True))
-        if not (young := [b for b in others if not failures.get(b)]):
-            raise Conflict(
-                f"neither end can be asked to measure now: {first}; {failures[stale[0]]}"
-            )
-        return young
+            failures = await asyncio.gather(*(self._measure(b, [a]) for b in stale))
+            if len(stale) == len(others) and all(failures):
+                raise Conflict(f"neither end can be asked to measure now: {first}; {failures[0]}")
 
     def _count(self, a: Record, others: list[Record]) -> None:
         for b in others:
@@ -73,9 +61,11 @@ class OnDemand:
 
     async def _measure(self, a: Record, others: list[Record]) -> str | None:
         """Gives the reason if the host could not be asked."""
-        asked = MeasureRequest(hosts=tuple(self._describe(a, others)))
+        asked = MeasureRequest(hosts=tuple(b.to_contact() for b in others))
         call = Call("POST", "/v1/fleet/measure", body=asked, timeout_s=_TIMEOUT_S)
         try:
+            for b in others:
+                check_contactable(Address.parse(b.address))
             if measure := self.local.get(a.name):
                 reply = await measure(asked)
             else:
@@ -90,5 +80,7 @@ class OnDemand:
         for b, rtt_ms in zip(others, reply.rtt_ms, strict=True):
             found_ms = math.inf if rtt_ms is None else max(rtt_ms, MIN_RTT_MS)
             self._memory.note(a.name, b.name, Measurement.around(found_ms, width, now))
+            if not (a.link_to(b.name) or self._memory.swept(a, b)):
+                self._memory.ask(a, b)
         self.measured += len(others)
         return None

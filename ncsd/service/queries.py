@@ -58,7 +58,7 @@ class QueryRoutes:
         """The round-trip time between two hosts."""
         origin, target = self._origin(query.from_), self._find(query.to)
         if query.max_age_s is not None:
-            await self._on_demand.ensure(origin, [target], query.max_age_s)
+            await self._measure(origin, [target], query.max_age_s, query.source)
         model, predicted = query.model or self._model, bool(query.source)
         return await self._distances.distance(origin, target, model, predicted=predicted)
 
@@ -136,8 +136,15 @@ class QueryRoutes:
             return rank(by_name.values(), query.k, predicted=bool(query.source))
         count = min(max(_CONTENDERS, 2 * query.k), MAX_MEASURED_AT_ONCE)
         best = [by_name[each.to] for each in rank(by_name.values(), count + query.k)]
-        young = await self._on_demand.ensure(origin, best[:count], query.max_age_s)
-        return rank(young + best[count : query.k], query.k)
+        await self._measure(origin, best[:count], query.max_age_s, query.source)
+        return rank(best[: max(count, query.k)], query.k)
+
+    async def _measure(
+        self, a: Record, others: list[Record], max_age_s: float, source: str | None
+    ) -> None:
+        if source:
+            raise InputError("'max_age_s' asks for a measurement, so leave out source=predicted")
+        await self._on_demand.ensure(a, others, max_age_s)
 
     def _find(self, name: str) -> Record:
         if (record := self._directory.records.get(name)) is None:

@@ -21,8 +21,8 @@ _NEVER = float("-inf")
 class Record:
     """``confirmed_at`` is when, by ``time.monotonic``, the host last stood by the rest.
 
-    A server gives each an ``identity``, which differs once the name stands for another place, and
-    notes when that happened in ``moved_at``.
+    A server gives each an ``identity``, which differs once the name stands for another place.
+    ``moved_at`` is when the daemon saw that happen.
     """
 
     __slots__ = (
@@ -53,7 +53,7 @@ class Record:
         self.tags = tuple(map(sys.intern, dict.fromkeys(message.tags)))
         self.landmark = message.landmark
         self.sweeps, self.incarnation = message.sweeps, message.incarnation
-        self.identity, self.moved_at = 0, _NEVER
+        self.identity, self.moved_at = message.identity, _NEVER
         self.revision = message.revision
         self.confirmed_at = time.monotonic() - message.age_s
         self.position = None if message.position is None else Position.from_bytes(message.position)
@@ -99,6 +99,7 @@ class Record:
             position=None if self.position is None else self.position.to_bytes(),
             links=columns_of(self.links()),
             landmark=self.landmark,
+            identity=self.identity,
             sweeps=self.sweeps,
             incarnation=self.incarnation,
             revision=self.revision,

@@ -1,8 +1,8 @@
 """What users ask about distances and hosts, and what they get back."""
 
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ncsd.limits import ModelName
 from ncsd.wire.base import Message, Name, Query, Seconds, Tags
@@ -29,12 +29,6 @@ class _FromHost(Query):
     max_age_s: Seconds | None = Field(
         default=None, description="Measure now, unless there is a measurement this young."
     )
-
-    @model_validator(mode="after")
-    def _check_source(self) -> Self:
-        if self.source and self.max_age_s is not None:
-            raise ValueError("'max_age_s' asks for a measurement, so leave out source=predicted")
-        return self
 
 
 class DistanceQuery(_FromHost):

@@ -65,6 +65,7 @@ class HostRecord(Contact):
     landmark: bool = False
     sweeps: bool = False
     incarnation: Count = Field(default=0, description="Differs once the host is somewhere else.")
+    identity: Identity = Field(default=0, description="Set by a server, for nodes.")
     revision: Count = Field(default=0, description="Differs whenever the rest does.")
     age_s: Seconds = 0.0
 
@@ -186,7 +187,7 @@ class ReachRequest(Message):
 class MeasureRequest(Message):
     """Asks a node to probe some hosts now."""
 
-    hosts: tuple[SweptHost, ...] = Field(max_length=MAX_MEASURED_AT_ONCE)
+    hosts: tuple[Contact, ...] = Field(max_length=MAX_MEASURED_AT_ONCE)
 
 
 class MeasureReply(Message):

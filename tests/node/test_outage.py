@@ -84,4 +84,19 @@ async def test_its_own_nearest_are_marked_as_partial():
         reply = json.loads((await http("GET", f"{url}/v1/nearest")).body)
         assert (reply["partial"], reply["hosts"][0]["to"]) == (True, "host-1")
         done = await asyncio.to_thread(run_ncsd, "nearest", "host-0", "--url", url)
-        assert "a nearer host may be missing" in done.stderr
+        assert "may lack a nearer host" in done.stderr
+
+
+async def test_a_listing_that_the_fleet_has_outgrown_is_not_passed_off_as_whole():
+    async with live_fleet(1, lease_s=2, landmark_count=2) as fleet:
+        node, url = fleet.ask("host-0"), fleet.nodes["host-0"].url
+        await node.hosts()
+        await node.nearest(None)
+        for _ in range(20):  # for a few heartbeats, from which it learns the fleet's size
+            await register(fleet.url, "second")
+            await register(fleet.url, "third")
+            await asyncio.sleep(0.1)
+        await fleet.server.stop()
+        with pytest.raises(Unavailable, match="which hosts there are"):
+            await node.hosts()
+        assert json.loads((await http("GET", f"{url}/v1/nearest")).body)["partial"]

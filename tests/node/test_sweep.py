@@ -4,13 +4,13 @@ import asyncio
 import json
 import shutil
 import sqlite3
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager, closing, suppress
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from ncsd.client import ApiError
+from ncsd.client import ApiError, Unavailable
 from ncsd.server import run_server
 from ncsd.simulation.worlds import World, synthetic_world
 from ncsd.wire.problems import Conflict, TooMany
@@ -83,6 +83,9 @@ async def test_what_the_sweep_measures_serves_every_query_and_outlasts_the_serve
             } == {"measured"}
 
         await eventually(knows_its_own)
+        for other in (pair[1] for pair in unlinked(fleet) if pair[0] == a):
+            with suppress(Unavailable):  # of a host that only told it their RTT, it has no address
+                assert (await fleet.ask(a).distance(None, other, max_age_s=0)).source == "measured"
         await fleet.start_server(state_dir=None)
         await learnt(fleet)
         await fleet.server.stop()
@@ -114,6 +117,11 @@ async def test_a_restarted_node_keeps_its_pairs_unless_it_is_somewhere_else(tmp_
         for other in NAMES[:-1]:  # so that it has several pairs of its own
             await eventually(lambda other=other: fleet.client.distance(name, other, max_age_s=0))
         await learnt(fleet)
+
+        async def has_several():
+            return (await fleet.ask(name).status()).node.swept >= 5
+
+        await eventually(has_several)
         first = await restarted()
         assert len(first["pairs"]) >= 3
         await fleet.add(name, **options)
@@ -123,6 +131,7 @@ async def test_a_restarted_node_keeps_its_pairs_unless_it_is_somewhere_else(tmp_
 
         rtt_ms[-1, :-1] += 200
         rtt_ms[:-1, -1] += 200
+        await asyncio.sleep(1.1)  # for which a node repeats an answer
         await fleet.add(name, **options)
 
         async def measured_anew():
@@ -130,6 +139,10 @@ async def test_a_restarted_node_keeps_its_pairs_unless_it_is_somewhere_else(tmp_
             measured = np.array(matrix.source[-1]) == "measured"
             if (np.array(matrix.rtt_ms[-1], float)[measured] < rtt_ms[-1][measured] - 100).any():
                 pytest.fail("a measurement from the old place was answered")
+            for row, other in enumerate(NAMES[:-1]):
+                answer = await fleet.ask(other).distance(None, name)
+                if answer.source == "measured" and answer.rtt_ms < rtt_ms[row, -1] - 100:
+                    pytest.fail(f"{other} answered with a measurement from the old place")
             return measured.all()
 
         await eventually(measured_anew)
@@ -177,6 +190,9 @@ async def test_measuring_on_demand_is_limited_and_says_why_it_cannot():
         with pytest.raises(Conflict, match="neither end"):
             await fleet.client.distance("x", "y", max_age_s=5)
         assert (await fleet.client.distance("x", "host-0", max_age_s=5)).source == "unreachable"
+        assert "y" in [
+            each.to for each in await fleet.client.nearest("x", among=["y", "host-0"], max_age_s=60)
+        ]
         for query in (
             "max_age_s=-1",
             "max_age_s=nan",

@@ -55,7 +55,7 @@ STEPS = st.tuples(
 def test_a_row_follows_a_ledger_through_lost_reports(steps):
     ledger, row = Ledger(), PairRow()
     for what, identity, code in [*steps, ("report", 0, 0)]:
-        name = str(identity % 3)  # so that names come back under other identities
+        name = str(code % 3)  # so that names and identities come back in other pairings
         if what == "add":
             ledger.add(Assignment(f"{name}", identity, "wide", None))
         elif what == "drop":

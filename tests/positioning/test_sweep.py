@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from ncsd.positioning.host.pair import Assignment
+from ncsd.positioning.host.positioner import Positioner
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
@@ -154,3 +156,24 @@ def test_one_pair_and_many_get_the_same_measurements():
         together = np.array(memory.recall_all(records))
         assert np.isinf(together).any()
         np.testing.assert_allclose(np.transpose(singly, (2, 0, 1)), together, rtol=1e-9)
+
+
+def test_a_pair_that_is_asked_for_again_and_again_does_not_stop_the_sweep():
+    sweep = Positioner("a", rng=np.random.default_rng(0), sweep=0.5).sweep
+    sweep.assign([Assignment(str(n), n, "wide", None) for n in range(1, 30)])
+    for _ in range(150):
+        sweep.assign([Assignment("polled", 99, "asked", None)] * 2)
+        sweep.record(sweep.next_peer(), 10.0)
+    assert (sweep.ledger.measured, sweep.wanted > 0) == (30, True)
+
+
+def test_a_host_that_restarts_with_no_server_goes_on_sweeping_at_its_usual_pace():
+    host = Positioner("a", rng=np.random.default_rng(0), sweep=0.5)
+    host.sweep.restore(7, [(Assignment(str(n), n, "wide", None), 10.0, 0) for n in range(1, 60)])
+    probed = []
+    for _ in range(300):
+        probed.append(name := host.next_peer())
+        if name:
+            host.probed(name, 10.0, None)
+    assert (host.settled, host.sweep.incarnation) == (True, 7)
+    assert len(set(probed[200:])) > 20

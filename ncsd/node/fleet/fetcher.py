@@ -61,7 +61,7 @@ class Fetcher:
             return isinstance(error, NoProofTaken)
         except NcsdError:
             return False
-        self._known.directory.put(record)
+        self._known.put(record)
         if record.position is not None:
             self._positioner.learn(name, record.position)
         return True
@@ -121,7 +121,7 @@ class Fetcher:
         for record in records:
             if record.name in peers:
                 self._addresses.add(record.to_contact())
-                self._known.directory.put(record)
+                self._known.put(record)
 
     async def _ask(self, kind: DrawKind, count: int) -> Records:
         position = self._positioner.position if kind == "near" else None

@@ -47,6 +47,14 @@ class KnownHosts:
             del self._asked_at[oldest := next(iter(self._asked_at))]
             self._drop_if_idle(oldest)
 
+    def put(self, record: Record) -> None:
+        """A record from the host itself has no identity, and keeps the one that a server gave."""
+        if old := self.directory.records.get(record.name):
+            record.identity = record.identity or old.identity
+            moved = old.identity and old.identity != record.identity
+            record.moved_at = time.monotonic() if moved else old.moved_at
+        self.directory.put(record)
+
     def is_absent(self, name: str) -> bool:
         """Whether a server has lately said that there is no such host."""
         return name in self._asked_at and name not in self.directory.records
@@ -62,7 +70,7 @@ class KnownHosts:
         changed = {record.name: record for record in sound(reply.records)}
         for name in held:
             if name in changed:
-                self.directory.put(changed[name])
+                self.put(changed[name])
             elif name in reply.unchanged and name in records:
                 records[name].confirmed_at = time.monotonic() - reply.unchanged[name]
             elif not reply.provisional:

@@ -17,12 +17,13 @@ _EVERYONE = "everyone"
 class _Listing(NamedTuple):
     names: Sequence[str]
     at: float
+    fleet_size: int
     k: int = 0
     next: str | None = None
 
 
 class Listings:
-    """One holds for as long as the directory has the records of all its hosts."""
+    """One holds while the directory has its hosts' records, and the fleet has not grown."""
 
     def __init__(self, directory: Directory, uplink: Uplink) -> None:
         self._records, self._uplink = directory.records, uplink
@@ -30,21 +31,22 @@ class Listings:
 
     def note_nearest(self, query: NearestQuery, names: Sequence[str]) -> None:
         if not ((before := self._held(_key(query))) and before.k > query.k):
-            self._note(_key(query), _Listing(names, time.monotonic(), query.k))
+            self._note(_key(query), names, k=query.k)
 
     def note_page(self, query: HostsQuery, page: HostPage) -> None:
         narrowed = query.cursor or query.tag or query.search or page.next
         names = [host.name for host in page.hosts]
-        self._note(
-            query if narrowed else _EVERYONE, _Listing(names, time.monotonic(), next=page.next)
-        )
+        self._note(query if narrowed else _EVERYONE, names, after=page.next)
 
     def has_everyone(self) -> bool:
         """In a small fleet, every other host is a reference."""
         return 0 < self._uplink.fleet_size == len(self._records) or bool(self._held(_EVERYONE))
 
-    def has_nearest(self, query: NearestQuery) -> bool:
-        return bool((listing := self._held(_key(query))) and listing.k >= query.k)
+    def has_nearest(self, query: NearestQuery, *, outgrown: bool = False) -> bool:
+        """With ``outgrown``, even if the fleet has grown since."""
+        return bool(
+            (listing := self._held(_key(query), outgrown=outgrown)) and listing.k >= query.k
+        )
 
     def page(self, query: HostsQuery) -> HostPage | None:
         if (listing := self._held(query)) is None:
@@ -52,15 +54,20 @@ class Listings:
         records = [self._records[name] for name in listing.names]
         return HostPage(hosts=[r.summary(position_of(r)) for r in records], next=listing.next)
 
-    def _note(self, key: Hashable, listing: _Listing) -> None:
+    def _note(
+        self, key: Hashable, names: Sequence[str], *, k: int = 0, after: str | None = None
+    ) -> None:
+        size = max(self._uplink.fleet_size, len(names))
         self._noted.pop(key, None)
-        self._noted[key] = listing
+        self._noted[key] = _Listing(names, time.monotonic(), size, k, after)
         if len(self._noted) > MAX_LISTINGS:
             del self._noted[next(iter(self._noted))]
 
-    def _held(self, key: Hashable) -> _Listing | None:
+    def _held(self, key: Hashable, *, outgrown: bool = False) -> _Listing | None:
         listing = self._noted.get(key)
         if listing is None or time.monotonic() - listing.at > KEPT_S:
+            return None
+        if self._uplink.fleet_size > listing.fleet_size and not outgrown:
             return None
         records = self._records
         return listing if all(n in records and records[n].position for n in listing.names) else None

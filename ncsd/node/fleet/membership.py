@@ -47,6 +47,8 @@ class Membership:
     async def run(self, report: Callable[[], Report]) -> None:
         """Raises NameTaken if the name is another's from the start and may not be taken over."""
         await self._sync.until_proven()
+        if self._publisher.is_outdated:
+            self._publisher.revise()
         retry = Backoff(_FIRST_RETRY_S, _USUAL_HEARTBEAT_S)
         while True:
             try:

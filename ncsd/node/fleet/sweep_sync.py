@@ -9,7 +9,7 @@ from ncsd.wire.fleet import SweepOrders, SweptHost
 from ncsd.wire.sweep import SweepReport
 
 _LONGEST_S = 10**9
-_PROOF_POLLS, _POLL_S = 30, 0.05
+_PROOF_POLLS, _POLL_S = 40, 0.05
 
 
 class SweepSync:
@@ -20,13 +20,15 @@ class SweepSync:
         self.widening: dict[str, float] = {}
         self.capacity = MAX_PAIRS
         self._positioner, self._sweep = positioner, positioner.sweep
-        self._whole = self._exhausted = self._awaited = False
+        self._whole = self._exhausted = self._awaited = self._sent_whole = False
 
     @property
     def is_due(self) -> bool:
         """Whether to send the next heartbeat early, since the host is running out of pairs."""
         hungry = self._wanted() and not self._exhausted and self._sweep.starved
-        return bool(self.served and not self._awaited and (self._whole or hungry))
+        return bool(
+            self.served and not self._awaited and (hungry or (self._whole and not self._sent_whole))
+        )
 
     async def until_proven(self) -> None:
         """Others' RTTs to a host count again once it registers, so it first checks its own."""
@@ -38,7 +40,7 @@ class SweepSync:
         positioner, sweep, ledger = self._positioner, self._sweep, self._sweep.ledger
         positioner.take_stock()
         self._awaited = True
-        whole = self._whole or ledger.backlog > MAX_PAIRS
+        whole = self._sent_whole = self._whole or ledger.backlog > MAX_PAIRS
         return SweepReport.model_construct(
             news=ledger.news(now, whole=whole),
             whole=whole,
@@ -62,9 +64,9 @@ class SweepSync:
             self.capacity = orders.capacity
             self._exhausted = bool(self._wanted()) and not orders.assigned
             sweep.ledger.drop_identities(orders.gone)
-            self.assign(orders.assigned)
+            self._assign(orders.assigned)
 
-    def assign(self, hosts: tuple[SweptHost, ...]) -> None:
+    def _assign(self, hosts: tuple[SweptHost, ...]) -> None:
         positioner = self._positioner
         if positioner.sweep_share:
             fresh = [

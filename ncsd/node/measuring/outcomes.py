@@ -14,6 +14,7 @@ class Outcomes:
         is_reference = self._positioner.is_reference(name)
         if inquiry := self.inquiries.get(name):
             inquiry.record(rtt_ms)
+            is_reference &= inquiry.familiar
         if is_reference or not inquiry:
             self._positioner.probed(name, rtt_ms, beacon)
         if is_reference:

@@ -18,6 +18,7 @@ class Ledger:
     def __init__(self) -> None:
         self.pairs: OrderedDict[str, Pair] = OrderedDict()
         self.checksum = self.changes = 0
+        self._names: dict[int, str] = {}
         self._news: dict[int, Pair] = {}
         self._sent: dict[int, Pair] = {}
 
@@ -28,18 +29,20 @@ class Ledger:
             pair.assignment = assignment._replace(kind=pair.assignment.kind)
             return pair
         self.drop(assignment.name)
+        self.drop(self._names.get(assignment.identity, assignment.name))
+        self._names[assignment.identity] = assignment.name
         pair = self.pairs[assignment.name] = Pair(assignment, results.DROPPED)
         self.stand_by(pair, results.PENDING)
         return pair
 
     def drop(self, name: str) -> None:
         if pair := self.pairs.pop(name, None):
+            del self._names[pair.assignment.identity]
             self.stand_by(pair, results.DROPPED)
 
     def drop_identities(self, identities: Iterable[int]) -> None:
-        if gone := set(identities):
-            for name in [n for n, pair in self.pairs.items() if pair.assignment.identity in gone]:
-                self.drop(name)
+        for identity in self._names.keys() & identities:
+            self.drop(self._names[identity])
 
     def trim(self, capacity: int) -> None:
         """Pairs that users asked about may take a quarter of the room from the nearest."""

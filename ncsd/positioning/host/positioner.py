@@ -93,7 +93,7 @@ class Positioner:
     @property
     def settled(self) -> bool:
         """False while the host joins or follows a real change, and should probe faster."""
-        return not (self._pace.hurried or self.sweep.hurried)
+        return not (self._pace.hurried or (self._sweeping and self.sweep.hurried))
 
     @property
     def peers(self) -> Collection[str]:
@@ -154,6 +154,12 @@ class Positioner:
         late = self._scheduler.placed and len(self._scheduler.stages) <= SWEPT_STAGES
         return bool(self.sweep_share and late)
 
+    @property
+    def _sweeping(self) -> bool:
+        """A host that restarts with no server goes on with the pairs that it has."""
+        alone = self._scheduler.epoch is None and bool(self.sweep.ledger.pairs)
+        return self.may_sweep or self.sweep.unproven or alone
+
     def next_peer(self) -> str | None:
         """Whom to probe now. Several probes may be in flight."""
         if self.sweep.alarmed:
@@ -162,11 +168,11 @@ class Positioner:
             for reference in self._references.live("random", "near", "landmark"):
                 self._references.hasten(reference)
         name = self.auditor.next_peer()
-        if name is None and (self.may_sweep or self.sweep.unproven):
+        if name is None and self._sweeping:
             name = self._turns.next_peer(hurried=self._pace.hurried)
         elif name is None:
             name = self._references.next_peer()
-        self._pace.tick(idle=name is None)
+        self._pace.tick(idle=name is None or self._scheduler.epoch is None)
         return name
 
     def beacon(self, name: str) -> bytes:

@@ -3,6 +3,7 @@
 The server assigns pairs. The host measures each once, and then again and again, oldest first.
 """
 
+import heapq
 import math
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -32,6 +33,8 @@ JUST_MEASURED_S = 20.0
 # After a restart, this many pairs are measured again to see whether the host is where it was.
 SPOT_CHECKS = 12
 ENOUGH_CHECKS = 5
+# What another host told is dropped at this age, by when it would have told again.
+TOLD_FOR_S = 4 * 3600.0
 
 
 class Sweep:
@@ -52,6 +55,7 @@ class Sweep:
         self._pairs, self._alarm = self.ledger.pairs, ChangeAlarm()
         self._turn = 0
         self._repeats: deque[str] = deque()
+        self._asked: deque[str] = deque(maxlen=BATCH)
         self._new: deque[str] = deque()
         self._hurried: deque[str] = deque()
         self._retries: dict[str, tuple[int, int]] = {}  # when it is due, and the last gap
@@ -92,13 +96,20 @@ class Sweep:
         now, pairs = self._clock(), self._pairs.values()
         return now - min([p.measured_at for p in pairs if p.code != results.PENDING], default=now)
 
+    def nearest(self, count: int) -> list[str]:
+        """Of the hosts that it has measured or was told about."""
+        known = {name: rtt_ms for name, (rtt_ms, _) in self.told.items()}
+        known |= {name: pair.samples[-1] for name, pair in self._pairs.items() if pair.samples}
+        return heapq.nsmallest(count, known, key=known.__getitem__)
+
     def assign(self, assignments: Iterable[Assignment], capacity: int = MAX_PAIRS) -> None:
         for assignment in assignments:
             if self.ledger.add(assignment).code != results.PENDING:
                 self._must_tell.add(assignment.name)
-            (self._new.appendleft if assignment.kind == "asked" else self._new.append)(
-                assignment.name
-            )
+            if assignment.kind != "asked":
+                self._new.append(assignment.name)
+            elif assignment.name not in self._asked:
+                self._asked.appendleft(assignment.name)
         self.ledger.trim(capacity)
 
     def restore(self, incarnation: int, pairs: Iterable[tuple[Assignment, float, float]]) -> None:
@@ -124,6 +135,9 @@ class Sweep:
             pair = self._retry() if self._retries and self._turn % RETRY_EVERY == 1 else None
         if not pair and self._turn % OLDEST_EVERY == 0:
             pair = self._oldest()
+        # However much users ask, the rest of the sweep keeps a turn in four.
+        if not pair and (self._turn % 4 != 2 or not self._new):
+            pair = self._first([self._asked])
         if not (pair := pair or self._first([self._new]) or self._oldest()):
             return None
         pair.turn = self._turn
@@ -140,11 +154,12 @@ class Sweep:
     def hear(self, name: str, note: bytes) -> None:
         """The host at the other end of a pair tells what it has measured."""
         rtt_ms, age_s, shift_ms = beacon.read_note(note)
-        self.told.pop(name, None)
         if rtt_ms:
-            self.told[name] = rtt_ms, self._clock() - age_s
-            if len(self.told) > MAX_PAIRS:
-                del self.told[next(iter(self.told))]
+            self.told.pop(name, None)
+            self.told[name] = rtt_ms, (now := self._clock()) - age_s
+            first, (_, at) = next(iter(self.told.items()))
+            if len(self.told) > MAX_PAIRS or now - at > TOLD_FOR_S:
+                del self.told[first]
             self.hint(rtt_ms - shift_ms, shift_ms)
 
     def hint(self, known_ms: float, shift_ms: float) -> None:
@@ -214,6 +229,7 @@ class Sweep:
             self._checks.append(bool(shift_ms))
             if len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
                 changed, self._checks = self._checks, None
+                self._hurried.clear()
                 if 2 * sum(changed) > len(changed):
                     self.start_over()
         elif self._shifted(known_ms, shift_ms):
@@ -221,7 +237,8 @@ class Sweep:
             self._warned.add(name)
             self._repeats.append(name)
         else:
-            self.drift.note(rtt_ms, known_ms, pair.assignment.predicted_ms, age_s)
+            # The lesser of two samples holds half the queueing delay, which is no drift.
+            self.drift.note(min(pair.samples[-2:]), known_ms, pair.assignment.predicted_ms, age_s)
 
     def _suspect(self, known_ms: float, shift_ms: float) -> None:
         """Hosts behind one route are about as far, so every other turn takes the most alike."""

@@ -104,7 +104,8 @@ def predict_pairs(
     ends = [position for pair in pairs for position in pair]
     numbers = np.array([p._numbers for p in ends]).reshape(len(pairs), 2, -1)
     seen = knots.bearings(numbers, numbers[:, ::-1]).reshape(len(ends), 1, -1)
-    terms = np.array(knots.read(np.array([p._table for p in ends], float), seen))
+    tables = np.concatenate([p._table for p in ends]).reshape(len(ends), -1, knots.MAX_KNOTS)
+    terms = np.array(knots.read(tables.astype(float), seen))
     reads = None if model == "rnc" else (terms[:, ::2, 0], terms[:, 1::2, 0])
     found, by_rnc = _combine(numbers[:, 0], numbers[:, 1], reads, model)
     columns = [column.tolist() for column in (*found, by_rnc)]

@@ -88,7 +88,7 @@ class SweepPlanner:
         elif affordable and (position := record.position):
             started_s, records = self._cpu_clock(), self._registry.directory.records
             asked = [records[name] for name in memory.asked.pop(record.name, ()) if name in records]
-            assigned = self.described(record, asked, "asked")
+            assigned = [guess.described("asked") for guess in self._guesses(record, asked)]
             if wanted and self._is_due(record, row):
                 count = min(wanted, MAX_ASSIGNED - len(assigned))
                 assigned += self._plan(record, position, row, count, asked)
@@ -102,10 +102,6 @@ class SweepPlanner:
         return checked(
             SweepOrders, fields | {"capacity": memory.capacity, "widening": memory.widening}
         )
-
-    def described(self, record: Record, others: list[Record], kind: PairKind) -> list[SweptHost]:
-        """The pairs with their predictions, where there are any."""
-        return [guess.described(kind) for guess in self._guesses(record, others)]
 
     def _guesses(self, record: Record, others: list[Record]) -> list[_Guess]:
         if not others:
