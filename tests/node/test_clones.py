@@ -59,6 +59,27 @@ async def test_a_clone_is_reported_and_kept_out_until_the_other_is_gone(tmp_path
             await eventually(has_taken_over)
 
 
+async def test_a_host_that_is_kept_out_stops_sweeping_too(tmp_path):
+    async with live_fleet(state_dir=tmp_path) as other:
+        await register(other.url, "a")
+    async with live_fleet(lease_s=4, landmark_count=5, node_options={"references": 4}) as fleet:
+        for name in "bcdefghijk":
+            await fleet.add(name)
+        node = fleet.connect((await fleet.add("a", probe_interval_s=0.02)).url)
+
+        async def sweeps():
+            return (await node.status()).node.swept
+
+        await eventually(sweeps)
+        await fleet.server.stop()
+        await fleet.start_server(state_dir=tmp_path, lease_s=600)
+        await eventually(lambda: has(node, (None, "name-taken")))
+        await asyncio.sleep(0.5)
+        sent = (await node.status()).node.probes_sent
+        await asyncio.sleep(3)
+        assert (await node.status()).node.probes_sent == sent
+
+
 async def test_clones_that_advertise_one_address_are_told_apart_by_their_revisions():
     async with live_fleet() as fleet:
         for revision in (100, 200, 100, 200):

@@ -84,6 +84,9 @@ class Membership:
         """Its probes would pass for those of the host that has the name."""
         for name in self._positioner.peers:
             self._positioner.forget(name)
+        ledger = self._positioner.sweep.ledger
+        for name in list(ledger.pairs):
+            ledger.drop(name)
 
     async def _beat(self, report: Report) -> Lease:
         await self._publisher.find_address(self._addresses.all())
