@@ -24,7 +24,7 @@ from ncsd.wire.outline import Census, Member, json_members, msgpack_members
 _SMALL_BYTES = 1 << 17
 _SMALL_VALUES = 20_000
 _SMALL_COPY_BYTES = 2 << 20
-_PIECE_VALUES = 10_000
+_PIECE_VALUES = 20_000
 _LISTS = frozenset([list, tuple])
 
 T = TypeVar("T")

@@ -20,7 +20,8 @@ _MAX_STRING_BYTES = 4 << 20
 
 _SPACE = rb"[ \t\r\n]*+"
 _JSON_START, _JSON_END = re.compile(_SPACE + rb"\{"), re.compile(_SPACE + rb"\Z")
-_JSON_TOKEN = re.compile(rb'[^"\[\]{}]{1,32768}+|"(?:[^"\\]++|\\.)*+"|[^"]', re.DOTALL)
+_JSON_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"', re.DOTALL)
+_JSON_MARKS = b'"[]{}'
 _ARRAYS = frozenset([*range(0x90, 0xA0), 0xDC, 0xDD])
 _MAPS = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])
 _RUN = 32
@@ -62,7 +63,7 @@ def json_members(data: bytes, census: Census) -> Iterator[Member]:
     """Only the nesting is checked here; decoding the parts checks the rest. Raises ValueError."""
     if not (opening := _JSON_START.match(data)):
         raise ValueError("it must be an object")
-    start = end = opening.end()
+    start = opening.end()
     cuts: list[int] = []  # just after a list's bracket, some of its commas, and its other bracket
     depth = 0
 
@@ -73,8 +74,7 @@ def json_members(data: bytes, census: Census) -> Iterator[Member]:
         pieces = [(b"[", memoryview(data)[a : b - 1], b"]") for a, b in pairwise(cuts)]
         return b"{%b%b}" % (data[start : cuts[0]], data[cuts[-1] - 1 : stop]), pieces
 
-    while token := _JSON_TOKEN.match(data, end, end + _MAX_STRING_BYTES):
-        at, end = token.span()
+    for at, end in _json_tokens(data, start):
         if (first := data[at]) in b'"[{':
             census.add(1)
             if depth == 0 and first == ord("["):
@@ -97,7 +97,25 @@ def json_members(data: bytes, census: Census) -> Iterator[Member]:
             elif depth == 1 and cuts and end - cuts[-1] >= PIECE_BYTES:
                 cuts.append(data.rindex(b",", at, end) + 1)
                 census.in_piece = 0
-    raise ValueError(f"it breaks off at byte {end:,}")
+    raise ValueError("its brackets or quotes do not match")
+
+
+def _json_tokens(data: bytes, at: int) -> Iterator[tuple[int, int]]:
+    """Where each bracket, string and stretch between them is. ``find`` is faster than ``re``."""
+    while at < len(data):
+        if data[at] == ord('"'):
+            if not (string := _JSON_STRING.match(data, at, at + _MAX_STRING_BYTES)):
+                return
+            end = string.end()
+        elif data[at] in _JSON_MARKS:
+            end = at + 1
+        else:
+            end = min(at + PIECE_BYTES, len(data))
+            for mark in _JSON_MARKS:
+                if (found := data.find(mark, at, end)) >= 0:
+                    end = found
+        yield at, end
+        at = end
 
 
 def msgpack_members(data: bytes, census: Census) -> Iterator[Member]:

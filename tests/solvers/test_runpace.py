@@ -52,7 +52,8 @@ def test_nnls_fits_as_well_as_scipy(rows):
         a *= 10.0 ** rng.integers(-4, 5) * (case > 0)
         x = nnls(a, b)
         assert x.min() >= 0
-        assert np.linalg.norm(a @ x - b) < scipy.optimize.nnls(a, b)[1] + 1e-3
+        theirs = scipy.optimize.nnls(a, b)[0]  # the norm that scipy 1.15 reports can be too low
+        assert np.linalg.norm(a @ x - b) < np.linalg.norm(a @ theirs - b) + 1e-3
 
 
 def test_run_pace_says_when_it_was_stopped():

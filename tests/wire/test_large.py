@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from ncsd import InputError
@@ -36,12 +36,10 @@ MESSAGES = [
 ]
 
 
-@pytest.fixture(scope="module")
-def tiny_pieces():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(outline, "PIECE_BYTES", 8)
-        patch.setattr(large, "_PIECE_VALUES", 4)
-        yield
+@pytest.fixture
+def tiny_pieces(monkeypatch):
+    monkeypatch.setattr(outline, "PIECE_BYTES", 8)
+    monkeypatch.setattr(large, "_PIECE_VALUES", 4)
 
 
 @contextmanager
@@ -66,7 +64,7 @@ def test_pieces_add_up_to_the_whole(tiny_pieces, message, media):
 
 
 @both
-@settings(max_examples=600)
+@settings(max_examples=600, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.sampled_from(MESSAGES[1:3] + MESSAGES[4:5]), st.data())
 def test_a_damaged_request_fares_as_it_would_whole(tiny_pieces, media, message, data):
     def outcome(read, *more):

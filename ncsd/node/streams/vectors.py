@@ -1,6 +1,5 @@
 """Running a push through a tracker."""
 
-from math import nan
 from typing import Any
 
 import numpy as np
@@ -50,8 +49,8 @@ def _as_rows(vectors: list[Vector], dimension: int) -> Floats:
             rows[index, vector.indices] = np.array(vector.values, dtype=np.float64)
         elif isinstance(vector, bytes):
             rows[index] = np.frombuffer(vector, "<f8")
-        else:  # NumPy would convert None too, but slowly
-            rows[index] = [nan if entry is None else entry for entry in vector]
+        else:
+            rows[index] = np.fromiter(vector, np.float64, dimension)  # None becomes NaN
     if len(infinite := np.argwhere(np.isinf(rows))):
         index, entry = infinite[0]
         raise InputError(f"entry {entry} of vector {index} is infinite; null marks a missing one")
