@@ -164,7 +164,7 @@ def test_a_pair_that_is_asked_for_again_and_again_does_not_stop_the_sweep():
     for _ in range(150):
         sweep.assign([Assignment("polled", 99, "asked", None)] * 2)
         sweep.record(sweep.next_peer(), 10.0)
-    assert (sweep.ledger.measured, sweep.wanted > 0) == (30, True)
+    assert (sweep.ledger.measured, sweep.rota.wanted > 0) == (30, True)
 
 
 def test_a_host_that_restarts_with_no_server_goes_on_sweeping_at_its_usual_pace():

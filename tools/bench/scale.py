@@ -14,7 +14,7 @@ from ncsd.client.transport import Call, Transport
 from ncsd.limits import MAX_PAIRS
 from ncsd.node.fleet import fetcher
 from ncsd.positioning.host import recruiter, results
-from ncsd.positioning.host.sweep import BATCH
+from ncsd.positioning.host.rota import BATCH
 from ncsd.server import ServerSettings
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, MAX_HEARTBEAT_RATE
 from ncsd.wire.fleet import Credentials, Draw, Lease, Reachability, Records, RecordsRequest

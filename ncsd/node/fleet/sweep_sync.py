@@ -25,7 +25,7 @@ class SweepSync:
     @property
     def is_due(self) -> bool:
         """Whether to send the next heartbeat early, since the host is running out of pairs."""
-        hungry = self._wanted() and not self._exhausted and self._sweep.starved
+        hungry = self._wanted() and not self._exhausted and self._sweep.rota.starved
         return bool(
             self.served and not self._awaited and (hungry or (self._whole and not self._sent_whole))
         )
@@ -77,7 +77,7 @@ class SweepSync:
             self._sweep.assign(fresh, self.capacity)
 
     def _wanted(self) -> int:
-        return self._sweep.wanted if self._positioner.may_sweep else 0
+        return self._sweep.rota.wanted if self._positioner.may_sweep else 0
 
 
 def assignment_of(host: SweptHost) -> Assignment:

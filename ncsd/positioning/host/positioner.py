@@ -12,8 +12,8 @@ import numpy as np
 from ncsd.errors import InputError
 from ncsd.limits import MAX_RTT_MS, MIN_RTT_MS, DrawKind, ModelName
 from ncsd.positioning.host import beacon as beacons
-from ncsd.positioning.host import exchange
 from ncsd.positioning.host.audit import Audit, Auditor
+from ncsd.positioning.host.exchange import Exchange, take_reply
 from ncsd.positioning.host.inbound import InboundPeers
 from ncsd.positioning.host.pace import Pace
 from ncsd.positioning.host.peer import Link, Peer
@@ -41,8 +41,6 @@ LINKS_GAP = 32
 URGENT_GAP = 8
 # The sweep shares the probes of this many of a join's last stages.
 SWEPT_STAGES = 3
-# A host that is the reference of this many times as many as it has asks them to probe less often.
-POPULAR = 2
 
 
 class Positioner:
@@ -74,6 +72,7 @@ class Positioner:
         self._inbound, self.auditor, self._pace = InboundPeers(), Auditor(), Pace()
         self._recruiter = Recruiter(self._references, self._inbound, self.auditor, model)
         self._scheduler = Scheduler(self._references, self._inbound, self._recruiter, rng, model)
+        self._exchange = Exchange(self._references, self._inbound, self._whole_beacon)
         self.sweep, self.sweep_share = Sweep(self.auditor, rng.spawn(1)[0], clock), sweep
         self._turns = Turns(self._references, self.sweep, sweep)
         self._clock, self.links_at, self.drift = clock, -math.inf, 0.0
@@ -177,22 +176,11 @@ class Positioner:
 
     def beacon(self, name: str) -> bytes:
         """What a probe of this host carries."""
-        if peer := self._references.peers.get(name):
-            return exchange.for_probe(peer, self._whole_beacon(name))
-        return self.sweep.note_for(name)
+        return self._exchange.probe(name) if self.is_reference(name) else self.sweep.note_for(name)
 
     def reply(self, name: str, heard: bytes) -> bytes:
         """What the reply to this host's probe carries."""
-        if beacons.is_note(heard):
-            return b""
-        if not beacons.is_brief(heard):
-            return self._whole_beacon(name)
-        useful = name in self._references.peers or self._inbound.would_keep(name, heard)
-        lacking = useful and not self._expanded(name, heard)
-        references = self._references
-        probers = len(self._inbound) + len(references.landmarks)
-        skip = probers // (POPULAR * references.budget)
-        return beacons.brief(self._whole_beacon(name), lacking=lacking, skip=skip)
+        return b"" if beacons.is_note(heard) else self._exchange.reply(name, heard)
 
     def probed(self, name: str, rtt_ms: float | None, beacon: bytes | None) -> None:
         """The outcome of its own probe. An RTT that no network can have counts as a loss."""
@@ -207,7 +195,7 @@ class Positioner:
         if name in self.sweep.ledger.pairs and not self.sweep.unproven:
             self.sweep.ledger.drop(name)
         if rtt_ms is not None:
-            exchange.take_reply(peer, beacon)
+            take_reply(peer, beacon)
             peer.sampled_at = self._clock()
         self._link_probes += 1
         self._record(name, peer, rtt_ms)
@@ -218,17 +206,8 @@ class Positioner:
             return
         if beacons.is_note(beacon):
             self.sweep.hear(name, beacon)
-            return
-        whole = self._expanded(name, beacon) if beacons.is_brief(beacon) else beacon
-        if not (whole and beacons.is_beacon(whole)):
-            return
-        if peer := self._references.peers.get(name):
-            peer.hear(whole)
-            peer.reads_brief |= whole is not beacon
-            if peer.dead or not peer.trusted_ms:
-                self._references.hasten(name)
         else:
-            self._inbound.note(name, whole, self._probes)
+            self._exchange.take_probe(name, beacon, self._probes)
 
     def outdated(self) -> Sequence[str]:
         """The references whose positions to fetch now. Each wish is told once."""
@@ -293,10 +272,6 @@ class Positioner:
             return beacons.addressed(sketch, known.trusted_ms, known.generation or 0)
         return beacons.addressed(sketch)
 
-    def _expanded(self, name: str, brief: bytes) -> bytes | None:
-        peer = self._references.peers.get(name)
-        return beacons.expanded(brief, peer.beacon if peer else self._inbound.beacon_of(name))
-
     def _record(self, name: str, peer: Peer, rtt_ms: float | None) -> None:
         was_dead, known_ms = peer.dead, peer.rtt_ms
         was_measured = known_ms is not None
@@ -321,7 +296,7 @@ class Positioner:
     def _note_revival(self) -> None:
         """Where one dead reference answers again, a partition may have healed."""
         self._references.trim()
-        self.sweep.revive()
+        self.sweep.rota.revive()
         if dead := self._references.dead():
             self._pace.hurry(BURST)
         for name in dead:

@@ -4,7 +4,6 @@ The server assigns pairs. The host measures each once, and then again and again,
 """
 
 import heapq
-import math
 from collections import deque
 from collections.abc import Callable, Iterable
 
@@ -17,17 +16,9 @@ from ncsd.positioning.host.ledger import Ledger
 from ncsd.positioning.host.pace import LONGEST
 from ncsd.positioning.host.pair import Assignment, Pair, Verdict
 from ncsd.positioning.host.recheck import CONFIRMED, Recheck
+from ncsd.positioning.host.rota import Rota
 from ncsd.positioning.host.trust import ChangeAlarm, Drift, shift_of
 
-# A host asks for BATCH more pairs when fewer than HUNGRY are left to measure.
-BATCH = 64
-HUNGRY = 24
-# All spans are in the sweep's own turns. A pair is not probed more often than a reference is.
-LEAST_GAP = 32
-# While there are new pairs, one turn in this many still goes to the oldest.
-OLDEST_EVERY = 8
-# At most one turn in this many retries an unreachable pair, each at a gap that grows by a quarter.
-RETRY_EVERY = 4
 # A recheck passes over what was measured this many seconds ago.
 JUST_MEASURED_S = 20.0
 # After a restart, this many pairs are measured again to see whether the host is where it was.
@@ -53,12 +44,7 @@ class Sweep:
         self._auditor, self._rng, self._clock = auditor, rng, clock
         self.incarnation = self._new_incarnation()
         self._pairs, self._alarm = self.ledger.pairs, ChangeAlarm()
-        self._turn = 0
-        self._repeats: deque[str] = deque()
-        self._asked: deque[str] = deque(maxlen=BATCH)
-        self._new: deque[str] = deque()
-        self._hurried: deque[str] = deque()
-        self._retries: dict[str, tuple[int, int]] = {}  # when it is due, and the last gap
+        self.rota = Rota(self._pairs)
         self._recheck: Recheck | None = None
         self._warnings: dict[str, float] = {}
         self._warned: set[str] = set()  # whose next result is of the probe that carried a warning
@@ -68,18 +54,8 @@ class Sweep:
 
     @property
     def hurried(self) -> bool:
-        rechecking = self._recheck and (self._recheck.waiting or self._repeats)
-        return bool(rechecking or self._hurried) and self.debt < LONGEST
-
-    @property
-    def wanted(self) -> int:
-        """How many more pairs it would take now."""
-        return BATCH if len(self._new) < HUNGRY else 0
-
-    @property
-    def starved(self) -> bool:
-        """Whether it has next to no new pair left."""
-        return len(self._new) < HUNGRY // 4
+        rechecking = self._recheck and (self._recheck.waiting or self.rota.repeats)
+        return bool(rechecking or self.rota.hurried) and self.debt < LONGEST
 
     @property
     def unproven(self) -> bool:
@@ -107,9 +83,9 @@ class Sweep:
             if self.ledger.add(assignment).code != results.PENDING:
                 self._must_tell.add(assignment.name)
             if assignment.kind != "asked":
-                self._new.append(assignment.name)
-            elif assignment.name not in self._asked:
-                self._asked.appendleft(assignment.name)
+                self.rota.new.append(assignment.name)
+            elif assignment.name not in self.rota.asked:
+                self.rota.asked.appendleft(assignment.name)
         self.ledger.trim(capacity)
 
     def restore(self, incarnation: int, pairs: Iterable[tuple[Assignment, float, float]]) -> None:
@@ -120,29 +96,16 @@ class Sweep:
             self.ledger.stand_by(pair, pair.news())
         if names := list(self._pairs):
             self.incarnation, self._checks = incarnation, []
-            self._hurried.extend(
+            self.rota.hurried.extend(
                 names[at] for at in self._rng.permutation(len(names))[:SPOT_CHECKS]
             )
 
     def next_peer(self) -> str | None:
         """Whom to probe in a turn of the sweep, if anyone."""
-        self._turn += 1
-        queues = [self._repeats, self._hurried]
-        queues += [self._recheck.waiting] if self._recheck else []
-        pair = self._first(queues)
-        if not pair:
-            self._recheck = None
-            pair = self._retry() if self._retries and self._turn % RETRY_EVERY == 1 else None
-        if not pair and self._turn % OLDEST_EVERY == 0:
-            pair = self._oldest()
-        # However much users ask, the rest of the sweep keeps a turn in four.
-        if not pair and (self._turn % 4 != 2 or not self._new):
-            pair = self._first([self._asked])
-        if not (pair := pair or self._first([self._new]) or self._oldest()):
-            return None
-        pair.turn = self._turn
-        self._pairs.move_to_end(pair.assignment.name)
-        return pair.assignment.name
+        if name := self.rota.next_urgent(self._recheck.waiting if self._recheck else deque()):
+            return name
+        self._recheck = None
+        return self.rota.next_usual()
 
     def note_for(self, name: str) -> bytes:
         """What a probe of the sweep carries."""
@@ -174,7 +137,7 @@ class Sweep:
         known_ms, was_cut, now = pair.rtt_ms, pair.code == results.UNREACHABLE, self._clock()
         verdict, sample_ms = pair.record(rtt_ms)
         if verdict is Verdict.REPEAT:
-            self._repeats.append(name)
+            self.rota.repeats.append(name)
             return
         age_s, pair.measured_at = now - pair.measured_at, now
         code = pair.news() if verdict is Verdict.MEASURED else results.UNREACHABLE
@@ -182,21 +145,15 @@ class Sweep:
             self._must_tell.discard(name)
             self.ledger.stand_by(pair, code)
         if verdict is Verdict.UNREACHABLE:
-            self._retries.setdefault(name, (self._turn + RETRY_EVERY, RETRY_EVERY))
+            self.rota.keep_trying(name)
         elif was_cut:
-            self._retries.pop(name, None)
-            self.revive()
+            self.rota.revive()
         elif name in self._warned:
             self._warned.remove(name)
         elif known_ms:
             self._measured_again(pair, sample_ms, known_ms, age_s)
         elif (given := pair.assignment).kind == "audit" and given.predicted_ms:
             self._auditor.note(given.predicted_ms, given.low_ms, given.high_ms, sample_ms)
-
-    def revive(self) -> None:
-        """A pair answers again, so a partition may have healed."""
-        self._hurried.extend(self._retries)
-        self._retries = {}
 
     def _shifted(self, known_ms: float, shift_ms: float) -> bool:
         """Take a new result for a known RTT, and tell whether to warn the other end."""
@@ -215,13 +172,13 @@ class Sweep:
                 self.incarnation, self.told = self._new_incarnation(), {}
         return confirmed
 
-    def start_over(self) -> None:
+    def _start_over(self) -> None:
         """The host is somewhere else: nothing that it or others remember of it holds."""
         self.incarnation, self.told = self._new_incarnation(), {}
         self._withdraw(self._pairs)
         for pair in self._pairs.values():
             pair.samples = []
-        self._new = deque(self._pairs)
+        self.rota.new = deque(self._pairs)
 
     def _measured_again(self, pair: Pair, rtt_ms: float, known_ms: float, age_s: float) -> None:
         shift_ms, name = shift_of(rtt_ms, known_ms), pair.assignment.name
@@ -229,13 +186,13 @@ class Sweep:
             self._checks.append(bool(shift_ms))
             if len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
                 changed, self._checks = self._checks, None
-                self._hurried.clear()
+                self.rota.hurried.clear()
                 if 2 * sum(changed) > len(changed):
-                    self.start_over()
+                    self._start_over()
         elif self._shifted(known_ms, shift_ms):
             self._warnings[name] = shift_ms
             self._warned.add(name)
-            self._repeats.append(name)
+            self.rota.repeats.append(name)
         else:
             # The lesser of two samples holds half the queueing delay, which is no drift.
             self.drift.note(min(pair.samples[-2:]), known_ms, pair.assignment.predicted_ms, age_s)
@@ -256,27 +213,6 @@ class Sweep:
         for name in names:
             if (pair := self._pairs.get(name)) and pair.code != results.PENDING:
                 self.ledger.stand_by(pair, results.PENDING)
-
-    def _first(self, queues: list[deque[str]]) -> Pair | None:
-        for queue in queues:
-            while queue:
-                if pair := self._pairs.get(queue.popleft()):
-                    return pair
-        return None
-
-    def _oldest(self) -> Pair | None:
-        pair = next(iter(self._pairs.values()), None)
-        return pair if pair and (not pair.turn or pair.turn <= self._turn - LEAST_GAP) else None
-
-    def _retry(self) -> Pair | None:
-        name = min(self._retries, key=self._retries.__getitem__)
-        due, gap = self._retries[name]
-        if name not in self._pairs or not self._pairs[name].failures:
-            del self._retries[name]
-        elif due <= self._turn:
-            self._retries[name] = self._turn + gap, math.ceil(1.25 * gap)
-            return self._pairs[name]
-        return None
 
     def _new_incarnation(self) -> int:
         return int(self._rng.integers(1, 2**32))

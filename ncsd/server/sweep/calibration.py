@@ -53,6 +53,7 @@ class Calibration:
         self._history: deque[tuple[float, float]] = deque()
         self._history_gap_s = self._look_at = self._count_at = 0.0
         self._counted: list[str] = []
+        self._counted_of = 0
 
     def learning(self) -> Learning:
         now = self._registry.clock()
@@ -126,6 +127,10 @@ class Calibration:
     def _count(self, now: float) -> None:
         registry, memory = self._registry, self._memory
         records = registry.directory.records
+        # The sample changes slowly, so that the share does not flicker, unless the fleet has grown.
+        if len(records) > 1.1 * self._counted_of:
+            self._counted, self._counted_of = [], len(records)
+        self._counted_of = min(self._counted_of, len(records))
         self._counted = [name for name in self._counted if name in records][1:]
         drawn = (record.name for record in registry.directory.sample(COUNTED_HOSTS, self._rng))
         self._counted = list(dict.fromkeys([*self._counted, *drawn]))[:COUNTED_HOSTS]

@@ -37,6 +37,7 @@ TWO_ENDED = 0.15
 # A host that has all its pairs is looked at again after this long, and one that has no room after
 # ten times that.
 REVIEW_S = 60.0
+FULL_REVIEWS_PER_S = 5
 # Plans take this share of a core at most, and may save up so many seconds of it.
 _CORE_SHARE = 0.2
 _SAVED_S = 0.25
@@ -83,13 +84,14 @@ class SweepPlanner:
         assigned: list[SweptHost] = []
         gone: list[int] = []
         agreed, affordable = row.checksum == row.claimed, self._busy_until <= self._registry.clock()
+        due = wanted and self._is_due(record, row)
         if affordable and not agreed:
             self._charge(_RESEND_COST_S)
-        elif affordable and (position := record.position):
+        elif affordable and (due or record.name in memory.asked) and (position := record.position):
             started_s, records = self._cpu_clock(), self._registry.directory.records
             asked = [records[name] for name in memory.asked.pop(record.name, ()) if name in records]
             assigned = [guess.described("asked") for guess in self._guesses(record, asked)]
-            if wanted and self._is_due(record, row):
+            if due:
                 count = min(wanted, MAX_ASSIGNED - len(assigned))
                 assigned += self._plan(record, position, row, count, asked)
                 gone = self._gone(record, row)
@@ -118,7 +120,8 @@ class SweepPlanner:
     def _is_due(self, record: Record, row: PairRow) -> bool:
         member, now = self._registry.members[record.name], self._registry.clock()
         if len(row) >= self._memory.capacity:
-            return now - member.planned_at > 10 * REVIEW_S
+            review_s = max(10 * REVIEW_S, len(self._registry.members) / FULL_REVIEWS_PER_S)
+            return now - max(member.planned_at, member.joined_at) > review_s
         return member.arrivals != self._memory.arrivals or now - member.planned_at > REVIEW_S
 
     def _charge(self, cost_s: float) -> None:
