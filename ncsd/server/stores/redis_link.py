@@ -59,6 +59,8 @@ class _Connections:
         self._idle: list[tuple[dict[str, Any], Any]] = []
         self._options = options | {"protocol": 2}
         self._options |= dict.fromkeys(("socket_timeout", "socket_connect_timeout"))
+        if options.get("health_check_interval", 0) < 0:  # redis-py 5 would ping amid its greeting
+            self._options["health_check_interval"] = 0
         self._kind: Any = UnixDomainSocketConnection if "path" in url.addresses[0] else Connection
         if url.tls:
             self._kind = SSLConnection
@@ -82,7 +84,7 @@ class _Connections:
                         pass  # Redis may have closed it for being idle
                 await self.close()
                 connection = self._kind(**address, **self._options)
-                if self._kind is SSLConnection:
+                if self._kind is SSLConnection and "ssl_include_verify_flags" not in self._options:
                     accept_plain_authorities(connection.ssl_context.get())
                 return await self._ask(address, connection, command)
         except (RedisError, OSError, ValueError) as error:
