@@ -92,7 +92,7 @@ class Positioner:
     @property
     def settled(self) -> bool:
         """False while the host joins or follows a real change, and should probe faster."""
-        return not (self._pace.hurried or (self._sweeping and self.sweep.hurried))
+        return not (self._pace.hurried or (self._sweeping and self._turns.rushing))
 
     @property
     def peers(self) -> Collection[str]:
@@ -161,11 +161,6 @@ class Positioner:
 
     def next_peer(self) -> str | None:
         """Whom to probe now. Several probes may be in flight."""
-        if self.sweep.alarmed:
-            self.sweep.alarmed = False
-            self._pace.hurry(BURST)
-            for reference in self._references.live("random", "near", "landmark"):
-                self._references.hasten(reference)
         name = self.auditor.next_peer()
         if name is None and self._sweeping:
             name = self._turns.next_peer(hurried=self._pace.hurried)

@@ -13,7 +13,6 @@ from ncsd.limits import MAX_PAIRS
 from ncsd.positioning.host import beacon, results
 from ncsd.positioning.host.audit import Auditor
 from ncsd.positioning.host.ledger import Ledger
-from ncsd.positioning.host.pace import LONGEST
 from ncsd.positioning.host.pair import Assignment, Pair, Verdict
 from ncsd.positioning.host.recheck import CONFIRMED, Recheck
 from ncsd.positioning.host.rota import Rota
@@ -29,18 +28,14 @@ TOLD_FOR_S = 4 * 3600.0
 
 
 class Sweep:
-    """``incarnation`` changes when the host has moved, which voids what others remember of it.
-
-    ``debt`` is the probes that it sent beyond the host's usual rate, which it makes up for later.
-    """
+    """``incarnation`` changes when the host has moved, which voids what others remember of it."""
 
     def __init__(
         self, auditor: Auditor, rng: np.random.Generator, clock: Callable[[], float]
     ) -> None:
         self.ledger, self.drift = Ledger(), Drift()
         self.told: dict[str, tuple[float, float]] = {}  # others' RTTs to this host, and when
-        self.debt = 0
-        self.alarmed = False  # set when a route has changed, for the positioner to clear
+        self.alarmed = False  # set when a route has changed, until the references are hurried too
         self._auditor, self._rng, self._clock = auditor, rng, clock
         self.incarnation = self._new_incarnation()
         self._pairs, self._alarm = self.ledger.pairs, ChangeAlarm()
@@ -55,7 +50,7 @@ class Sweep:
     @property
     def hurried(self) -> bool:
         rechecking = self._recheck and (self._recheck.waiting or self.rota.repeats)
-        return bool(rechecking or self.rota.hurried) and self.debt < LONGEST
+        return bool(rechecking or self.rota.hurried)
 
     @property
     def unproven(self) -> bool:
