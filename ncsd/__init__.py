@@ -1,4 +1,4 @@
-"""ncsd: the round-trip time between any two hosts, from about 32 probed references each.
+"""ncsd: the round-trip time between any two hosts, for about one probe a second from each.
 
 The names in each package's ``__all__`` are the public interface; everything else may change.
 """

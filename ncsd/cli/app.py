@@ -55,7 +55,7 @@ def _root(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """The round-trip time between any two hosts, while each probes only about 32 others."""
+    """The round-trip time between any two hosts, for about one probe a second from each."""
 
 
 def build() -> TyperGroup:
