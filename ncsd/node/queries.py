@@ -76,6 +76,9 @@ class NodeQueries(QueryRoutes):
                 return await self._nearest_alone(query, among, outage)
         except UnknownHost:
             # A server that lost its state has yet to hear from hosts that we still know.
+            held = self._directory.records
+            if among and not any(name in held or self._memory.stand_in(name) for name in among):
+                raise
             await self._look_up([origin])
             with suppress(UnknownHost):
                 lost = Unavailable("the server does not know the fleet yet")

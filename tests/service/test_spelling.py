@@ -18,6 +18,8 @@ async def test_an_unknown_host_suggests_the_closest():
                 await client.distance("host-0", "DB-primray")
             with pytest.raises(UnknownHost, match=r"did you mean 'db-primary'\?"):
                 await client.nearest("bd-primary")
+            with pytest.raises(UnknownHost, match=r"did you mean 'db-primary'\?"):
+                await client.nearest("host-0", among=["bd-primary", "db-primray"])
             with pytest.raises(UnknownHost, match="lists the names"):
                 await client.distance("host-0", "zzz")
 
