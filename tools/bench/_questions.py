@@ -22,12 +22,16 @@ class Question(NamedTuple):
 
     def outcome(self, url):
         try:
-            return "good" if self.is_sound(get(url + self.path, self.body, _strict)) else "wrong"
+            if self.is_sound(found := get(url + self.path, self.body, _strict)):
+                return "good"
+            print(f"    {url}{self.path} gave {str(found)[:2000]}")
         except urllib.error.HTTPError as error:
-            kind = json.load(error)["type"].rpartition(":")[2]
-            return "refused" if _REFUSALS.get(error.code) == kind else "wrong"
-        except (OSError, ValueError, KeyError, TypeError):
-            return "wrong"
+            if _REFUSALS.get(error.code) == json.load(error)["type"].rpartition(":")[2]:
+                return "refused"
+            print(f"    {url}{self.path} gave {error}")
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            print(f"    {url}{self.path} gave {error!r}")
+        return "wrong"
 
 
 def _strict(data):
