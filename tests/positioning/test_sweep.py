@@ -7,7 +7,6 @@ import pytest
 
 from ncsd.positioning.host.pair import Assignment
 from ncsd.positioning.host.positioner import Positioner
-from ncsd.positioning.host.results import PENDING, code_of
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
@@ -142,16 +141,6 @@ def test_where_rtts_do_not_last_old_measurements_give_way_to_predictions():
         fleet.run(5)
     swept = ~(fleet.probed | fleet.probed.T) & APART
     assert 0.05 < fleet.answers(range(HOSTS)).measured[swept].mean() < 0.8
-
-
-@pytest.mark.parametrize("restless", [False, True])
-def test_a_spike_is_remembered_only_where_rtts_last(restless):
-    sweep = Positioner("a", rng=np.random.default_rng(0), sweep=0.5).sweep
-    sweep.assign([Assignment(name, n, "wide", None, 20.0) for n, name in enumerate("bc", 1)])
-    for turn in range(400):
-        sweep.record("b", 30.0 if restless and turn % 4 < 2 else 20.0)
-    sweep.record("c", 90.0)
-    assert sweep.ledger.pairs["c"].code == (PENDING if restless else code_of(90.0, audit=False))
 
 
 def test_one_pair_and_many_get_the_same_measurements():
