@@ -7,6 +7,7 @@ import pytest
 
 from ncsd.positioning.host.pair import Assignment
 from ncsd.positioning.host.positioner import Positioner
+from ncsd.positioning.host.results import SPIKE, code_of
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
@@ -141,6 +142,27 @@ def test_where_rtts_do_not_last_old_measurements_give_way_to_predictions():
         fleet.run(5)
     swept = ~(fleet.probed | fleet.probed.T) & APART
     assert 0.05 < fleet.answers(range(HOSTS)).measured[swept].mean() < 0.8
+
+
+@pytest.mark.parametrize("restless", [False, True])
+def test_a_high_rtt_is_taken_for_a_spike_only_where_rtts_do_not_last(restless):
+    sweep = Positioner("a", rng=np.random.default_rng(0), sweep=0.5).sweep
+    sweep.assign([Assignment(name, n, "wide", None, 20.0) for n, name in enumerate("bc", 1)])
+    for turn in range(400):
+        sweep.record("b", 30.0 if restless and turn % 4 < 2 else 20.0)
+    sweep.record("c", 90.0)
+    assert sweep.ledger.pairs["c"].code == code_of(90.0) + SPIKE * restless
+
+
+def test_spikes_give_way_to_predictions_whose_intervals_still_allow_for_them():
+    fleet, rng = fleet_of(seconds=30), np.random.default_rng(0)
+    for _ in range(12):
+        spiked = np.triu(rng.random(RTT_MS.shape) < 0.2)
+        fleet.world = replace(fleet.world, rtt_ms=RTT_MS * (1 + 9 * (spiked | spiked.T)))
+        fleet.run(20)
+    answers, swept = fleet.answers(range(HOSTS)), ~(fleet.probed | fleet.probed.T) & APART
+    assert (answers.rtt_ms > 5 * RTT_MS)[swept].mean() < 0.08
+    assert fleet.server.calibration.accuracy.p90_error > 0.8
 
 
 def test_one_pair_and_many_get_the_same_measurements():

@@ -19,6 +19,8 @@ LAYOUT = np.dtype([("identity", "<u8"), ("code", "<u4"), ("seconds", "<u4")])
 DROPPED, PENDING, UNREACHABLE = range(3)
 # Any other code is an RTT on a logarithmic scale, with this added if the pair was drawn at random.
 AUDIT = 1 << 24
+# With this added too, the RTT is taken for a passing spike: it tests the model, and is no answer.
+SPIKE = 1 << 25
 _LEAST = UNREACHABLE + 1
 _STEP = math.log(MAX_RTT_MS / MIN_RTT_MS) / (AUDIT - 1 - _LEAST)
 CHECKSUMS = 1 << 32
@@ -29,7 +31,9 @@ def code_of(rtt_ms: float, *, audit: bool = False) -> int:
 
 
 def rtt_of(code: int) -> float:
-    """Infinite for an unreachable pair, and NaN for one with no result."""
+    """Infinite for an unreachable pair, and NaN for one with no result or a spike."""
+    if code >= SPIKE:
+        return math.nan
     if (code := code % AUDIT) >= _LEAST:
         return min(MIN_RTT_MS * math.exp((code - _LEAST) * _STEP), MAX_RTT_MS)
     return math.inf if code == UNREACHABLE else math.nan
@@ -37,7 +41,7 @@ def rtt_of(code: int) -> float:
 
 def rtts_of(codes: np.typing.NDArray[np.uint32]) -> Floats:
     """``rtt_of`` for each."""
-    steps = (codes % AUDIT).astype(float)
+    steps = np.where(codes < SPIKE, codes % AUDIT, PENDING).astype(float)
     special = np.where(steps == UNREACHABLE, np.inf, np.nan)
     return np.where(steps >= _LEAST, MIN_RTT_MS * np.exp((steps - _LEAST) * _STEP), special)
 

@@ -136,6 +136,8 @@ class Sweep:
             return
         age_s, pair.measured_at = now - pair.measured_at, now
         code = pair.news() if verdict is Verdict.MEASURED else results.UNREACHABLE
+        if self._alarm.is_spike(sample_ms, pair.assignment.predicted_ms):
+            code |= results.SPIKE
         if code != pair.code or name in self._must_tell or self._lasts_s is not None:
             self._must_tell.discard(name)
             self.ledger.stand_by(pair, code)

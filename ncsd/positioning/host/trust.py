@@ -25,8 +25,10 @@ ERROR_CAP = 0.7
 USUAL_SHARE = 0.002
 USUAL_WEIGHT = 100, 400
 EVENT_SHARE = 0.2
-# Where more than this share usually do, no event stands out.
+# Where more than this share usually do, no event stands out, and an RTT that is SPIKE times its
+# prediction seldom lasts.
 RESTLESS_SHARE = 0.1
+SPIKE = 2.0
 # The log likelihood ratio that raises an alarm. On a quiet network, one change reaches it.
 ALARM = 3.0
 # A new route adds the same time to every pair on it, to within this share.
@@ -73,6 +75,9 @@ class ChangeAlarm:
     def learn(self, *, changed: bool) -> None:
         self._weight = min(self._weight + 1, USUAL_WEIGHT[1])
         self.usual = max(self.usual + (changed - self.usual) / self._weight, USUAL_SHARE)
+
+    def is_spike(self, rtt_ms: float, predicted_ms: float | None) -> bool:
+        return self.usual > RESTLESS_SHARE and rtt_ms > SPIKE * (predicted_ms or rtt_ms)
 
     def rings(self, *, changed: bool) -> bool:
         if (usual := self.usual) > RESTLESS_SHARE:

@@ -78,14 +78,15 @@ class Calibration:
             if not (row := memory.rows.get(record.name)):
                 continue
             identities, codes, _ = row.columns()
+            # Spikes count too, or the predictions' worst misses would go unseen.
+            rtts_ms = results.rtts_of(codes % results.SPIKE)
+            usable = np.isfinite(rtts_ms)
             if self.share < MOSTLY_MEASURED:
-                identities = identities[codes >= results.AUDIT]
-            for identity in self._rng.permutation(identities)[:PAIRS].tolist():
-                other = memory.record_of(identity)
+                usable &= codes & results.AUDIT > 0
+            for at in self._rng.permutation(np.flatnonzero(usable))[:PAIRS]:
+                other = memory.record_of(int(identities[at]))
                 if other and not (record.link_to(other.name) or other.link_to(record.name)):
-                    found = memory.swept(record, other)
-                    if found and found.rtt_ms < math.inf:
-                        yield record, other, found.rtt_ms
+                    yield record, other, float(rtts_ms[at])
 
     def _test(self, drawn: list[tuple[Record, Record, float]]) -> None:
         pairs: dict[tuple[int, int], tuple[Position, Position]] = {}
