@@ -36,6 +36,7 @@ class AnswerTable(NamedTuple):
     low_ms: Floats
     high_ms: Floats
     measured: Bools
+    suspect: Bools
 
 
 class Distances:
@@ -98,7 +99,7 @@ class Distances:
             measured |= ~np.isnan(recalled.rtt_ms)
             found = np.where(measured, recalled, found)
         found[:, range(len(records)), range(len(records))] = 0
-        return AnswerTable(found[0], found[1], found[2], measured)
+        return AnswerTable(found[0], found[1], found[2], measured, np.zeros_like(measured))
 
     def matrix(
         self, records: Sequence[Record], model: ModelName, *, predicted: bool = False

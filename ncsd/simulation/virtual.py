@@ -144,7 +144,7 @@ class VirtualFleet:
         """The model among these hosts, or all that run, on the pairs that it never saw."""
         hosts = list(self.hosts) if hosts is None else hosts
         block = np.ix_(hosts, hosts)
-        rtt_ms, low_ms, high_ms, _ = self.answers(hosts, predicted=True)
+        rtt_ms, low_ms, high_ms, *_ = self.answers(hosts, predicted=True)
         true_ms, probed = self.world.rtt_ms[block], self.probed[block]
         return score(true_ms, rtt_ms, probed, low_ms=low_ms, high_ms=high_ms)
 

@@ -81,4 +81,6 @@ class VirtualServer:
             np.eye(len(names), dtype=bool),
         )
         full[np.ix_(range(3), rows, rows)], measured[np.ix_(rows, rows)] = found[:3], found.measured
-        return AnswerTable(full[0], full[1], full[2], measured)
+        suspect = np.zeros_like(measured)
+        suspect[np.ix_(rows, rows)] = found.suspect
+        return AnswerTable(full[0], full[1], full[2], measured, suspect)

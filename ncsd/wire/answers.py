@@ -60,10 +60,13 @@ class Distance(Message):
     age_s: float = Field(
         description="How long ago it was measured, or its hosts last vouched for it."
     )
+    suspect: bool = Field(
+        default=False, description="Other pairs' probes show a cut between these two hosts."
+    )
 
 
 class Nearest(Message):
-    hosts: list[Distance] = Field(description="Nearest first; unreachable hosts last.")
+    hosts: list[Distance] = Field(description="Nearest first; then suspect, then unreachable hosts.")
     skipped: list[str] = Field(
         default=[], description="Names in `among` that are gone or not positioned."
     )
@@ -85,6 +88,9 @@ class Matrix(Message):
     hosts: list[str]
     rtt_ms: list[list[float | None]]
     source: list[list[Source]]
+    suspect: list[list[int]] = Field(
+        default=[], description="For each row, the columns that are suspect. Empty if none is."
+    )
 
 
 class HostsQuery(Query):

@@ -1,0 +1,1 @@
+"""Pure functions of a matrix of RTTs: summaries, cuts, placement and detours."""
