@@ -33,8 +33,8 @@ _COMMANDS = {
         "evaluate": "fleet.csv --model auto,vivaldi",
     },
     "Analyse measurements": {
-        "complete": "gaps.csv --rank 5 --out filled.csv",
-        "track": "readings.csv --rank 2 --out filled.csv",
+        "complete": "gaps.csv --out filled.csv",
+        "track": "readings.csv --out filled.csv",
         "traffic": "--routing links.csv --both-ways --loads loads.csv --out tm.csv",
         "locate": "--ranges ranges.csv --anchors anchors.csv --out places.csv",
         "regress": "--features a.csv --targets b.csv --out model.npz",

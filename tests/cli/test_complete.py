@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from ncsd.files import read_table
-from tests.solvers.low_rank_cases import error, planted
+from tests.solvers.low_rank_cases import error, hide, planted
 from tests.support import run_ncsd
 
 TRUTH, SAMPLE = planted(0, 20, 60, 2)
@@ -60,8 +60,33 @@ def test_sparse_input_gives_factors(tmp_path, form):
         (["--rank", 21, "--out", "out.csv"], "rank must be from 1 to 20"),
         (["--rank", 2, "--agents", 61, "--out", "out.csv"], "1 to 60 agents"),
         (["--rank", 2, "--out", "nowhere/out.csv"], "no folder nowhere"),
+        (["--method", "grouse", "--non-negative", "--out", "out.npz"], "holds factors"),
+        (["--out", "out.csv", "--plot", "out.txt"], ".png"),
     ],
 )
 def test_bad_requests_name_their_cause(table, flags, cause):
     assert cause in run_ncsd("complete", table, *flags, code=1, cwd=table.parent).stderr
     assert not table.with_name("out.csv").exists()
+
+
+@pytest.mark.parametrize("how", [[], ["--agents", 2], ["--method", "grouse"]])
+def test_the_rank_is_chosen_scored_and_drawn(table, how):
+    flags = ["--out", "out.npy", "--plot", "out.svg", "--json", *how]
+    found = json.loads(run_ncsd("complete", table, *flags, cwd=table.parent).stdout)
+    assert (found["rank"], found["rank_chosen"]) == (2, True)
+    assert [each["rank"] for each in found["ranks_tried"]][:2] == [1, 2]
+    assert found["held_out"]["error"] < 1e-4 < 0.9 < found["held_out"]["column_means_error"]
+    assert "chose rank 2" in table.with_name("out.svg").read_text()
+
+
+@pytest.mark.parametrize("method", ["sor", "grouse"])
+def test_poor_and_negative_fills_are_warned_of(tmp_path, method):
+    rng = np.random.default_rng(0)
+    np.save(tmp_path / "in.npy", hide(rng.exponential(size=(40, 30)), 0.6, rng))
+    flags = ["--rank", 6, "--plain", "--fixed-rank", "--method", method, "--max-iterations", 3]
+    done = run_ncsd("complete", "in.npy", "--out", "out.npy", *flags, cwd=tmp_path)
+    assert "held-out entries, the error is" in done.stdout
+    assert "not clearly better than each column's mean" in done.stderr
+    assert f"{(np.load(tmp_path / 'out.npy') < 0).sum()} fills are negative" in done.stderr
+    run_ncsd("complete", "in.npy", "--out", "out.npy", "--non-negative", *flags, cwd=tmp_path)
+    assert np.load(tmp_path / "out.npy").min() == 0

@@ -49,3 +49,22 @@ def test_a_bad_row_is_named_and_the_old_output_kept(tmp_path):
     done = run_ncsd("track", "in.csv", "--rank", 1, "--out", "out.csv", code=1, cwd=tmp_path)
     assert "line 51" in done.stderr
     assert (tmp_path / "out.csv").read_text() == "old"
+
+
+def test_the_rank_is_chosen_scored_drawn_and_kept(tmp_path):
+    np.save(tmp_path / "in.npy", ROWS[:300])
+    flags = ["in.npy", "--out", "out.npy", "--state", "state.npz", "--json"]
+    found = json.loads(run_ncsd("track", *flags, "--plot", "out.svg", cwd=tmp_path).stdout)
+    assert (found["rank"], found["rank_chosen"], found["blended"]) == (2, True, False)
+    assert found["held_out"]["error"] < 0.3 < 0.9 < found["held_out"]["column_means_error"]
+    assert "chose rank 2" in (tmp_path / "out.svg").read_text()
+    again = json.loads(run_ncsd("track", *flags, "--non-negative", cwd=tmp_path).stdout)
+    assert (again["rank"], again["rank_chosen"]) == (2, False)
+    assert np.load(tmp_path / "out.npy")[np.isnan(ROWS[:300])].min() == 0
+
+
+def test_a_pipe_of_noise_is_told_that_means_would_do():
+    rows = "".join(map(line, np.random.default_rng(0).normal(5, 1, (100, 10))))
+    done = run_ncsd("track", "-", "--rank", 2, "--out", "-", input=rows)
+    assert len(done.stdout.splitlines()) == 100
+    assert "not clearly better than each column's mean" in done.stderr

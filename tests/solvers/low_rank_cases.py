@@ -68,3 +68,24 @@ def distance(basis, truth):
 
 def skew(basis):
     return float(np.linalg.norm(basis.T @ basis - np.eye(basis.shape[1])))
+
+
+def readings(seed, rows=400, columns=30):
+    """Like traffic: positive columns of very different sizes, a daily cycle, and slow noise."""
+    rng, noise = np.random.default_rng(seed), np.zeros((rows, columns))
+    for row in range(1, rows):
+        noise[row] = 0.95 * noise[row - 1] + rng.normal(0, 0.1, columns)
+    day = 1 + 0.3 * np.sin(np.arange(rows) * 2 * np.pi / 100)
+    return np.outer(day, rng.lognormal(0, 1.5, columns)) * np.exp(noise)
+
+
+def outages(truth, share, length, rng):
+    """With a share of the entries hidden, in runs of this length down the columns."""
+    hidden = np.repeat(rng.random(truth.shape) < share, length, axis=0)[: len(truth)]
+    return np.where(hidden, np.nan, truth)
+
+
+def fill_error(filled, truth, sample):
+    """As the commands report it, but over the entries that are missing from the sample."""
+    unseen = np.isnan(sample)
+    return float(np.abs(np.nan_to_num(filled) - truth)[unseen].sum() / np.abs(truth[unseen]).sum())

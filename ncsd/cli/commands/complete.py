@@ -6,25 +6,20 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from ncsd.cli.analysis.fills import NonNegativeFlag, PlainFlag, as_fields, in_words, warn_of_fills
+from ncsd.cli.analysis.options import PlotOption, check_outputs
 from ncsd.cli.flags import option
 from ncsd.cli.terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
 
 if TYPE_CHECKING:
-    from ncsd.solvers.arrays import Floats, Ints
+    from ncsd.cli.analysis.complete_inputs import Listed
+    from ncsd.solvers.arrays import Floats
+    from ncsd.solvers.completion.central import Settings
     from ncsd.solvers.grouse import Factors
+    from ncsd.solvers.held_out import Entries, Score
 
 _MAX_WRITTEN = 1 << 27  # the most that ncsd reads back
-
-
-@dataclass(frozen=True)
-class _Entries:
-    rows: "Ints"
-    columns: "Ints"
-    values: "Floats"
-    shape: tuple[int, int]
-    row_names: tuple[str, ...] | None = None
-    column_names: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -38,12 +33,28 @@ class _Outcome:
     residual: float
     iterations: int
     converged: bool
+    centred: bool = False
+    interpolated: bool = False
+
+
+@dataclass(frozen=True)
+class _Quality:
+    score: "Score | None"
+    tried: dict[int, float]
+    negative: int
+    """Fills under 0, where no given entry is."""
+    column: tuple[str, "Floats", "Floats"]
+    """One to draw: its name, its given entries and the same filled."""
 
 
 def command(
     file: Annotated[str, typer.Argument(help="A table in which blanks or NaN are missing.")],
-    rank: Annotated[int, option("The table's rank, or a bound on it.")],
     out: Annotated[Path, option("The filled table: .csv or .npy. GROUSE: also .npz.")],
+    rank: Annotated[
+        int | None, option("The table's rank, or a bound on it.", default="the best one tried")
+    ] = None,
+    non_negative: NonNegativeFlag = False,
+    plain: PlainFlag = False,
     agents: Annotated[int | None, option("Share the columns among this many agents.")] = None,
     method: Annotated[
         Literal["sor", "gs", "grouse"] | None,
@@ -59,146 +70,139 @@ def command(
     max_iterations: Annotated[
         int | None, option("When to give up.", default="5000, or 100 passes of grouse", min=1)
     ] = None,
-    seed: Annotated[int, option("Seeds the starting point.", min=0)] = 0,
+    seed: Annotated[int, option("Seeds the start and the held-out entries.", min=0)] = 0,
+    plot: PlotOption = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Fill the missing entries of a table that is close to a low rank."""
     from threadpoolctl import threadpool_limits
+
+    from ncsd.solvers.completion.central import Settings
 
     method = method or ("grouse" if sparse else "sor")
     if method == "grouse" and (agents is not None or shrinkage != 1):
         raise InputError("--agents and --shrinkage go with the methods sor and gs, not grouse")
     if sparse and method != "grouse":
         raise InputError("--sparse needs the method grouse")
+    if non_negative and out.suffix.lower() == ".npz":
+        raise InputError("--non-negative needs a .csv or .npy: an .npz holds factors, not fills")
+    endings = (".csv", ".npy", ".npz") if method == "grouse" else (".csv", ".npy")
+    check_outputs(out, plot, [], endings=endings)
     options: dict[str, Any] = {"seed": seed}
     if max_iterations:
         options["max_passes" if method == "grouse" else "max_iterations"] = max_iterations
     with threadpool_limits(1), progress("completing") as options["progress"]:
         if method == "grouse":
-            outcome = _by_grouse(file, out, rank, sparse, options)
+            outcome, quality = _by_grouse(file, out, rank, sparse, non_negative, options)
         else:
-            options |= {"method": method, "shrinkage": shrinkage}
-            if fixed_rank and agents is None:
-                options["adapt_rank"] = False
-            outcome = _by_factoring(file, out, rank, agents, options)
-    _report(outcome, agents, out, as_json)
+            outcome, quality = _by_factoring(
+                file,
+                out,
+                rank,
+                Settings(method, shrinkage, **options),
+                agents=agents,
+                fixed_rank=fixed_rank,
+                plain=plain,
+                non_negative=non_negative,
+            )
+    if plot:
+        from ncsd.cli.analysis.fill_plots import plot_completion
+
+        plot_completion(plot, quality.score, quality.tried, outcome.rank, quality.column)
+    _warn(outcome, quality)
+    if as_json:
+        asked = {"agents": agents, "non_negative": non_negative, "rank_chosen": rank is None}
+        written = {"out": str(out), "plot": plot and str(plot)}
+        print_json(vars(outcome) | as_fields(quality.score, quality.tried) | asked | written)
+    else:
+        _print(outcome, quality.score)
 
 
 def _by_factoring(
-    file: str, out: Path, rank: int, agents: int | None, options: dict[str, Any]
-) -> _Outcome:
+    file: str, out: Path, rank: int | None, settings: "Settings", **how: Any
+) -> tuple[_Outcome, _Quality]:
     import numpy as np
 
-    from ncsd.files import check_output, read_table, write_table
-    from ncsd.solvers.completion import complete, complete_with_agents
+    from ncsd.files import read_table, write_table
+    from ncsd.solvers.completion.judged import complete_judged
+    from ncsd.solvers.held_out import Entries
 
-    check_output(out)
     table = read_table(file)
-    if agents is None:
-        done = complete(table.values, rank, **options)
-    else:
-        done = complete_with_agents(table.values, rank, agents, **options)
+    judged = complete_judged(table.values, rank, settings, **how)
+    done, given = judged.completion, Entries.of_table(table.values)
     write_table(out, done.filled, row_names=table.row_names, column_names=table.column_names)
-    return _Outcome(
-        method=options["method"],
+    outcome = _Outcome(
+        method=settings.method,
         rows=done.filled.shape[0],
         columns=done.filled.shape[1],
-        seen=int(np.isfinite(table.values).sum()),
+        seen=len(given.values),
         unfilled=int(np.isnan(done.filled).sum()),
         rank=done.rank,
         residual=done.residual,
         iterations=done.iterations,
         converged=done.converged,
+        centred=judged.model.centred,
+        interpolated=judged.model.interpolated,
     )
+    negative = int((done.filled < 0).sum()) if given.values.min() >= 0 else 0
+    index, name = _largest_column(given, table.column_names)
+    column = name, table.values[:, index], done.filled[:, index]
+    return outcome, _Quality(judged.score, judged.tried, negative, column)
 
 
-def _by_grouse(file: str, out: Path, rank: int, sparse: bool, options: dict[str, Any]) -> _Outcome:
+def _by_grouse(
+    file: str,
+    out: Path,
+    rank: int | None,
+    sparse: bool,
+    non_negative: bool,
+    options: dict[str, Any],
+) -> tuple[_Outcome, _Quality]:
     import numpy as np
 
-    from ncsd.files import check_output
-    from ncsd.solvers.grouse import complete_sparse
+    from ncsd.cli.analysis.complete_inputs import read_entries
+    from ncsd.solvers.grouse.judged import complete_sparse_judged
+    from ncsd.solvers.grouse.sparse import checked_entries
 
-    check_output(out, endings=(".csv", ".npy", ".npz"))
-    listed = _scipy_entries if file.lower().endswith(".npz") else _text_entries
-    given = listed(file) if sparse else _table_entries(file)
-    if out.suffix.lower() != ".npz" and given.shape[0] * given.shape[1] > _MAX_WRITTEN:
+    listed = read_entries(file, sparse)
+    if out.suffix.lower() != ".npz" and listed.shape[0] * listed.shape[1] > _MAX_WRITTEN:
         raise InputError(f"a table holds {_MAX_WRITTEN:,} values at most: write factors to an .npz")
-    done = complete_sparse(
-        given.rows, given.columns, given.values, rank, shape=given.shape, **options
-    )
-    _write_factors(out, done, given)
-    rows, columns = len(done.left), len(done.right)
+    given = checked_entries(listed.rows, listed.columns, listed.values, listed.shape)
+    done, score, tried = complete_sparse_judged(given, rank, non_negative=non_negative, **options)
+    floor = 0.0 if non_negative else -np.inf
+    negative = _write_factors(out, done, listed, floor) * bool(given.values.min() >= 0)
+    rows, columns = given.shape
     filled = int(np.isfinite(done.left[:, 0]).sum()) * int(np.isfinite(done.right[:, 0]).sum())
-    return _Outcome(
+    outcome = _Outcome(
         method="grouse",
         rows=rows,
         columns=columns,
-        seen=int(np.isfinite(given.values).sum()),
+        seen=len(given.values),
         unfilled=rows * columns - filled,
-        rank=rank,
+        rank=done.left.shape[1],
         residual=done.residual,
         iterations=done.passes,
         converged=done.converged,
     )
+    index, name = _largest_column(given, listed.column_names)
+    own, values = given.only(given.columns == index), np.full(rows, np.nan)
+    values[own.rows] = own.values
+    column = name, values, (done.left @ done.right[index]).clip(floor)
+    return outcome, _Quality(score, tried, negative, column)
 
 
-def _table_entries(file: str) -> _Entries:
+def _largest_column(given: "Entries", names: tuple[str, ...] | None) -> tuple[int, str]:
+    """Of those with gaps."""
     import numpy as np
 
-    from ncsd.files import read_table
-
-    table = read_table(file)
-    rows, columns = np.nonzero(~np.isnan(table.values))
-    height, width = table.values.shape
-    values = table.values[rows, columns]
-    return _Entries(rows, columns, values, (height, width), table.row_names, table.column_names)
+    counts = np.bincount(given.columns)
+    sizes = np.bincount(given.columns, np.abs(given.values)) / counts.clip(1)
+    index = int(np.argmax(sizes * (counts < given.shape[0])))
+    return index, names[index] if names else str(index + 1)
 
 
-def _text_entries(file: str) -> _Entries:
-    """Labels that are all whole numbers count from 0; any others are names."""
-    import numpy as np
-
-    from ncsd.files import read_records
-
-    def positions(labels: list[str]) -> tuple["Ints", tuple[str, ...] | None]:
-        names = tuple(dict.fromkeys(labels))
-        counted = all(name.isascii() and name.isdigit() and len(name) < 8 for name in names)
-        position = {name: int(name) if counted else index for index, name in enumerate(names)}
-        return np.array([position[label] for label in labels]), None if counted else names
-
-    aliases = {"row": ("i",), "column": ("col", "j"), "value": ("val",)}
-    records = read_records(file, text=("row", "column"), numbers=("value",), aliases=aliases)
-    rows, row_names = positions(records.text["row"])
-    columns, column_names = positions(records.text["column"])
-    shape = (int(rows.max()) + 1, int(columns.max()) + 1)
-    return _Entries(rows, columns, records.numbers["value"], shape, row_names, column_names)
-
-
-def _scipy_entries(file: str) -> _Entries:
-    """By hand, since SciPy's own loader trusts the file's indices and sizes."""
-    import numpy as np
-
-    from ncsd.files import read_arrays
-
-    arrays = read_arrays(file)
-    try:
-        height, width = map(int, arrays["shape"])
-        values = arrays["data"].astype(np.float64, casting="same_kind")
-        if (layout := arrays["format"].astype(str).item()) == "coo":
-            rows, columns = (
-                arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
-            )
-        else:
-            outer = np.searchsorted(arrays["indptr"], np.arange(len(values)), side="right") - 1
-            inner = arrays["indices"]
-            rows, columns = {"csr": (outer, inner), "csc": (inner, outer)}[layout]
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{file} is not a COO, CSR or CSC matrix from SciPy's save_npz") from error
-    return _Entries(rows, columns, values, (height, width))
-
-
-def _write_factors(out: Path, factors: "Factors", given: _Entries) -> None:
-    """As they are to an .npz; otherwise multiplied out, a row at a time."""
+def _write_factors(out: Path, factors: "Factors", given: "Listed", floor: float) -> int:
+    """As they are to an .npz; otherwise multiplied out. Counts the negative entries written."""
     import numpy as np
 
     from ncsd.files import RowWriter, write_arrays
@@ -207,18 +211,23 @@ def _write_factors(out: Path, factors: "Factors", given: _Entries) -> None:
         names = {"row_names": given.row_names, "column_names": given.column_names}
         named = {key: value for key, value in names.items() if value}
         write_arrays(out, left=factors.left, right=factors.right, **named)
-        return
-    order = np.argsort(given.rows, kind="stable")
+        return 0
+    negative, order = 0, np.argsort(given.rows, kind="stable")
     starts = np.searchsorted(given.rows[order], np.arange(len(factors.left) + 1))
     with RowWriter(out, column_names=given.column_names) as writer:
         for index, weights in enumerate(factors.left):
-            row, own = factors.right @ weights, order[starts[index] : starts[index + 1]]
+            row, own = (
+                (factors.right @ weights).clip(floor),
+                order[starts[index] : starts[index + 1]],
+            )
             own = own[~np.isnan(given.values[own])]
             row[given.columns[own]] = given.values[own]
             writer.write(row, given.row_names[index] if given.row_names else None)
+            negative += int((row < 0).sum())
+    return negative
 
 
-def _report(outcome: _Outcome, agents: int | None, out: Path, as_json: bool) -> None:
+def _warn(outcome: _Outcome, quality: _Quality) -> None:
     if not outcome.converged:
         warn(f"not converged after {outcome.iterations:,} iterations; raise --max-iterations")
     if outcome.unfilled:
@@ -229,12 +238,16 @@ def _report(outcome: _Outcome, agents: int | None, out: Path, as_json: bool) -> 
             f"rank {outcome.rank} has {unknowns:,} unknowns and only {outcome.seen:,} entries "
             "are given, so the rest are guesses; lower --rank"
         )
-    if as_json:
-        print_json(vars(outcome) | {"agents": agents, "out": str(out)})
-        return
+    warn_of_fills(quality.score, quality.negative)
+
+
+def _print(outcome: _Outcome, score: "Score | None") -> None:
     missing = outcome.rows * outcome.columns - outcome.seen
+    model = ", centred" * outcome.centred + " and interpolated between rows" * outcome.interpolated
     print(
         f"filled {missing - outcome.unfilled:,} entries of {outcome.rows:,} x {outcome.columns:,} "
-        f"at rank {outcome.rank} in {outcome.iterations:,} iterations; "
+        f"at rank {outcome.rank} in {outcome.iterations:,} iterations{model}; "
         f"residual {outcome.residual:.2g}"
     )
+    if score:
+        print(in_words(score))

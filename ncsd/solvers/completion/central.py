@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +22,15 @@ from ncsd.solvers.completion.block import (
 _OMEGA_STEP = 0.3  # bolder than an agent's, since no consensus lags behind
 _STILL = 2e-4  # of the misfit, an iteration: the end on noisy data
 _STALLED = 5e-3  # likewise: time to try a higher rank
+
+
+class Settings(NamedTuple):
+    method: Method = "sor"
+    shrinkage: float = 1.0
+    tolerance: float = TOLERANCE
+    max_iterations: int = MAX_ITERATIONS
+    seed: int = 0
+    progress: Callable[[int, int], None] | None = None
 
 
 def complete(
@@ -49,6 +59,15 @@ def complete(
     check_whole(values, rank)
     check_options(method, shrinkage, tolerance, max_iterations)
     adapt = method == "sor" if adapt_rank is None else adapt_rank
+    settings = Settings(method, shrinkage, tolerance, max_iterations, seed, progress)
+    return factorise(values, rank, adapt, settings)[0]
+
+
+def factorise(
+    values: Floats, rank: int, adapt: bool, settings: Settings
+) -> tuple[Completion, Floats]:
+    """What ``complete`` gives for checked input, and X Y, which also covers the seen entries."""
+    method, shrinkage, tolerance, max_iterations, seed, progress = settings
     rng = np.random.default_rng(seed)
     block = Block(values, omega_step=_OMEGA_STEP * (method == "sor"), shrinkage=shrinkage)
     x = _strongest(block.residual, 1 if adapt else rank, rng)
@@ -70,7 +89,9 @@ def complete(
                 next_trial = iterations + 20
         if progress:
             progress(iterations, max_iterations)
-    return block.completion(block.seen_rows, x.shape[1], iterations, converged)
+    done = block.completion(block.seen_rows, x.shape[1], iterations, converged)
+    with np.errstate(over="ignore"):
+        return done, block.estimate * block.unit
 
 
 def _inverse_root(moment: Floats) -> Floats:

@@ -11,6 +11,7 @@ from ncsd.errors import InputError
 from ncsd.solvers.arrays import Floats, Ints
 from ncsd.solvers.grouse.geometry import first_basis, orthonormal
 from ncsd.solvers.grouse.tracker import MAX_BASIS_ENTRIES, check_shape
+from ncsd.solvers.held_out import Entries
 
 MAX_ENTRIES = 30_000_000
 
@@ -61,7 +62,7 @@ def complete_sparse(
     """
     if not 0 <= tolerance < 1 or max_passes < 1:
         raise InputError("the tolerance must be from 0 to under 1, and the passes at least 1")
-    matrix = _Columns(rows, columns, values, shape)
+    matrix = _Columns(checked_entries(rows, columns, values, shape))
     check_shape(matrix.height, rank)
     if matrix.width * rank > MAX_BASIS_ENTRIES:
         raise InputError(f"the columns times the rank may be at most {MAX_BASIS_ENTRIES:,}")
@@ -86,23 +87,11 @@ def complete_sparse(
 class _Columns:
     """The entries by column, in units of their root mean square."""
 
-    def __init__(
-        self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int] | None
-    ) -> None:
-        given = np.asarray(values, dtype=np.float64)
-        if given.ndim != 1 or not given.shape == np.shape(rows) == np.shape(columns):
-            raise InputError("rows, columns and values must be three lists of one length")
-        if len(given) > MAX_ENTRIES:
-            raise InputError(f"{len(given):,} entries are too many: the limit is {MAX_ENTRIES:,}")
-        if np.isinf(given).any():
-            raise InputError(f"entry {np.argmax(np.isinf(given)) + 1} is infinite")
-        if not (seen := ~np.isnan(given)).any():
-            raise InputError("every entry of the matrix is missing")
-        row, self.height = _indices("row", rows, shape[0] if shape else None)
-        column, self.width = _indices("column", columns, shape[1] if shape else None)
-        cells, cell = np.unique((column * self.height + row)[seen], return_inverse=True)
-        peak = float(np.abs(given[seen]).max()) or 1.0
-        means = np.bincount(cell, given[seen] / peak) / np.bincount(cell)
+    def __init__(self, given: Entries) -> None:
+        self.height, self.width = given.shape
+        cells, cell = np.unique(given.columns * self.height + given.rows, return_inverse=True)
+        peak = float(np.abs(given.values).max()) or 1.0
+        means = np.bincount(cell, given.values / peak) / np.bincount(cell)
         size = math.sqrt(means @ means / len(means)) or 1.0
         self.unit, self.values, self.rows = peak * size, means / size, cells % self.height
         self.starts = np.searchsorted(cells, np.arange(self.width + 1) * self.height)
@@ -111,6 +100,24 @@ class _Columns:
         ends = self.starts[columns + 1].tolist()
         for start, end in zip(self.starts[columns].tolist(), ends, strict=True):
             yield self.rows[start:end], self.values[start:end]
+
+
+def checked_entries(
+    rows: ArrayLike, columns: ArrayLike, values: ArrayLike, shape: tuple[int, int] | None
+) -> Entries:
+    """Without those that are NaN."""
+    given = np.asarray(values, dtype=np.float64)
+    if given.ndim != 1 or not given.shape == np.shape(rows) == np.shape(columns):
+        raise InputError("rows, columns and values must be three lists of one length")
+    if len(given) > MAX_ENTRIES:
+        raise InputError(f"{len(given):,} entries are too many: the limit is {MAX_ENTRIES:,}")
+    if np.isinf(given).any():
+        raise InputError(f"entry {np.argmax(np.isinf(given)) + 1} is infinite")
+    if not (seen := ~np.isnan(given)).any():
+        raise InputError("every entry of the matrix is missing")
+    row, height = _indices("row", rows, shape[0] if shape else None)
+    column, width = _indices("column", columns, shape[1] if shape else None)
+    return Entries(row, column, given, (height, width)).only(seen)
 
 
 def _indices(kind: str, given: ArrayLike, count: int | None) -> tuple[Ints, int]:
