@@ -6,6 +6,7 @@ ModelName: TypeAlias = Literal["auto", "refined", "rnc"]
 DrawKind: TypeAlias = Literal["random", "near"]
 # Why a pair is swept: a user asked, it is predicted near, its interval is wide, or at random.
 PairKind: TypeAlias = Literal["asked", "near", "wide", "audit"]
+Objective: TypeAlias = Literal["mean", "worst", "quorum"]
 
 MIN_RTT_MS = 1e-6
 MAX_RTT_MS = 1e6
@@ -17,6 +18,9 @@ MAX_DRIFT = 4.0
 # The share of a host's resting probes that sweep. Its references always need some.
 DEFAULT_SWEEP = 0.5
 MAX_SWEEP = 0.9
+# How old the measurements behind a detour may be, and how long a placement or detour is waited for.
+DETOUR_MAX_AGE_S = 60.0
+PLAN_TIMEOUT_S = 120.0
 
 
 def landmarks_for(references: int) -> int:

@@ -26,6 +26,8 @@ _COMMANDS = {
         "nearest": "web -k 3 --tag role=db",
         "hosts": "--tag role=db",
         "status": "--url http://127.0.0.1:7401",
+        "place": "-k 3 --tag role=db --for role=web --spread zone",
+        "detour": "web db",
         "export": "--out fleet.csv",
     },
     "Try it on one machine": {

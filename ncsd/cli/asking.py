@@ -35,7 +35,7 @@ class RemoteFlags:
     token_file: Annotated[Path | None, _connection("File with the fleet or read token.")] = None
     tls_ca: Annotated[Path | None, _connection("The authority behind its certificate.")] = None
 
-    def connect(self) -> "BlockingClient":
+    def connect(self, timeout_s: float = 30.0) -> "BlockingClient":
         from ncsd.client import BlockingClient
         from ncsd.wire.tokens import read_tokens
 
@@ -43,7 +43,7 @@ class RemoteFlags:
         token = read_tokens(self.token_file)[0] if self.token_file else None
         logging.basicConfig(format="ncsd: warning: %(message)s")
         logging.getLogger("ncsd.client").setLevel("INFO")  # hints at mistyped tags and names
-        return BlockingClient(urls, token=token, tls_ca=self.tls_ca)
+        return BlockingClient(urls, token=token, tls_ca=self.tls_ca, timeout_s=timeout_s)
 
 
 def source_of(predicted: bool, max_age: float | None = None) -> Literal["predicted"] | None:

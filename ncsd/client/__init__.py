@@ -4,6 +4,7 @@ from ncsd.client.asynchronous import Client
 from ncsd.client.blocking import BlockingClient
 from ncsd.wire.answers import Distance, Host, HostDetail, Matrix
 from ncsd.wire.completions import CompletedColumns, CompletionJob, FleetCompletion
+from ncsd.wire.plans import Detours, Placement
 from ncsd.wire.problems import ApiError, NotPositioned, Unauthorized, Unavailable, UnknownHost
 from ncsd.wire.status import Status
 from ncsd.wire.streams import Stream, StreamUpdate, Subspace
@@ -14,12 +15,14 @@ __all__ = [
     "Client",
     "CompletedColumns",
     "CompletionJob",
+    "Detours",
     "Distance",
     "FleetCompletion",
     "Host",
     "HostDetail",
     "Matrix",
     "NotPositioned",
+    "Placement",
     "Status",
     "Stream",
     "StreamUpdate",

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal, Self, TypeVar
 
 from ncsd.client.completions import CompletionCalls
+from ncsd.client.plans import PlanCalls
 from ncsd.client.streams import StreamCalls
 from ncsd.client.transport import Call, Transport, segment, trust
 from ncsd.errors import InputError
@@ -24,6 +25,7 @@ from ncsd.wire.answers import (
     Nearest,
     NearestQuery,
 )
+from ncsd.wire.base import several
 from ncsd.wire.codec import checked
 from ncsd.wire.status import Status
 from ncsd.wire.tokens import check_token
@@ -33,7 +35,7 @@ DEFAULT_URL = "http://127.0.0.1:7400"
 _Hinted = TypeVar("_Hinted", Nearest, HostPage)
 
 
-class Client(CompletionCalls, StreamCalls):
+class Client(CompletionCalls, PlanCalls, StreamCalls):
     """Asks a server or a node. Use it with ``async with``, or call ``close``.
 
     Given several URLs, it moves to the next when one is down. ``tls_ca`` is a PEM file of the
@@ -48,7 +50,7 @@ class Client(CompletionCalls, StreamCalls):
         tls_ca: str | Path | None = None,
         timeout_s: float = 30.0,
     ) -> None:
-        if not (urls := [base_url(each) for each in _several(url)]):
+        if not (urls := [base_url(each) for each in several(url)]):
             raise InputError("a client needs at least one URL")
         if token is not None:
             check_token(token, "token")
@@ -94,10 +96,10 @@ class Client(CompletionCalls, StreamCalls):
         source: Literal["predicted"] | None = None,
     ) -> list[Distance]:
         """The ``k`` nearest of the hosts that are in ``among`` and have all the ``tags``."""
-        names = () if among is None else _several(among)
+        names = () if among is None else several(among)
         if among is not None and not names:
             return []
-        fields = {"from": from_, "k": k, "among": names, "tag": _several(tags), "model": model}
+        fields = {"from": from_, "k": k, "among": names, "tag": several(tags), "model": model}
         call = Call(
             "GET",
             "/v1/nearest",
@@ -113,12 +115,12 @@ class Client(CompletionCalls, StreamCalls):
         source: Literal["predicted"] | None = None,
     ) -> Matrix:
         """Every distance among up to 1,000 hosts."""
-        body = checked(MatrixRequest, {"hosts": _several(hosts), "model": model, "source": source})
+        body = checked(MatrixRequest, {"hosts": several(hosts), "model": model, "source": source})
         return await self._transport.ask(Call("POST", "/v1/matrix", body=body), Matrix)
 
     async def hosts(self, *, tags: Iterable[str] = (), search: str = "") -> list[Host]:
         """All positioned hosts that have all the ``tags``, and ``search`` in a name or tag."""
-        query = checked(HostsQuery, {"limit": MAX_PAGE, "tag": _several(tags), "search": search})
+        query = checked(HostsQuery, {"limit": MAX_PAGE, "tag": several(tags), "search": search})
         found: list[Host] = []
         while True:
             page = await self._transport.ask(Call("GET", "/v1/hosts", query), HostPage)
@@ -141,8 +143,3 @@ def _noted(reply: _Hinted) -> _Hinted:
         level = logging.WARNING if getattr(reply, "partial", False) else logging.INFO
         logging.getLogger("ncsd.client").log(level, "%s", reply.hint)
     return reply
-
-
-def _several(texts: Iterable[str]) -> tuple[str, ...]:
-    """A lone string counts as one text, not as its letters."""
-    return (texts,) if isinstance(texts, str) else tuple(texts)

@@ -70,6 +70,8 @@ class BlockingClient:
     hosts = _blocking(Client.hosts)
     host = _blocking(Client.host)
     status = _blocking(Client.status)
+    place = _blocking(Client.place)
+    detour = _blocking(Client.detour)
     start_completion = _blocking(Client.start_completion)
     start_fleet_completion = _blocking(Client.start_fleet_completion)
     completions = _blocking(Client.completions)

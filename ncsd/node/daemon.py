@@ -26,6 +26,7 @@ from ncsd.node.measuring.on_demand import Inquiries
 from ncsd.node.measuring.outcomes import Outcomes
 from ncsd.node.measuring.route_changes import RouteChanges
 from ncsd.node.memory import NodeMemory
+from ncsd.node.plans import NodePlans
 from ncsd.node.queries import NodeQueries
 from ncsd.node.settings import NodeSettings
 from ncsd.node.state import NodeState, StoredPairs
@@ -156,7 +157,8 @@ async def run_emulated_node(
         on_demand = OnDemand(memory, to_peers)
         on_demand.local[name] = inquiries.measure
         queries = NodeQueries(name, known, uplink, sync, memory, on_demand, settings.model)
-        owners = queries, status, publisher, inquiries, streams, completions, opinions
+        plans = NodePlans(name, uplink, settings.model)
+        owners = queries, plans, status, publisher, inquiries, streams, completions, opinions
         daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, owners))
         stack.push_async_callback(completions.aclose)
         if not emulation.crashes:

@@ -13,6 +13,7 @@ from ncsd.server.draws import Draws
 from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
 from ncsd.server.page.routes import PageRoutes
+from ncsd.server.plans.routes import PlanRoutes
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
 from ncsd.server.settings import ServerSettings
 from ncsd.server.status import ServerStatusRoutes
@@ -71,7 +72,8 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
             "server", lambda: _not_ready(store, registry), [status.metrics]
         )
         page = PageRoutes(registry.directory, registry.memory, settings.model)
-        owners = queries, status, ConsulRoutes(registry), fleet, page
+        plans = PlanRoutes(registry.directory, registry.memory, on_demand, settings.model)
+        owners = queries, plans, status, ConsulRoutes(registry), fleet, page
         async with (
             serving(bound, settings, guard, operations, owners) as daemon,
             background(

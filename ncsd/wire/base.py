@@ -1,6 +1,7 @@
 """The base class of every message, and the bounded types that messages are made of."""
 
 import re
+from collections.abc import Iterable
 from typing import Annotated, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
@@ -26,6 +27,11 @@ def is_name(text: str) -> bool:
     """Whether the text is a ``Name``. Bytes that were not UTF-8 leave surrogates, which are not."""
     whole = len(text) <= MAX_NAME_CHARACTERS and not re.search("[\ud800-\udfff]", text)
     return whole and re.fullmatch(_TEXT, text) is not None
+
+
+def several(texts: Iterable[str]) -> tuple[str, ...]:
+    """A lone string counts as one text, not as its letters."""
+    return (texts,) if isinstance(texts, str) else tuple(texts)
 
 
 class Message(BaseModel):

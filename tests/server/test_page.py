@@ -29,6 +29,19 @@ HTML_NAME = "<img src=x onerror=\"document.title='run'\">&amp;/?#%"
 HTML_TAG = "</span><script>document.title='run'</script>"
 COLOURS = """canvas => new Set(new Uint32Array(
     canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data.buffer)).size"""
+# The longest run of dark, opaque pixels in a row, which only a label makes long.
+LONGEST_INK = """async canvas => {
+    await new Promise(requestAnimationFrame);
+    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+    copy.drawImage(canvas, 0, 0);
+    const {data} = copy.getImageData(0, 0, canvas.width, canvas.height);
+    let [run, longest] = [0, 0];
+    for (let at = 0; at < data.length; at += 4) {
+        run = data[at + 2] < 60 && data[at] < 60 && data[at + 3] === 255 ? run + 1 : 0;
+        longest = Math.max(longest, run);
+    }
+    return longest;
+}"""
 
 
 @pytest_asyncio.fixture(scope="module", loop_scope="module")
@@ -326,3 +339,26 @@ async def test_it_fits_and_passes_an_accessibility_audit(browser, scheme, width)
             assert await page.evaluate("document.documentElement.scrollWidth") <= width
             audit = await Axe().run(page, options={"preload": False})
             assert not audit.violations_count, audit.generate_report()
+
+
+async def test_a_placement_is_shown_on_the_map(browser):
+    async with fleet_of(30) as fleet, visiting(browser, fleet.url, pair=("", "")) as page:
+        await register(fleet.url, HTML_NAME, 35, tags=("rack=0",))
+        await expect(page.locator("#tile-hosts strong")).to_have_text("31")
+        await page.click("#placement summary")
+        await page.fill("#placement [name=spread]", "racks")
+        await page.click("#placement .primary")
+        await expect(page.locator("#placement .error")).to_contain_text("did you mean 'rack'")
+        await page.fill("#placement [name=spread]", "rack")
+        await page.fill("#placement [name=pin]", HTML_NAME)
+        await page.click("#placement .primary")
+        placed = await fleet.client.place(3, spread="rack", pin=HTML_NAME)
+        await expect(page.locator("#placement li button")).to_have_text(placed.hosts)
+        said = await page.locator("#placement [role=status]").inner_text()
+        assert numbers_in(said.replace(". ", " ").rstrip(".")) == pytest.approx(
+            [placed.cost_ms, 31, 100], rel=0.006
+        )
+        assert await page.locator("#map canvas").evaluate(LONGEST_INK) > 60
+        await page.click("#placement summary")
+        await expect(page.locator("#placement li")).to_have_count(0)
+        assert await page.locator("#map canvas").evaluate(LONGEST_INK) < 60

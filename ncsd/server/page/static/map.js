@@ -1,8 +1,9 @@
-// The map of the coordinates, with the chosen host's references and the chosen pair.
+// The map of the coordinates, with the chosen host's references and the chosen pair, or a placement.
 
 import { Camera } from "./camera.js";
 import { clusterVariable, dot, find, make, setItems, setText } from "./dom.js";
 import { count, ms, percent, roundDown } from "./format.js";
+import { drawPlacement } from "./placement.js";
 import { Plot } from "./plot.js";
 import { choose, on, state } from "./state.js";
 
@@ -48,6 +49,10 @@ function draw(context, colour) {
   const pixelOf = (name) => pixels.get(name) ?? (state.spots.has(name) && toPixel(state.spots.get(name)));
   const [from, to] = [pixelOf(state.from), pixelOf(state.to)];
   drawGrid(context, colour, scale, toPixel({ x_ms: 0, y_ms: 0 }));
+  if (state.placement) {
+    drawHosts(context, colour, radius);
+    return drawPlacement(context, colour, { pixelOf, line, pill });
+  }
   if (from) {
     context.globalAlpha = 0.3;
     for (const end of state.references.map(pixelOf).filter(Boolean)) line(context, from, end, colour("--edge"), 1);

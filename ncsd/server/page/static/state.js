@@ -16,9 +16,11 @@ export const state = {
   references: [],
   /** The server's answer for the pair. */
   answer: null,
+  /** The replicas that the map shows in place of the pair. */
+  placement: null,
 };
 
-/** The events: "overview", "choice", "detail" (references or answer), and "recovery" from an outage. */
+/** The events: "overview", "choice", "detail" (references, answer or placement), and "recovery" from an outage. */
 export function on(names, listener) {
   for (const name of names.split(" ")) events.addEventListener(name, () => listener());
 }

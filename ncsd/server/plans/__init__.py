@@ -1,0 +1,1 @@
+"""Placements and detours, from the whole fleet's answers."""

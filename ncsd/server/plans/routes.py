@@ -1,0 +1,105 @@
+"""The routes that turn distances into decisions: where replicas go, and which relay to use."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+import numpy as np
+
+from ncsd.errors import InputError
+from ncsd.positioning import ModelName
+from ncsd.server.plans.detours import DetourSearch, possible_relays, usable
+from ncsd.service.access import Access
+from ncsd.service.directory import Directory
+from ncsd.service.distances import Distances, position_of
+from ncsd.service.memory import Memory
+from ncsd.service.on_demand import OnDemand
+from ncsd.service.placing import Siting
+from ncsd.service.records import Record
+from ncsd.service.routes import route
+from ncsd.service.spelling import did_you_mean
+from ncsd.wire.plans import DetourQuery, Detours, Placement, PlaceRequest
+from ncsd.wire.problems import TooMany, UnknownHost
+
+MAX_PLACED_PAIRS = 5_000_000
+MAX_WAITING_PLACEMENTS = 4
+MAX_WAITING_DETOURS = 64
+# A table holds every candidate and as many other hosts, which wastes least, but no fewer than this.
+_CLIENTS_A_TABLE = 100
+
+T = TypeVar("T")
+
+
+class _Turns:
+    """Runs one piece of work at a time on a thread, and lets only so many wait."""
+
+    def __init__(self, what: str, most: int) -> None:
+        self._what, self._most, self._waiting, self._turn = what, most, 0, asyncio.Lock()
+
+    async def take(self, work: Callable[[], T]) -> T:
+        if self._waiting >= self._most:
+            raise TooMany(f"{self._most} {self._what} are being worked out; try again soon")
+        self._waiting += 1
+        try:
+            async with self._turn:
+                return await asyncio.to_thread(work)
+        finally:
+            self._waiting -= 1
+
+
+class PlanRoutes:
+    def __init__(
+        self, directory: Directory, memory: Memory, on_demand: OnDemand, model: ModelName
+    ) -> None:
+        self._directory, self._distances, self._on_demand = directory, Distances(memory), on_demand
+        self._model = model
+        self._placements = _Turns("placements", MAX_WAITING_PLACEMENTS)
+        self._detours = _Turns("detours", MAX_WAITING_DETOURS)
+
+    @route("POST", "/v1/place", Access.READ)
+    async def place(self, body: PlaceRequest) -> Placement:
+        """The k candidates that serve a set of clients best."""
+        for name in *body.pin, *body.present:
+            position_of(self._find(name))
+        records = self._directory.records.copy()
+        return await self._placements.take(lambda: self._place(body, records))
+
+    @route("GET", "/v1/detour", Access.READ)
+    async def detour(self, query: DetourQuery) -> Detours:
+        """The relays through which one host reaches another sooner than directly, or at all."""
+        if query.from_ is None:
+            raise InputError("'from' is required: name both hosts, or ask a node about itself")
+        if query.from_ == query.to:
+            raise InputError("a detour is between two different hosts")
+        ends, model = (self._find(query.from_), self._find(query.to)), query.model or self._model
+        relays = possible_relays(self._directory, self._distances, ends, query.tag, model)
+        search = DetourSearch(self._distances, self._on_demand, *ends, query)
+        legs, measured = await self._detours.take(lambda: search.estimate(relays, model))
+        found = await search.run(relays, legs, measured, model)
+        tags = self._directory.tags
+        for tag in (tag for tag in query.tag if tag not in tags):
+            hint = f"no positioned host has the tag {tag!r}{did_you_mean(tag, tags)}"
+            return found.model_copy(update={"hint": hint})
+        return found
+
+    def _place(self, body: PlaceRequest, records: Mapping[str, Record]) -> Placement:
+        tags = {name: record.tags for name, record in records.items() if record.position}
+        siting = Siting(body, tags, MAX_PLACED_PAIRS)
+        hosts, columns = [records[name] for name in siting.hosts], siting.columns
+        rtt_ms, predicted = np.empty((len(hosts), columns)), np.empty((len(hosts), columns), bool)
+        step = max(columns, _CLIENTS_A_TABLE)
+        for start in range(columns, max(len(hosts), columns + 1), step):
+            rows = [*range(columns), *range(start, min(start + step, len(hosts)))]
+            table = self._distances.table([hosts[row] for row in rows], body.model or self._model)
+            rtt_ms[rows] = np.where(usable(table), table.rtt_ms, np.inf)[:, :columns]
+            predicted[rows] = ~table.measured[:, :columns]
+        return siting.place(rtt_ms, predicted)
+
+    def _find(self, name: str) -> Record:
+        known = self._directory.records
+        if name not in known:
+            advice = (
+                did_you_mean(name, known.keys()) or "; 'ncsd hosts' or /v1/hosts lists the names"
+            )
+            raise UnknownHost(f"there is no host {name!r} in the fleet{advice}")
+        return known[name]

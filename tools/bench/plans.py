@@ -1,0 +1,157 @@
+"""Placements against the optimum, their speed, and whether detours' claims hold."""
+
+import asyncio
+import functools
+import json
+import resource
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from ncsd.files import read_latency
+from ncsd.planning.placement.objectives import choose
+from ncsd.planning.placement.rules import Rules
+from ncsd.server.plans.routes import PlanRoutes
+from ncsd.service.on_demand import OnDemand
+from ncsd.simulation.replay import JITTER, LOSS
+from ncsd.simulation.virtual import STEPS_PER_S, VirtualFleet
+from ncsd.simulation.worlds import World, synthetic_world
+from ncsd.wire.fleet import MeasureReply
+from ncsd.wire.plans import DetourQuery, PlaceRequest
+from tests.planning.optima import completed, cost_of, least_mean, least_worst, least_write
+from tools.bench import _synthetic
+from tools.bench._harness import benchmark, measured, report
+from tools.bench._live import NCSD, cpu_s, get, server
+
+SMALL_SETS = (
+    "files/aws21-table.csv",
+    "rtt/aws33.npz",
+    "files/azure-blanks.csv",
+    "rtt/seattle99.npz",
+    "rtt/planetlab169.npz",
+    "rtt/ripe-europe224.npz",
+    "rtt/wonder242.npz",
+)
+OBJECTIVES = "mean", "worst", "quorum"
+QUESTIONS = 300
+SAMPLES = 3
+
+
+def placed(objective, rtt_ms, k):
+    count = len(rtt_ms)
+    return choose(objective, rtt_ms, np.ones(count), Rules(k, np.zeros(count, int)))
+
+
+def excess(objective, rtt_ms, chosen, least_ms):
+    return 100 * round(float(cost_of(objective, rtt_ms, chosen) / least_ms - 1), 6) + 0.0
+
+
+@benchmark
+def optimum():
+    """How far the cost lies above the least possible, by milp or by trying every choice."""
+    for name in SMALL_SETS:
+        rtt_ms = completed(read_latency(measured(name)).rtt_ms)
+        for objective, least in ("mean", least_mean), ("worst", least_worst):
+            for k in 3, 5, 9:
+                over = excess(objective, rtt_ms, placed(objective, rtt_ms, k), least(rtt_ms, k))
+                report(f"{Path(name).stem}, {objective}, k = {k}", over, "%", at_most=1)
+    rtt_ms = completed(read_latency(measured("rtt/aws33.npz")).rtt_ms)
+    for k in 3, 5, 9:
+        over = excess("quorum", rtt_ms, placed("quorum", rtt_ms, k), least_write(rtt_ms, k))
+        report(f"aws33, quorum, k = {k}", over, "%", at_most=1)
+
+
+@benchmark
+def speed():
+    """Five among 2,000 synthetic hosts: the whole command on a file, and a request to a server."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(path := f"{folder}/world.npy", synthetic_world(2000, seed=0).rtt_ms)
+        for objective in OBJECTIVES:
+            flags = "-k", "5", "--objective", objective, "--matrix", path, "--json"
+            before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
+            assert len(json.loads(subprocess.check_output([*NCSD, "place", *flags]))["hosts"]) == 5
+            took_s = time.perf_counter() - started
+            used_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
+            report(f"file, {objective} ({used_s:.1f} s of CPU)", took_s, "s", at_most=5)
+    with server("--lease", 3600) as (process, url):
+        asyncio.run(_synthetic.fill(url, 2000))
+        for objective in OBJECTIVES:
+            before_s, started = cpu_s(process), time.perf_counter()
+            assert get(f"{url}/v1/place", {"k": 5, "objective": objective})["clients"] == 2000
+            took_s, used_s = time.perf_counter() - started, cpu_s(process) - before_s
+            report(f"server, {objective} ({used_s:.1f} s of CPU)", took_s, "s", at_most=5)
+        peak_kb = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
+        report("the server's memory at its peak", int(peak_kb) // 1000, "MB")
+
+
+@functools.cache
+def young_fleet(name):
+    """A fleet a minute after all its hosts started, with jitter and loss."""
+    rtt_ms = read_latency(measured(f"rtt/{name}.npz")).rtt_ms
+    fleet = VirtualFleet(World(rtt_ms, jitter=JITTER, loss=LOSS), hurry=STEPS_PER_S)
+    fleet.start(*np.random.default_rng(0).permutation(len(rtt_ms)).tolist())
+    fleet.run(60)
+    return fleet
+
+
+def routes_of(fleet, rng):
+    """The server's own routes. Only the probes that it asks for are drawn from the world."""
+
+    async def measure(host, asked):
+        draws = [
+            [fleet.world.sample(host, int(other.name), rng) for _ in range(SAMPLES)]
+            for other in asked.hosts
+        ]
+        return MeasureReply(rtt_ms=tuple(min(filter(None, each), default=None) for each in draws))
+
+    registry = fleet.server.registry
+    on_demand = OnDemand(registry.memory, None)
+    on_demand.local = {str(host): functools.partial(measure, host) for host in fleet.hosts}
+    return PlanRoutes(registry.directory, registry.memory, on_demand, "auto")
+
+
+@benchmark
+def first_minute():
+    """The true cost of a placement from a minute-old fleet, above that of one from the truth."""
+    for name in "planetlab169", "ripe-europe224", "wonder242", "planetlab490":
+        fleet = young_fleet(name)
+        true_ms, routes = completed(fleet.world.rtt_ms), routes_of(fleet, None)
+        for objective in OBJECTIVES:
+            losses, shares = [], []
+            for k in 3, 5, 9:
+                found = asyncio.run(routes.place(PlaceRequest(k=k, objective=objective)))
+                least_ms = cost_of(objective, true_ms, placed(objective, true_ms, k))
+                losses.append(excess(objective, true_ms, map(int, found.hosts), least_ms))
+                shares.append(found.predicted_share)
+            label = f"{name}, {objective}, k = 3 / 5 / 9 ({np.mean(shares):.0%} predicted)"
+            report(label, " / ".join(f"{loss:.1f}" for loss in losses), "%")
+
+
+@benchmark
+def detours():
+    """Random pairs of a minute-old fleet: the claimed gains that are true, and the gains found."""
+    for name in "planetlab490", "ripe-europe224":
+        fleet, rng = young_fleet(name), np.random.default_rng(1)
+        true_ms = completed(fleet.world.rtt_ms)
+        last_ms = completed(read_latency(measured(f"rtt/{name}-series.npz")).series[-1])
+        held, lasted, possible_ms, found_ms, probed = [], [], [], [], 0
+        for _ in range(QUESTIONS):
+            a, b = rng.choice(len(true_ms), 2, replace=False).tolist()
+            query = DetourQuery(from_=str(a), to=str(b))
+            answer = asyncio.run(routes_of(fleet, rng).detour(query))
+            relays, probed = [int(relay.via) for relay in answer.relays], probed + answer.tried
+            through_ms = true_ms[a] + true_ms[:, b]
+            held += list(through_ms[relays] < true_ms[a, b])
+            lasted += list(last_ms[a, relays] + last_ms[relays, b] < last_ms[a, b])
+            if through_ms.min() < 0.9 * true_ms[a, b] < np.inf:
+                possible_ms.append(true_ms[a, b] - through_ms.min())
+                found_ms.append(true_ms[a, b] - through_ms[relays[0]] if relays else 0)
+        report(f"{name}: of {len(held)} claims, true", float(np.mean(held)), at_least=0.9)
+        report(f"{name}: true in the last slice of its series", float(np.mean(lasted)))
+        label = f"{name}: of {len(found_ms)} pairs that can gain a tenth"
+        report(f"{label}, given a relay", float(np.mean(np.array(found_ms) > 0)))
+        report(f"{label}, gain found", float(sum(found_ms) / sum(possible_ms)))
+        report(f"{name}: relays tried for a question", probed / QUESTIONS)
