@@ -14,9 +14,7 @@ PlainFlag = Annotated[bool, option("Fill from the low rank alone, as in the pape
 
 def warn_of_fills(score: "Score | None", negative: int) -> None:
     """``negative`` counts the fills under 0, where no given entry is."""
-    if score is None:
-        warn("too few entries are given to hold some out, so the fills' error is unknown")
-    elif not score.beats_column_means and score.error > 1e-9:
+    if score and not score.beats_column_means and score.error > 1e-9:
         warn(
             f"the fills are not clearly better than each column's mean: {_errors(score)}. "
             "The data may have no low rank, or too few entries to show it"
@@ -25,7 +23,9 @@ def warn_of_fills(score: "Score | None", negative: int) -> None:
         warn(f"{negative:,} fills are negative and no given entry is; --non-negative makes them 0")
 
 
-def in_words(score: "Score") -> str:
+def in_words(score: "Score | None") -> str:
+    if score is None:
+        return "too few entries are given to hold some out, so the fills' error is unknown"
     return f"on {score.entries:,} held-out entries, {_errors(score)}"
 
 

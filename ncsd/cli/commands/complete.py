@@ -249,5 +249,4 @@ def _print(outcome: _Outcome, score: "Score | None") -> None:
         f"at rank {outcome.rank} in {outcome.iterations:,} iterations{model}; "
         f"residual {outcome.residual:.2g}"
     )
-    if score:
-        print(in_words(score))
+    print(in_words(score))

@@ -179,6 +179,8 @@ def _report(
         return
     fit = "" if residual is None else f"; recent residual {residual:.2g}"
     model = f"rank {tracker.rank}" + ", blended with the latest readings" * filler.blended
-    lines = [f"filled {summary.vectors:,} vectors; {summary.changes:,} changes{fit}; {model}"]
-    lines += [in_words(score)] if score else []
-    print("\n".join(lines), file=sys.stderr if asked["out"] == "-" else sys.stdout)
+    if asked["out"] != "-":
+        print(f"filled {summary.vectors:,} vectors; {summary.changes:,} changes{fit}; {model}")
+        print(in_words(score))
+    elif score:
+        print(f"ncsd: {model}; {in_words(score)}", file=sys.stderr)
