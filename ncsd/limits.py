@@ -13,6 +13,13 @@ MAX_RTT_MS = 1e6
 MAX_LANDMARKS = 32
 # The pairs that one host sweeps. With each pair at one of its ends, that covers 8,000 hosts.
 MAX_PAIRS = 4096
+# A pair is unreachable after so many losses in a row. At 20% loss, that is one run in 15,000.
+DEAD_AFTER = 6
+# A link's loss is of at most so many probes, and no loss is of probes older than this.
+LOSS_WINDOW = 32
+RECENT_S = 300.0
+# The most outcomes of probes in one heartbeat.
+MAX_LOGGED = 1024
 # The largest log half-width of a measurement's interval.
 MAX_DRIFT = 4.0
 # The share of a host's resting probes that sweep. Its references always need some.

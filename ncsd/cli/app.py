@@ -28,6 +28,8 @@ _COMMANDS = {
         "status": "--url http://127.0.0.1:7401",
         "place": "-k 3 --tag role=db --for role=web --spread zone",
         "detour": "web db",
+        "summary": "--by zone",
+        "events": "--follow",
         "export": "--out fleet.csv",
     },
     "Try it on one machine": {

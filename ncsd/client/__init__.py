@@ -8,6 +8,7 @@ from ncsd.wire.plans import Detours, Placement
 from ncsd.wire.problems import ApiError, NotPositioned, Unauthorized, Unavailable, UnknownHost
 from ncsd.wire.status import Status
 from ncsd.wire.streams import Stream, StreamUpdate, Subspace
+from ncsd.wire.watch import Event, Events, Summary
 
 __all__ = [
     "ApiError",
@@ -17,6 +18,8 @@ __all__ = [
     "CompletionJob",
     "Detours",
     "Distance",
+    "Event",
+    "Events",
     "FleetCompletion",
     "Host",
     "HostDetail",
@@ -27,6 +30,7 @@ __all__ = [
     "Stream",
     "StreamUpdate",
     "Subspace",
+    "Summary",
     "Unauthorized",
     "Unavailable",
     "UnknownHost",

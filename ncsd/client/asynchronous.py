@@ -29,6 +29,7 @@ from ncsd.wire.base import several
 from ncsd.wire.codec import checked
 from ncsd.wire.status import Status
 from ncsd.wire.tokens import check_token
+from ncsd.wire.watch import MAX_EVENTS, Events, EventsQuery, Summary, SummaryQuery
 
 DEFAULT_URL = "http://127.0.0.1:7400"
 
@@ -132,6 +133,16 @@ class Client(CompletionCalls, PlanCalls, StreamCalls):
     async def host(self, name: str) -> HostDetail:
         """One host, with its references and its whole position."""
         return await self._transport.ask(Call("GET", f"/v1/hosts/{segment(name)}"), HostDetail)
+
+    async def summary(self, by: str | None = None) -> Summary:
+        """RTTs, loss and cuts in the whole fleet, or between the values of tags ``by=value``."""
+        query = checked(SummaryQuery, {"by": by})
+        return await self._transport.ask(Call("GET", "/v1/summary", query), Summary)
+
+    async def events(self, cursor: str | None = None, *, last: int = MAX_EVENTS) -> Events:
+        """The ``last`` events, of those since the answer whose ``next`` is the cursor."""
+        query = checked(EventsQuery, {"cursor": cursor, "last": last})
+        return await self._transport.ask(Call("GET", "/v1/events", query), Events)
 
     async def status(self) -> Status:
         """The health of the daemon and its fleet."""

@@ -69,6 +69,8 @@ class BlockingClient:
     matrix = _blocking(Client.matrix)
     hosts = _blocking(Client.hosts)
     host = _blocking(Client.host)
+    summary = _blocking(Client.summary)
+    events = _blocking(Client.events)
     status = _blocking(Client.status)
     place = _blocking(Client.place)
     detour = _blocking(Client.detour)

@@ -31,6 +31,7 @@ from ncsd.node.queries import NodeQueries
 from ncsd.node.settings import NodeSettings
 from ncsd.node.state import NodeState, StoredPairs
 from ncsd.node.streams import StreamRoutes
+from ncsd.node.watch import NodeWatchRoutes
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.endpoint import probing
 from ncsd.probing.reflector import Delay, Reflector
@@ -148,6 +149,7 @@ async def run_emulated_node(
             reflector,
             diagnosis,
             changes,
+            known.directory,
         )
         completions = CompletionRoutes(settings, positioner, known, uplink, to_peers)
         metrics = status.metrics, streams.metrics, completions.metrics
@@ -158,7 +160,8 @@ async def run_emulated_node(
         on_demand.local[name] = inquiries.measure
         queries = NodeQueries(name, known, uplink, sync, memory, on_demand, settings.model)
         plans = NodePlans(name, uplink, settings.model)
-        owners = queries, plans, status, publisher, inquiries, streams, completions, opinions
+        watch = NodeWatchRoutes(uplink)
+        owners = queries, plans, watch, status, publisher, inquiries, streams, completions, opinions
         daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, owners))
         stack.push_async_callback(completions.aclose)
         if not emulation.crashes:

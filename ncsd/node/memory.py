@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from ncsd.node.fleet.known import KEPT_S
 from ncsd.positioning.host import results
 from ncsd.positioning.host.positioner import Positioner
-from ncsd.service.memory import Measurement, Memory, Result
+from ncsd.service.memory import MAX_NOTED, Measurement, Memory, Result
 from ncsd.service.records import Record
-from ncsd.solvers.arrays import Floats
-from ncsd.wire.answers import Distance
+from ncsd.solvers.arrays import Bools, Floats
+from ncsd.wire.answers import Distance, Reference
 from ncsd.wire.fleet import HostRecord
 
 # It stands for an address that is not known, and is never contacted.
@@ -24,11 +24,17 @@ class NodeMemory(Memory):
         super().__init__()
         self.widening = widening
         self._name, self._positioner, self._sweep = name, positioner, positioner.sweep
+        self._suspected_at: dict[tuple[str, str], float] = {}  # by a server, oldest first
 
     def keep(self, answers: Iterable[Distance]) -> None:
-        """Note the measurements among a server's answers."""
+        """Note the measurements among a server's answers, and the pairs that it suspects."""
         for each in answers:
-            if each.source != "predicted" and each.from_ != each.to:
+            self._suspected_at.pop(pair := _either_way(each.from_, each.to), None)
+            if each.suspect:
+                self._suspected_at[pair] = self.clock()
+                if len(self._suspected_at) > MAX_NOTED:
+                    del self._suspected_at[next(iter(self._suspected_at))]
+            elif each.source != "predicted" and each.from_ != each.to:
                 at = self.clock() - each.age_s
                 rtt_ms, low_ms, high_ms = (
                     math.inf if ms is None else ms
@@ -36,10 +42,27 @@ class NodeMemory(Memory):
                 )
                 self.note(each.from_, each.to, Measurement(rtt_ms, low_ms, high_ms, -math.inf, at))
 
+    def is_suspect(self, a: Record, b: Record) -> bool:
+        if (at := self._suspected_at.get(_either_way(a.name, b.name))) is None:
+            return False
+        found = self.recall(a, b)
+        answered = found and found.rtt_ms < math.inf and found.measured_at > at
+        return self.clock() - at < KEPT_S and not answered
+
+    def suspect_all(self, records: Sequence[Record]) -> Bools:
+        found, rows = super().suspect_all(records), {r.name: at for at, r in enumerate(records)}
+        for a, b in (map(rows.get, pair) for pair in list(self._suspected_at)):
+            if a is not None and b is not None:
+                found[a, b] = found[b, a] = self.is_suspect(records[a], records[b])
+        return found
+
     def measures(self, name: str) -> bool:
         """Whether this node's own sweep has an RTT to the host."""
         pair = self._sweep.ledger.pairs.get(name)
         return bool(pair and results.rtt_of(pair.code) < math.inf)
+
+    def references(self) -> list[Reference]:
+        return references_of(self._positioner)
 
     def stand_in(self, name: str) -> Record | None:
         """A record with no position or tags, for a host whose RTT to this one is known."""
@@ -75,3 +98,21 @@ class NodeMemory(Memory):
 
     def close_to(self, record: Record) -> Iterable[str]:
         return self._sweep.nearest(_CLOSE) if record.name == self._name else ()
+
+
+def references_of(positioner: Positioner) -> list[Reference]:
+    peers = ((link, positioner.reference(link.name)) for link in positioner.links())
+    return [
+        Reference(
+            name=link.name,
+            rtt_ms=link.rtt_ms,
+            loss=link.loss,
+            probes=peer.probes,
+            jitter_ms=peer.jitter_ms,
+        )
+        for link, peer in peers
+    ]
+
+
+def _either_way(a: str, b: str) -> tuple[str, str]:
+    return (a, b) if a < b else (b, a)

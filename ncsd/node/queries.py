@@ -59,10 +59,13 @@ class NodeQueries(QueryRoutes):
 
     async def host(self, name: str) -> HostDetail:
         outage = await self._look_up([name] if is_name(name) else [])
-        if not (outage or name in self._directory.records):  # its refusal names the closest host
-            return await self._uplink.ask(Call("GET", f"/v1/hosts/{segment(name)}"), HostDetail)
+        if not (outage or name == self._name):  # a server has the loss as it is now
+            with self._unless_held([name]), suppress(Unavailable):
+                return await self._uplink.ask(Call("GET", f"/v1/hosts/{segment(name)}"), HostDetail)
         with _explaining(outage):
-            return await super().host(name)
+            found = await super().host(name)
+        own = {"references": self._memory.references()} if name == self._name else {}
+        return found.model_copy(update=own)
 
     async def nearest(self, query: answers.NearestQuery) -> Nearest:
         query = query.model_copy(update=self._filled(query))
@@ -70,8 +73,8 @@ class NodeQueries(QueryRoutes):
         try:
             found = await self._uplink.ask(self._call("/v1/nearest", query), Nearest)
         except Unavailable as outage:
-            if origin == self._name:
-                position_of(self._find(origin))
+            if origin == self._name and not self._memory.close_to(own := self._find(origin)):
+                position_of(own)
             with _explaining(outage):
                 return await self._nearest_alone(query, among, outage)
         except UnknownHost:
@@ -117,7 +120,7 @@ class NodeQueries(QueryRoutes):
 
     def _is_own(self, query: DistanceQuery) -> bool:
         """Whether this node measures the pair, and so knows it at least as well as the server."""
-        if query.from_ not in (None, self._name) or query.source:
+        if query.from_ not in (None, self._name) or query.source or self._sync.cuts:
             return False
         linked = self._directory.records[self._name].link_to(query.to)
         return bool(linked or self._memory.measures(query.to))
@@ -141,7 +144,8 @@ class NodeQueries(QueryRoutes):
         Else it answers for itself, or as it was asked before.
         """
         origin, held = self._origin(query.from_), self._directory.records
-        position_of(origin)
+        if origin.name != self._name:
+            position_of(origin)
         own = origin.name == self._name and not query.tag
         whole = bool(among) or self._listings.has_everyone() or self._listings.has_nearest(query)
         if not (whole or own or self._listings.has_nearest(query, outgrown=True)):

@@ -14,6 +14,7 @@ from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
 from ncsd.server.page.routes import PageRoutes
 from ncsd.server.plans.routes import PlanRoutes
+from ncsd.server.queries import ServerQueries
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
 from ncsd.server.settings import ServerSettings
 from ncsd.server.status import ServerStatusRoutes
@@ -23,12 +24,14 @@ from ncsd.server.stores.sqlite import SqliteStore
 from ncsd.server.sweep.calibration import Calibration
 from ncsd.server.sweep.keeper import PairKeeper
 from ncsd.server.sweep.planner import SweepPlanner
+from ncsd.server.watch.journal import Journal
+from ncsd.server.watch.routes import WatchRoutes
+from ncsd.server.watch.watcher import Watcher
 from ncsd.service.access import Guard
 from ncsd.service.listener import Daemon, bind, listen_address, serving
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.peers import peer_transport
-from ncsd.service.queries import QueryRoutes
 from ncsd.service.reachability import Reach
 from ncsd.service.state_folder import claimed
 from ncsd.service.tasks import background
@@ -64,22 +67,29 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         calibration = Calibration(registry, rng)
         on_demand = OnDemand(registry.memory, to_nodes)
         fleet = FleetRoutes(registry, landmarks, draws, reach, planner)
+        await (journal := Journal()).exchange(store)
+        watcher = Watcher(registry, journal, rng.spawn(1)[0])
+        watch = WatchRoutes(registry, store, journal, watcher)
+        stack.push_async_callback(watch.close)
         status = ServerStatusRoutes(
-            registry, store, landmarks, fleet, calibration, on_demand, settings.model
+            registry, store, landmarks, fleet, calibration, on_demand, watcher, settings.model
         )
-        queries = QueryRoutes(registry.directory, registry.memory, on_demand, settings.model)
+        queries = ServerQueries(registry, on_demand)
         operations = OperationRoutes(
-            "server", lambda: _not_ready(store, registry), [status.metrics]
+            "server", lambda: _not_ready(store, registry), [status.metrics, watch.metrics]
         )
+        operations.before_metrics.append(watch.prepare_metrics)
         page = PageRoutes(registry.directory, registry.memory, settings.model)
         plans = PlanRoutes(registry.directory, registry.memory, on_demand, settings.model)
-        owners = queries, plans, status, ConsulRoutes(registry), fleet, page
+        owners = queries, plans, watch, status, ConsulRoutes(registry), fleet, page
         async with (
             serving(bound, settings, guard, operations, owners) as daemon,
             background(
                 _exchange(store, replica),
                 _lead(store, registry, landmarks),
                 keeper.run(),
+                watch.keep_watching(),
+                watch.keep_journal(),
                 _calibrate(calibration),
             ),
         ):

@@ -125,6 +125,7 @@ class FleetRoutes:
             solution=plan.solution,
             assigned=plan.assigned.get(beat.name) if beat.solution != plan.solution else None,
             gone=gone,
+            by=registry.settings.metrics_by,
             sweep=self._planner.orders(known[beat.name], swept.wanted) if swept else None,
             present=tuple(known[name].to_contact() for name in beat.doubts if name in known),
         )

@@ -2,18 +2,21 @@
 
 import hashlib
 import hmac
-import logging
 import math
 import time
 from array import array
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
 
 from ncsd.errors import InputError
 from ncsd.pacing import Clock
+from ncsd.probing.prober import PROBE_TIMEOUT_S
 from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
 from ncsd.server.stores.base import LandmarkPlan, Removal, Renewal, Store, StoredHost
 from ncsd.server.sweep.memory import FleetMemory
+from ncsd.server.watch.log import ProbeLog, Snapshot
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
 from ncsd.wire.addresses import Address, check_contactable
@@ -24,8 +27,12 @@ from ncsd.wire.status import Finding, RouteChange
 HEARTBEATS_PER_LEASE = 4
 # Leases grow with the fleet, so that a server never gets more heartbeats a second than this.
 MAX_HEARTBEAT_RATE = 1000
+# A host that renews after over this share of a lease may have been down meanwhile.
+_MISSED = 0.4
+# A lost probe is reported within its timeout, and this share of a lease.
+_REPORTED_WITHIN = 0.35
 
-_log = logging.getLogger(__name__)
+Passage: TypeAlias = Literal["joined", "left", "silent"]
 
 
 @dataclass(slots=True)
@@ -58,7 +65,8 @@ class Registry:
         self.plan_changed_at = self.started_at = self.clock()
         self.expired = 0
         self.settings = settings
-        self._store = store
+        self.on_passage: Callable[[Passage, Record], None] = lambda *_: None
+        self._store, self._probes = store, ProbeLog()
         self._clones = Clones(clock)
         self._joining: set[str] = set()
 
@@ -116,9 +124,9 @@ class Registry:
     def renew(self, name: str, report: Report) -> None:
         self._change(Renewal(name=name, report=report))
 
-    def remove(self, name: str) -> None:
+    def remove(self, name: str, *, silent: bool = False) -> None:
         key_digest, revision = self.members[name].key_digest, self.directory.records[name].revision
-        self._change(Removal(name=name, key_digest=key_digest, revision=revision))
+        self._change(Removal(name=name, key_digest=key_digest, revision=revision, silent=silent))
 
     def replan(self, plan: LandmarkPlan) -> None:
         self._change(plan)
@@ -127,20 +135,29 @@ class Registry:
         now = self.clock()
         lapsed = [name for name, member in self.members.items() if member.expires_at < now]
         for name in lapsed:
-            self.remove(name)
+            self.remove(name, silent=True)
         self.expired += len(lapsed)
-        if lapsed:
-            _log.info("the leases of %d hosts ended, among them %r", len(lapsed), lapsed[0])
+
+    def recent_probes(self, among: Iterable[str] | None = None) -> Snapshot:
+        known = self.directory.records
+        some = known.values() if among is None else filter(None, map(known.get, set(among)))
+        return self._probes.snapshot(list(some), self.clock())
+
+    def excuse(self, names: Iterable[str]) -> None:
+        """The probes lost so far to or from these hosts say nothing of the network."""
+        until = self.clock() + PROBE_TIMEOUT_S + _REPORTED_WITHIN * self.lease_s
+        self._probes.excused_until.update((name, until) for name in names if name in self.members)
 
     def apply(self, change: Renewal | Removal | LandmarkPlan) -> None:
         match change:
             case Renewal() if member := self.members.get(change.name):
                 now = self.directory.records[change.name].confirmed_at = self.clock()
-                member.expires_at = now + self.lease_s
+                self._extend(change.name, member)
                 if audits := change.report.audits:
                     member.audits = array("f", [n for audit in audits for n in audit])
                 if change.report.sweep:
                     self.memory.absorb(self.directory.records[change.name], change.report.sweep)
+                    self._probes.add(change.name, change.report.sweep.log, now)
                 self.problems.pop(change.name, None)
                 cloned = self._clones.renewed(self.directory.records[change.name])
                 if problems := cloned + change.report.problems:
@@ -149,7 +166,10 @@ class Registry:
                     self.route_changes[change.name] = now, change.report.route_changes
             case Removal() if member := self.members.get(change.name):
                 if member.key_digest == change.key_digest:
+                    passage: Passage = "silent" if change.silent else "left"
+                    self.on_passage(passage, self.directory.records[change.name])
                     del self.members[change.name]
+                    self._probes.excused_until.pop(change.name, None)
                     self.problems.pop(change.name, None)
                     self.route_changes.pop(change.name, None)
                     self.memory.dismiss(self.directory.records[change.name])
@@ -171,12 +191,21 @@ class Registry:
             self._joining.remove(name)
 
     def put(self, record: Record, key_digest: bytes) -> None:
-        member = self.members.setdefault(
-            record.name, Member(key_digest, 0.0, joined_at=self.clock())
-        )
-        member.key_digest, member.expires_at = key_digest, self.clock() + self.lease_s
+        if (member := self.members.get(record.name)) is None:
+            member = self.members[record.name] = Member(
+                key_digest, -math.inf, joined_at=self.clock()
+            )
+            self.on_passage("joined", record)
+        member.key_digest = key_digest
+        self._extend(record.name, member)
         self.memory.enrol(record, self.directory.records.get(record.name), key_digest)
         self.directory.put(record)
+
+    def _extend(self, name: str, member: Member) -> None:
+        now, lease_s = self.clock(), self.lease_s
+        if member.expires_at - now < (1 - _MISSED) * lease_s:
+            self.excuse([name])
+        member.expires_at = now + lease_s
 
     def _change(self, change: Renewal | Removal | LandmarkPlan) -> None:
         self.apply(change)

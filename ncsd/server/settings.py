@@ -19,6 +19,7 @@ class ServerSettings(DaemonSettings):
     lease_s: float = 20.0
     max_hosts: int = 250_000
     max_pairs: int = 16_000_000
+    metrics_by: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -29,6 +30,10 @@ class ServerSettings(DaemonSettings):
             raise InputError(f"--landmark can name at most {self.landmark_count} hosts")
         for name in self.landmarks:
             check_name("--landmark", name)
+        if self.metrics_by is not None:
+            check_name("--metrics-by", self.metrics_by)
+            if "=" in self.metrics_by:
+                raise InputError("--metrics-by is the key of tags KEY=value, with no '='")
         check_range("--lease", self.lease_s, 1, 3600)
         check_range("--max-pairs", self.max_pairs, 0, 10**10)
         check_range("--max-hosts", self.max_hosts, 1, 10_000_000)

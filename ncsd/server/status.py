@@ -18,6 +18,7 @@ from ncsd.server.landmarks import Landmarks
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
 from ncsd.server.sweep.calibration import Calibration
+from ncsd.server.watch.watcher import Watcher
 from ncsd.service.access import Access
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.operations import accuracy_metrics, labelled
@@ -28,6 +29,8 @@ MAX_HOSTS_EXPLAINED = 20
 # The fleet's error is pooled from the recent audits of at most this many hosts.
 _POOLED_HOSTS = 2000
 _POOL_KEPT_S = 1.0
+# What a host may report when it is on one side of a cut.
+_FROM_CUTS = {"references-unreachable", "udp-silent", "address-unreachable"}
 
 
 @dataclass(eq=False)
@@ -38,6 +41,7 @@ class ServerStatusRoutes:
     _fleet_routes: FleetRoutes
     _calibration: Calibration
     _on_demand: OnDemand
+    _watcher: Watcher
     _model: ModelName
     _pooled: Accuracy = field(default_factory=Accuracy)
     _pooled_at: float = 0.0
@@ -45,11 +49,7 @@ class ServerStatusRoutes:
     @route("GET", "/v1/status", Access.READ)
     async def status(self) -> Status:
         """The fleet's size, its self-audited error, and what is wrong."""
-        problems = [
-            finding.model_copy(update={"host": name})
-            for name, findings in islice(self._registry.problems.items(), MAX_HOSTS_EXPLAINED)
-            for finding in findings
-        ]
+        problems = list(self._problems())
         if trouble := self._store.trouble:
             problems.insert(0, Finding.of("store-failing", trouble))
         return Status(
@@ -82,8 +82,28 @@ class ServerStatusRoutes:
             yield CounterMetricFamily(f"ncsd_server_{name}", meaning, value)
         yield from accuracy_metrics("ncsd_fleet", fleet.accuracy)
 
+    def _problems(self) -> Iterator[Finding]:
+        """A cut stands for what its hosts say of it, unless it is of one host that knows why."""
+        sick, explained = self._registry.problems, set[str]()
+        for cut in self._registry.memory.cuts:
+            smaller = [name for name in cut.hosts[:2] if cut.sides[name]]
+            codes = {finding.code for finding in sick.get(smaller[0], ())} & _FROM_CUTS
+            if len(smaller) > 1 or codes <= {"references-unreachable"}:
+                explained.update(cut.sides)
+                yield Finding.of(
+                    "cut", f"{cut.message}. Check the routes and firewalls between them"
+                )
+        for loss in self._watcher.losses.found:
+            yield Finding.of("loss", loss.message)
+        own = (
+            (name, [f for f in findings if not (name in explained and f.code in _FROM_CUTS)])
+            for name, findings in sick.items()
+        )
+        for name, findings in islice((each for each in own if each[1]), MAX_HOSTS_EXPLAINED):
+            yield from (finding.model_copy(update={"host": name}) for finding in findings)
+
     def _fleet(self) -> FleetStatus:
-        registry = self._registry
+        registry, (silent, latest) = self._registry, self._watcher.chronicle.silent()
         if time.monotonic() - self._pooled_at > _POOL_KEPT_S:
             self._pooled, self._pooled_at = self._pool(), time.monotonic()
         return FleetStatus(
@@ -95,6 +115,8 @@ class ServerStatusRoutes:
             accuracy=self._calibration.accuracy or self._pooled,
             measured=self._calibration.learning(),
             route_changes=self._route_changes(),
+            silent=silent,
+            silent_hosts=tuple(latest),
         )
 
     def _route_changes(self) -> tuple[RouteChange, ...]:

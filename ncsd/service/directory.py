@@ -49,10 +49,16 @@ class Directory:
             self._index.remove(name, record.tags)
 
     def near(
-        self, origin: Position, count: int, model: ModelName, tags: Collection[str] = ()
+        self,
+        origin: Position,
+        count: int,
+        model: ModelName,
+        tags: Collection[str] = (),
+        without: Collection[str] = (),
     ) -> list[Record]:
         """Roughly the nearest hosts, nearest first."""
-        return [self.records[name] for name in self._index.shortlist(origin, count, model, tags)]
+        names = self._index.shortlist(origin, count, model, tags, without)
+        return [self.records[name] for name in names]
 
     def sample(self, count: int, rng: np.random.Generator) -> list[Record]:
         """Up to so many of the positioned hosts, at random."""

@@ -23,6 +23,8 @@ _TURNS_TO_GATHER = 12
 # So many of the hosts that `nearest` gives are measured first, if they are only predicted.
 _ASKED_NEAREST = 3
 _SOURCES: tuple[Source, ...] = ("predicted", "measured", "unreachable")
+# In place of a model, for a pair that is only inferred to be unreachable.
+_INFERRED = ""
 
 _Pair = tuple[Record, Record]
 # rtt_ms (infinite if unreachable), low_ms, high_ms, the time that age_s counts from, the model
@@ -58,9 +60,10 @@ class Distances:
             self._waiting[model].append(((a, b), future := loop.create_future()))
             if (estimate := await future) is None:
                 raise _incomparable(a, b)
-            if not predicted:
-                self.memory.ask(a, b)
-        return self._answer(a, b, estimate)
+        answer = self._answer(a, b, estimate)
+        if (answer.model or answer.suspect) and not predicted:
+            self.memory.ask(a, b)
+        return answer
 
     def nearest(
         self,
@@ -77,11 +80,15 @@ class Distances:
         known.update(
             zip(unmeasured, self._predicted([(a, b) for b in unmeasured], model), strict=True)
         )
-        found = sorted(((e, b) for b, e in known.items() if e), key=lambda f: (f[0][0], f[1].name))
-        for estimate, b in found[: min(k, _ASKED_NEAREST) * (not predicted)]:
-            if estimate[-1]:
+        found = sorted(
+            (e[0] == math.inf, self.memory.is_suspect(a, b), e[0], b.name, e, b)
+            for b, e in known.items()
+            if e
+        )
+        for _, suspect, *_, estimate, b in found[: min(k, _ASKED_NEAREST) * (not predicted)]:
+            if suspect or estimate[-1]:
                 self.memory.ask(a, b)
-        return [self._answer(a, b, estimate) for estimate, b in found[:k]]
+        return [self._answer(a, b, estimate) for *_, estimate, b in found[:k]]
 
     def table(
         self, records: Sequence[Record], model: ModelName, *, predicted: bool = False
@@ -99,7 +106,9 @@ class Distances:
             measured |= ~np.isnan(recalled.rtt_ms)
             found = np.where(measured, recalled, found)
         found[:, range(len(records)), range(len(records))] = 0
-        return AnswerTable(found[0], found[1], found[2], measured, np.zeros_like(measured))
+        suspect = self.memory.suspect_all(records) & ~np.isinf(found[0])
+        found[:, suspect & np.isnan(found[0])] = np.inf
+        return AnswerTable(found[0], found[1], found[2], measured, suspect)
 
     def matrix(
         self, records: Sequence[Record], model: ModelName, *, predicted: bool = False
@@ -108,7 +117,7 @@ class Distances:
         unique = list({record.name: record for record in records}.values())
         places = {record.name: place for place, record in enumerate(unique)}
         table = self.table(unique, model, predicted=predicted)
-        source = table.measured.astype(int) + np.isinf(table.rtt_ms)
+        source = np.where(np.isinf(table.rtt_ms), 2, table.measured)
         rtt_ms = np.rint(table.rtt_ms * _STEPS).clip(1) / _STEPS
         np.fill_diagonal(rtt_ms, 0)
         for row, column in np.argwhere(np.isnan(rtt_ms))[:1]:
@@ -120,6 +129,9 @@ class Distances:
             hosts=[record.name for record in records],
             rtt_ms=[[None if ms == math.inf else ms for ms in values] for values, _ in rows],
             source=[[_SOURCES[kind] for kind in kinds] for _, kinds in rows],
+            suspect=[np.flatnonzero(table.suspect[row, order]).tolist() for row in order]
+            if table.suspect.any()
+            else [],
         )
 
     def _work(self, model: ModelName, turns_left: int) -> None:
@@ -148,6 +160,8 @@ class Distances:
                 rtt_ms, _, high_ms, name = guess
                 factor, at = (high_ms / rtt_ms) ** widening, min(a.confirmed_at, b.confirmed_at)
                 found.append((rtt_ms, rtt_ms / factor, rtt_ms * factor, at, name))
+            elif self.memory.is_suspect(a, b):  # which may be why there is no prediction
+                found.append((math.inf, math.inf, math.inf, self.memory.clock(), _INFERRED))
             else:
                 found.append(None)
         return found
@@ -155,6 +169,7 @@ class Distances:
     def _answer(self, a: Record, b: Record, estimate: _Estimate) -> Distance:
         rtt_ms, low_ms, high_ms, at, model = estimate
         reachable = rtt_ms < math.inf
+        suspect = (reachable or model == _INFERRED) and self.memory.is_suspect(a, b)
         fields = {
             "from": a.name,
             "to": b.name,
@@ -162,7 +177,8 @@ class Distances:
             "low_ms": _rounded(low_ms) if reachable else None,
             "high_ms": _rounded(high_ms) if reachable else None,
             "source": "predicted" if model else "measured" if reachable else "unreachable",
-            "model": model,
+            "model": model or None,
+            "suspect": suspect,
             "age_s": _rounded(max(self.memory.clock() - at, 0.0)),
         }
         return checked(Distance, fields)

@@ -51,11 +51,17 @@ class PositionIndex:
                 del self.tagged[tag]
 
     def shortlist(
-        self, origin: Position, count: int, model: ModelName, tags: Collection[str] = ()
+        self,
+        origin: Position,
+        count: int,
+        model: ModelName,
+        tags: Collection[str] = (),
+        without: Collection[str] = (),
     ) -> list[str]:
         """Up to ``count`` hosts of the origin's epoch, nearest first, before any correction."""
         used = len(self._names)
         eligible = self._epochs[:used] == origin.epoch
+        eligible[[self._slots[name] for name in without if name in self._slots]] = False
         for tag in tags:
             has_tag = np.zeros(used, bool)
             has_tag[np.fromiter(self.tagged.get(tag, ()), np.intp)] = True

@@ -18,7 +18,7 @@ from ncsd.pacing import Clock
 from ncsd.positioning import Predictions
 from ncsd.positioning.host.peer import Link
 from ncsd.service.records import Record
-from ncsd.solvers.arrays import Floats
+from ncsd.solvers.arrays import Bools, Floats
 
 MAX_NOTED = 4096
 # A host that does not say how old its links are probes each about this often.
@@ -140,6 +140,18 @@ class Memory:
     def close_to(self, record: Record) -> Iterable[str]:
         """Hosts that were swept and found near it, which its position may not show."""
         return ()
+
+    def is_suspect(self, a: Record, b: Record) -> bool:
+        """Whether the pair is inferred to be cut, and has not been answered since that began."""
+        return False
+
+    def suspect_all(self, records: Sequence[Record]) -> Bools:
+        """``is_suspect`` as [from, to]."""
+        return np.zeros((len(records), len(records)), bool)
+
+    def cut_from(self, record: Record) -> set[str]:
+        """The hosts that are suspect for this one."""
+        return set()
 
     def ask(self, a: Record, b: Record) -> None:
         """A user wants this pair, and it has no measurement."""

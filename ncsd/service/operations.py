@@ -4,10 +4,11 @@ import asyncio
 import json
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, Metric, ProcessCollector, generate_latest
+from prometheus_client import Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, SummaryMetricFamily
 
 from ncsd import __version__
@@ -26,6 +27,14 @@ _LAG_SAMPLES = 60
 _METRICS_MEDIA = "text/plain; version=0.0.4; charset=utf-8"
 
 
+@dataclass
+class _Collected:
+    metrics: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.metrics
+
+
 class OperationRoutes:
     """``not_ready`` gives the reason that the daemon should get no queries yet, if there is one."""
 
@@ -34,6 +43,7 @@ class OperationRoutes:
     ) -> None:
         self.traffic = Traffic()
         self.routes: list[Route] = []
+        self.before_metrics: list[Callable[[], Awaitable[None]]] = []
         self._role = role
         self._not_ready = not_ready
         self._sources = list(sources)
@@ -55,12 +65,12 @@ class OperationRoutes:
     @route("GET", "/metrics", Access.READ, media="text/plain")
     async def metrics(self) -> web.Response:
         """Prometheus metrics."""
-        registry = CollectorRegistry()
-        ProcessCollector(registry=registry)
-        registry.register(self)
-        return web.Response(
-            body=generate_latest(registry), headers={"Content-Type": _METRICS_MEDIA}
-        )
+        for prepare in self.before_metrics:
+            await prepare()
+        # Thousands of series by group take too long to write out on the loop.
+        found = _Collected([*ProcessCollector(registry=None).collect(), *self.collect()])
+        body = await asyncio.to_thread(generate_latest, found)
+        return web.Response(body=body, headers={"Content-Type": _METRICS_MEDIA})
 
     @route("GET", "/openapi.json", Access.OPEN, media=JSON)
     async def openapi(self) -> web.Response:

@@ -66,25 +66,17 @@ class QueryRoutes:
     async def nearest(self, query: NearestQuery) -> Nearest:
         """The hosts nearest to one."""
         origin, model = self._origin(query.from_), query.model or self._model
-        position = distances.position_of(origin)
         known, tags = self._directory.records, set(query.tag)
-        names = self._among(query.among)
-        if names:
+        if names := self._among(query.among):
             if not any(name in known for name in names):
                 self._find(names[0])
-            skipped = [name for name in names if name not in known or not known[name].position]
             candidates = {known[name] for name in names if name in known}
         else:
-            skipped = []
-            count = max(_SHORTLIST, 2 * query.k)
-            candidates = set(self._directory.near(position, count, model, tags))
-            candidates.update(
-                known[name]
-                for name in chain(origin.linked, self._memory.close_to(origin))
-                if name in known
-            )
-        fitting = (each for each in candidates if each.position and tags.issubset(each.tags))
-        found = await self._ranked(origin, fitting, query)
+            candidates = self._shortlist(origin, max(_SHORTLIST, 2 * query.k), model, tags)
+        fitting = (each for each in candidates if tags.issubset(each.tags))
+        if not (found := await self._ranked(origin, fitting, query)):
+            distances.position_of(origin)
+        skipped = [name for name in names if not self._has_answer(origin, known.get(name))]
         return Nearest(hosts=found, skipped=skipped, hint=self._hint(query.tag, skipped))
 
     @route("POST", "/v1/matrix", Access.READ)
@@ -125,6 +117,26 @@ class QueryRoutes:
         """One host, with its references and its whole position."""
         record = self._find(name)
         return record.detail(distances.position_of(record))
+
+    def _shortlist(
+        self, origin: Record, count: int, model: ModelName, tags: set[str]
+    ) -> set[Record]:
+        directory, known = self._directory, self._directory.records
+        measured = chain(origin.linked, self._memory.close_to(origin))
+        found = {known[name] for name in measured if name in known}
+        if origin.position is None:
+            # What it can reach has no position either, and may be of any tag.
+            return found.union(map(known.__getitem__, islice(directory.unpositioned, MAX_NEAREST)))
+        near = directory.near(origin.position, count, model, tags)
+        if 2 * sum(self._memory.is_suspect(origin, each) for each in near) > count:
+            beyond = self._memory.cut_from(origin)
+            near += directory.near(origin.position, count, model, tags, beyond)
+        return found.union(near)
+
+    def _has_answer(self, origin: Record, other: Record | None) -> bool:
+        if other is None or other is origin or (origin.position and other.position):
+            return other is not None
+        return bool(self._memory.recall(origin, other) or self._memory.is_suspect(origin, other))
 
     async def _ranked(
         self, origin: Record, candidates: Iterable[Record], query: NearestQuery

@@ -97,7 +97,7 @@ class VirtualFleet:
             positioner = self.hosts[host] = kind(name, rng=rng, clock=self.now_s, **usual | options)
             node = self._nodes[host] = _Node(host, name, positioner, SweepSync(positioner))
             self._turns[self._step].append(node)
-            self.server.publish(name, positioner)
+            self.server.publish(name, positioner, self.world.tags[host])
 
     def kill(self, *hosts: int) -> None:
         """Stop hosts without notice. The server goes on offering them until ``expire``."""
@@ -107,7 +107,7 @@ class VirtualFleet:
     def expire(self) -> None:
         """End the leases of the stopped hosts."""
         for gone in set(map(int, self.server.records)) - set(self.hosts):
-            self.server.registry.remove(str(gone))
+            self.server.registry.remove(str(gone), silent=True)
             self.published.pop(gone, None)
             for positioner in self.hosts.values():
                 positioner.forget(str(gone))
@@ -180,7 +180,7 @@ class VirtualFleet:
         if positioner.should_publish():
             self.counts["publishes"] += 1
             node.published = True
-            if position := self.server.publish(node.name, positioner):
+            if position := self.server.publish(node.name, positioner, self.world.tags[node.row]):
                 self.published[node.row] = position
 
     def _heartbeat(self, node: _Node) -> None:

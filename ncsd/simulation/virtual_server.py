@@ -15,6 +15,8 @@ from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
 from ncsd.server.sweep.calibration import Calibration
 from ncsd.server.sweep.planner import SweepPlanner
+from ncsd.server.watch.journal import Journal
+from ncsd.server.watch.watcher import Watcher
 from ncsd.service.distances import AnswerTable, Distances
 from ncsd.service.records import Record, columns_of
 from ncsd.wire.fleet import KEY_BYTES, Draw, HostRecord, Report, SweepOrders
@@ -28,6 +30,8 @@ class VirtualServer:
         self.calibration = Calibration(self.registry, rng)
         self.distances = Distances(self.registry.memory)
         self.forming = True
+        self.journal = Journal(clock)
+        self.watcher = Watcher(self.registry, self.journal, np.random.default_rng(0))
         self._landmarks = Landmarks(self.registry, rng)
         self._draws, self._planner = Draws(self.registry, rng), SweepPlanner(self.registry, rng)
 
@@ -36,11 +40,18 @@ class VirtualServer:
             self._landmarks.adopt(solve())
         self.forming = self._landmarks.forming
         self.calibration.tend()
+        if look := self.watcher.tend():
+            look()
+            self.watcher.adopt(leading=True)
+        self.watcher.chronicle.tell_passages(leading=True)
 
-    def publish(self, name: str, positioner: Positioner) -> Position | None:
+    def publish(
+        self, name: str, positioner: Positioner, tags: tuple[str, ...] = ()
+    ) -> Position | None:
         message = HostRecord(
             name=name,
             address="127.0.0.1:9",
+            tags=tags,
             position=positioner.position.to_bytes() if positioner.position else None,
             links=columns_of(positioner.links()),
             sweeps=positioner.sweep_share > 0,

@@ -66,9 +66,11 @@ class Distance(Message):
 
 
 class Nearest(Message):
-    hosts: list[Distance] = Field(description="Nearest first; then suspect, then unreachable hosts.")
+    hosts: list[Distance] = Field(
+        description="Nearest first; then suspect, then unreachable hosts."
+    )
     skipped: list[str] = Field(
-        default=[], description="Names in `among` that are gone or not positioned."
+        default=[], description="Names in `among` that are gone, or that there is no answer for."
     )
     hint: _Hint = None
     partial: bool = Field(
@@ -129,6 +131,12 @@ class Reference(Message):
     name: str
     rtt_ms: float | None = Field(description="Null when the last several probes were lost.")
     loss: float = Field(description="The share of recent probes that were lost.")
+    probes: int | None = Field(
+        default=None, description="How many those were. Null if the loss is of no known age."
+    )
+    jitter_ms: float | None = Field(
+        default=None, description="How far a probe is from the RTT: the median."
+    )
 
 
 class HostDetail(Host):

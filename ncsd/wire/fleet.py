@@ -128,6 +128,7 @@ class SweepOrders(Message):
     widening: dict[Name, Drift] = Field(
         default={}, max_length=8, description="By model: the factor on predictions' log widths."
     )
+    cuts: Count = Field(default=0, description="How many cuts the host is on a side of.")
 
 
 class Lease(Message):
@@ -153,6 +154,7 @@ class Lease(Message):
         default=(), max_length=2 * MAX_LINKS, description="The others."
     )
     sweep: SweepOrders | None = None
+    by: Name | None = Field(default=None, description="The server's `--metrics-by`.")
 
 
 class Draw(Credentials):

@@ -11,6 +11,7 @@ RelativeError = Annotated[float, Field(ge=0, le=1e12)]
 _MAX_MESSAGE = 1000
 MAX_ROUTE_CHANGES = 20
 MAX_AFFECTED = 5
+MAX_SILENT = 20
 
 
 class Accuracy(Message):
@@ -56,6 +57,13 @@ class Learning(Message):
     )
 
 
+class SilentHost(Message):
+    """A host whose lease ended without its leaving."""
+
+    name: str
+    age_s: Seconds = Field(description="How long ago.")
+
+
 class FleetStatus(Message):
     registered: Count
     positioned: Count
@@ -67,6 +75,10 @@ class FleetStatus(Message):
         default=None, description="Null from a server that has no sweep."
     )
     route_changes: tuple[RouteChange, ...] = Field(default=(), description="Newest first.")
+    silent: Count = Field(
+        default=0, description="Hosts that went silent in the last hour, for good."
+    )
+    silent_hosts: tuple[SilentHost, ...] = Field(default=(), description="The latest of them.")
 
 
 class NodeStatus(Message):

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from ncsd.positioning.host.peer import DEAD_AFTER
+from ncsd.limits import DEAD_AFTER
 from ncsd.probing import paths
 from ncsd.probing.paths import Paths, Way
 

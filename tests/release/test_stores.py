@@ -32,4 +32,4 @@ async def test_an_upgrade_and_a_downgrade_keep_every_host(kind, release, tmp_pat
             if tree is TODAY:
                 store = RedisStore(redis.url) if kind == "redis" else SqliteStore(tmp_path)
                 async with opened(store):
-                    assert await store.save_pairs({"h0": b"unknown to the release"})
+                    assert await store.save_blobs("pairs", {"h0": b"unknown to the release"})

@@ -1,12 +1,15 @@
 """``ncsd nearest``."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ncsd.cli import asking
 from ncsd.cli.flags import option
 from ncsd.cli.terminal import JsonFlag, print_json, print_table
+
+if TYPE_CHECKING:
+    from ncsd.client import Distance
 
 
 def command(
@@ -41,5 +44,9 @@ def command(
     else:
         print_table(
             ("HOST", "RTT_MS", "RANGE_MS", "SOURCE"),
-            [(d.to, asking.milliseconds(d.rtt_ms), asking.interval(d), d.source) for d in found],
+            [(d.to, asking.milliseconds(d.rtt_ms), asking.interval(d), _how(d)) for d in found],
         )
+
+
+def _how(found: "Distance") -> str:
+    return f"{found.source},suspect" if found.suspect else found.source

@@ -30,7 +30,7 @@ def command(
         print_json(found.model_dump())
         return
     if found.source == "unreachable":
-        answer = "unreachable (its probes fail"
+        answer = f"unreachable ({'not probed yet' if found.suspect else 'its probes fail'}"
     elif found.source == "measured":
         answer = (
             f"{asking.milliseconds(found.rtt_ms)} ms (measured, likely {asking.interval(found)} ms"
@@ -40,4 +40,5 @@ def command(
             f"{asking.milliseconds(found.rtt_ms)} ms "
             f"(predicted by {found.model}, 90% within {asking.interval(found)} ms"
         )
-    print(printable(f"{found.from_} -> {found.to}: {answer}, {found.age_s:.0f} s old)"))
+    answer += f", {found.age_s:.0f} s old)" + "; suspect: a cut lies between them" * found.suspect
+    print(printable(f"{found.from_} -> {found.to}: {answer}"))

@@ -28,6 +28,14 @@ def command(
     max_pairs: Annotated[
         int, option("Remember at most this many pairs, at 16 bytes each.")
     ] = 16_000_000,
+    metrics_by: Annotated[
+        str | None,
+        option(
+            "Give metrics between the values of this tag.",
+            "KEY",
+            default="zone, region, site or dc",
+        ),
+    ] = None,
     model: daemons.Model = "auto",
 ) -> None:
     """Run the information server, which nodes register with and anyone can ask."""
@@ -47,6 +55,7 @@ def command(
         lease_s=lease,
         max_hosts=max_hosts,
         max_pairs=max_pairs,
+        metrics_by=metrics_by,
         model=model,
         **vars(access),
     )

@@ -31,6 +31,10 @@ def _lines(status: "Status") -> Iterator[tuple[str, str]]:
             f"{fleet.positioned} of {fleet.registered} hosts positioned, "
             f"{fleet.landmarks} landmarks, {fleet.sick} sick",
         )
+        if fleet.silent:
+            names = [f"{each.name} ({_ago(each.age_s)})" for each in fleet.silent_hosts]
+            more = fleet.silent - len(names)
+            yield "went silent", ", ".join(names + [f"{more:,} more"] * bool(more))
         if fleet.measured and fleet.positioned > 1:
             yield "measured", _learning(fleet.measured)
         yield "fleet error", _accuracy(fleet.accuracy)
@@ -52,6 +56,10 @@ def _node_lines(node: "NodeStatus") -> Iterator[tuple[str, str]]:
     yield "sweep", f"{node.swept} more hosts measured"
     yield "probes", f"{node.probes_sent} sent over {node.probe.upper()}, {node.probes_lost} lost"
     yield "own error", _accuracy(node.accuracy)
+
+
+def _ago(age_s: float) -> str:
+    return f"{age_s:.0f} s ago" if age_s < 120 else f"{age_s / 60:.0f} min ago"
 
 
 def _learning(learning: "Learning") -> str:

@@ -97,6 +97,7 @@ class Membership:
         if self.lease and lease.seating == self.lease.seating:
             lease = lease.model_copy(update={"landmarks": self.lease.landmarks})
         self.lease, self._uplink.fleet_size = lease, lease.hosts
+        self._uplink.metrics_by = lease.by
         self._uplink.note(None)
         self._follow(lease)
         return lease

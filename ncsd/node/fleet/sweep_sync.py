@@ -13,12 +13,14 @@ _PROOF_POLLS, _POLL_S = 40, 0.05
 
 
 class SweepSync:
-    """``served`` is whether the server takes part. ``widening`` is its word on intervals."""
+    """``served`` is whether the server takes part. ``widening`` is its word on intervals, and
+    ``cuts`` on how many cuts the host is on a side of.
+    """
 
     def __init__(self, positioner: Positioner) -> None:
         self.served = False
         self.widening: dict[str, float] = {}
-        self.capacity = MAX_PAIRS
+        self.capacity, self.cuts = MAX_PAIRS, 0
         self._positioner, self._sweep = positioner, positioner.sweep
         self._whole = self._exhausted = self._awaited = self._sent_whole = False
 
@@ -50,6 +52,7 @@ class SweepSync:
             drift=round(positioner.drift, 4),
             lasts_s=sweep.lasts_s(),
             wanted=self._wanted(),
+            log=sweep.logbook.take(),
         )
 
     def follow(self, orders: SweepOrders | None) -> None:
@@ -65,15 +68,18 @@ class SweepSync:
             self._exhausted = bool(self._wanted()) and not orders.assigned
             sweep.ledger.drop_identities(orders.gone)
             self._assign(orders.assigned)
+            if orders.cuts < self.cuts:
+                self._positioner.retry_unreachable()
+            self.cuts = orders.cuts
 
     def _assign(self, hosts: tuple[SweptHost, ...]) -> None:
-        positioner = self._positioner
+        positioner, fresh = self._positioner, []
+        for each in hosts:
+            if not positioner.is_reference(each.contact.name):
+                fresh.append(assignment_of(each))
+            elif each.kind == "asked":
+                positioner.hasten(each.contact.name)
         if positioner.sweep_share:
-            fresh = [
-                assignment_of(each)
-                for each in hosts
-                if not positioner.is_reference(each.contact.name)
-            ]
             self._sweep.assign(fresh, self.capacity)
 
     def _wanted(self) -> int:

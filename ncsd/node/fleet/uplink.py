@@ -20,6 +20,7 @@ class Uplink:
         self.trouble: Finding | None = Finding.of("joining", "it has not reached a server yet")
         self.due = asyncio.Event()  # set to have the next heartbeat sent early
         self.fleet_size = 0
+        self.metrics_by: str | None = None
         self._transport = transport
 
     async def renew(self, heartbeat: Call) -> Lease:

@@ -13,15 +13,18 @@ from ncsd.client.transport import Call
 from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.health.diagnosis import Diagnosis
+from ncsd.node.health.groups import summarize
 from ncsd.node.measuring.route_changes import RouteChanges
+from ncsd.node.memory import references_of
 from ncsd.node.settings import NodeSettings
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.prober import Prober
 from ncsd.probing.reflector import Reflector
 from ncsd.service.access import Access
+from ncsd.service.directory import Directory
+from ncsd.service.group_metrics import group_metrics
 from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
-from ncsd.wire.answers import Reference
 from ncsd.wire.fleet import MAX_AUDITS, MAX_REPORTED_CHANGES, Report
 from ncsd.wire.problems import ApiError
 from ncsd.wire.status import Accuracy, Finding, NodeStatus, Status
@@ -38,6 +41,7 @@ class NodeStatusRoutes:
     _reflector: Reflector
     _diagnosis: Diagnosis
     _route_changes: RouteChanges
+    _known: Directory
     _started_at: float = field(default_factory=time.monotonic)
 
     @route("GET", "/v1/status", Access.READ)
@@ -96,6 +100,8 @@ class NodeStatusRoutes:
         )
         yield from accuracy_metrics("ncsd_node", node.accuracy)
         yield from self._route_changes.metrics()
+        groups = summarize(node.tags, node.references, self._known, self._uplink.metrics_by)
+        yield from group_metrics("ncsd_node", list(groups))
 
     def _problems(self) -> list[Finding]:
         return [*filter(None, [self._uplink.trouble]), *self._own_problems()]
@@ -125,9 +131,6 @@ class NodeStatusRoutes:
                 p90_error=audit.p90_error,
                 coverage=audit.coverage,
             ),
-            references=[
-                Reference(name=link.name, rtt_ms=link.rtt_ms, loss=link.loss)
-                for link in self._positioner.links()
-            ],
+            references=references_of(self._positioner),
             route_changes=self._route_changes.latest(),
         )

@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ncsd.errors import NcsdError
+from ncsd.limits import DEAD_AFTER
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import RateLimit
-from ncsd.positioning.host.peer import DEAD_AFTER
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.prober import PROBE_TIMEOUT_S, Prober
 from ncsd.service.access import Access

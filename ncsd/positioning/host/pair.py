@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
-from ncsd.limits import PairKind
+from ncsd.limits import DEAD_AFTER, PairKind
 from ncsd.positioning.host import results
-from ncsd.positioning.host.peer import DEAD_AFTER, TIMER_NOISE_MS
+from ncsd.positioning.host.peer import TIMER_NOISE_MS
 
 # The RTT is the least of this many samples, since queues only add time.
 SAMPLES = 4

@@ -4,15 +4,13 @@ import math
 from collections import deque
 from typing import Literal, NamedTuple
 
+from ncsd.limits import DEAD_AFTER, LOSS_WINDOW, RECENT_S
 from ncsd.positioning.host import beacon as beacons
 from ncsd.positioning.model.position import Position, coord_of, vectors_of
 
 Kind = Literal["random", "near", "landmark"]
 
 WINDOW = 10
-LOSS_WINDOW = 32
-# At 20% loss, this many in a row befall one probe in 15,000.
-DEAD_AFTER = 6
 # This many samples in a row, all beyond the window by MARGIN and its own spread, are a new RTT.
 SHIFT_AFTER = 4
 MARGIN = 0.1
@@ -55,7 +53,7 @@ class Peer:
         self._usual = 0.0, 0.0
         self._odd: list[float] = []
         self._stale = False
-        self._lost: deque[bool] = deque(maxlen=LOSS_WINDOW)
+        self._lost: deque[tuple[float, bool]] = deque(maxlen=LOSS_WINDOW)
         self._published_ms: float | None = None
         if position:
             self.learn(position)
@@ -95,6 +93,22 @@ class Peer:
         margin_ms = MARGIN * min(self.rtt_ms, self._published_ms) + 2 * self.spread_ms
         return abs(self.rtt_ms - self._published_ms) > margin_ms + TIMER_NOISE_MS
 
+    @property
+    def samples(self) -> int:
+        return len(self._samples)
+
+    @property
+    def probes(self) -> int:
+        """How many its loss rests on."""
+        return len(self._lost)
+
+    @property
+    def jitter_ms(self) -> float | None:
+        """The median distance of its samples from its RTT."""
+        if self.rtt_ms is None or len(self._samples) < 2:
+            return None
+        return sorted(abs(each - self.rtt_ms) for each in self._samples)[len(self._samples) // 2]
+
     def mark_published(self) -> None:
         self._published_ms = 0 if self.dead else self.rtt_ms
 
@@ -113,9 +127,13 @@ class Peer:
         """Start afresh with the next sample."""
         self._stale = True
 
-    def record(self, rtt_ms: float | None) -> bool:
+    def record(self, rtt_ms: float | None, now: float = 0.0) -> bool:
         """Take a probe's outcome, and tell whether it confirmed a shift of the RTT."""
-        self._lost.append(rtt_ms is None)
+        if self.dead and rtt_ms is not None:
+            self._lost.clear()  # that was a cut, and says nothing of loss now
+        self._lost.append((now, rtt_ms is None))
+        while self._lost[0][0] < now - RECENT_S:
+            self._lost.popleft()
         if rtt_ms is None:
             self.failures += 1
             if self.dead:
@@ -138,9 +156,9 @@ class Peer:
         return shifted
 
     def link(self, name: str) -> Link:
-        loss = sum(self._lost) / len(self._lost)
         if self.rtt_ms is None:
-            return Link(name, None, 0.0, 0.0, loss)
+            return Link(name, None, 0.0, 0.0, 1.0)
+        loss = sum(lost for _, lost in self._lost) / len(self._lost)
         return Link(name, self.rtt_ms, min(self._samples), max(self._samples), loss)
 
     def _filter(self) -> None:

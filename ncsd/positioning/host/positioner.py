@@ -149,9 +149,13 @@ class Positioner:
 
     @property
     def may_sweep(self) -> bool:
-        """From the last stages of a join, which have more probes than their references need."""
-        late = self._scheduler.placed and len(self._scheduler.stages) <= SWEPT_STAGES
-        return bool(self.sweep_share and late)
+        """From the last stages of a join, which have more probes than their references need.
+
+        A host that can get no position still measures those that it can reach.
+        """
+        if self._scheduler.placed:
+            return bool(self.sweep_share) and len(self._scheduler.stages) <= SWEPT_STAGES
+        return bool(self.sweep_share and self._references.dead())
 
     @property
     def _sweeping(self) -> bool:
@@ -248,6 +252,22 @@ class Positioner:
         """What it has measured of each host that it probes."""
         return self._references.links()
 
+    def reference(self, name: str) -> Peer:
+        return self._references.peers[name]
+
+    def hasten(self, name: str) -> None:
+        """Probe this reference soon."""
+        self._references.hasten(name)
+
+    def retry_unreachable(self) -> None:
+        """A cut may have healed, as when one dead reference answers again."""
+        self._references.trim()
+        self.sweep.rota.revive()
+        if dead := self._references.dead():
+            self._pace.hurry(BURST)
+        for name in dead:
+            self._references.hasten(name)
+
     def take_stock(self) -> None:
         """Bring ``links_at`` and ``drift`` up to date."""
         live = [peer for peer in self._references.peers.values() if peer.rtt_ms]
@@ -269,9 +289,13 @@ class Positioner:
 
     def _record(self, name: str, peer: Peer, rtt_ms: float | None) -> None:
         was_dead, known_ms = peer.dead, peer.rtt_ms
-        was_measured = known_ms is not None
-        if peer.record(rtt_ms):
+        was_measured, samples = known_ms is not None, peer.samples
+        if peer.record(rtt_ms, self._clock()):
             self._note_shift(name, peer)
+        if rtt_ms is None:
+            self.sweep.logbook.lost(name, peer.failures)
+        else:
+            self.sweep.log(name, rtt_ms, known_ms, peer.rtt_ms, samples)
         shift_ms = shift_of(peer.rtt_ms, known_ms) if known_ms and peer.rtt_ms else 0.0
         if known_ms and shift_ms and self.may_sweep:
             self.sweep.hint(known_ms, shift_ms)
@@ -282,20 +306,11 @@ class Positioner:
             first = peer.kind == "landmark" and not was_measured
             self._urgent_news |= first or peer.dead != was_dead
         if was_dead and not peer.dead:
-            self._note_revival()
+            self.retry_unreachable()
         elif peer.failures == FAILING and was_measured:
             peers = self._references.peers.values()
             if sum(other.failures >= FAILING and bool(other.rtt_ms) for other in peers) > 1:
                 self._pace.hurry(BURST)
-
-    def _note_revival(self) -> None:
-        """Where one dead reference answers again, a partition may have healed."""
-        self._references.trim()
-        self.sweep.rota.revive()
-        if dead := self._references.dead():
-            self._pace.hurry(BURST)
-        for name in dead:
-            self._references.hasten(name)
 
     def _note_shift(self, name: str, peer: Peer) -> None:
         now = self._link_probes

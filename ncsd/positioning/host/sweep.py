@@ -13,6 +13,7 @@ from ncsd.limits import MAX_PAIRS
 from ncsd.positioning.host import beacon, results
 from ncsd.positioning.host.audit import Auditor
 from ncsd.positioning.host.ledger import Ledger
+from ncsd.positioning.host.logbook import Logbook
 from ncsd.positioning.host.pair import Assignment, Pair, Verdict
 from ncsd.positioning.host.recheck import CONFIRMED, Recheck
 from ncsd.positioning.host.rota import Rota
@@ -23,6 +24,8 @@ JUST_MEASURED_S = 20.0
 # After a restart, this many pairs are measured again to see whether the host is where it was.
 SPOT_CHECKS = 12
 ENOUGH_CHECKS = 5
+# A fall to under this share of an RTT is a change, however few samples that rested on.
+SURE_FALL = 0.75
 # What another host told is dropped at this age, by when it would have told again.
 TOLD_FOR_S = 4 * 3600.0
 
@@ -33,7 +36,7 @@ class Sweep:
     def __init__(
         self, auditor: Auditor, rng: np.random.Generator, clock: Callable[[], float]
     ) -> None:
-        self.ledger, self.drift = Ledger(), Drift()
+        self.ledger, self.drift, self.logbook = Ledger(), Drift(), Logbook()
         self.told: dict[str, tuple[float, float]] = {}  # others' RTTs to this host, and when
         self.alarmed = False  # set when a route has changed, until the references are hurried too
         self._auditor, self._rng, self._clock = auditor, rng, clock
@@ -130,7 +133,12 @@ class Sweep:
         if (pair := self._pairs.get(name)) is None:
             return
         known_ms, was_cut, now = pair.rtt_ms, pair.code == results.UNREACHABLE, self._clock()
+        samples = len(pair.samples)
         verdict, sample_ms = pair.record(rtt_ms)
+        if rtt_ms is None:
+            self.logbook.lost(name, pair.failures)
+        else:
+            self.log(name, sample_ms or rtt_ms, known_ms, sample_ms, samples)
         if verdict is Verdict.REPEAT:
             self.rota.repeats.append(name)
             return
@@ -151,6 +159,17 @@ class Sweep:
             self._measured_again(pair, sample_ms, known_ms, age_s)
         elif (given := pair.assignment).kind == "audit" and given.predicted_ms:
             self._auditor.note(given.predicted_ms, given.low_ms, given.high_ms, sample_ms)
+
+    def log(
+        self, name: str, rtt_ms: float, known_ms: float | None, new_ms: float | None, samples: int
+    ) -> None:
+        """Note an answer, after which the RTT is ``new_ms``. The known one had ``samples``."""
+        shifted = False
+        if known_ms and new_ms and shift_of(new_ms, known_ms) and not self._alarm.restless:
+            # A lone sample may have been slow, which the next then shows as a fall.
+            shifted = samples > 1 or not SURE_FALL * known_ms < new_ms < known_ms
+            rtt_ms = new_ms if shifted else rtt_ms
+        self.logbook.answered(name, rtt_ms, known_ms, shifted=shifted)
 
     def _shifted(self, known_ms: float, shift_ms: float) -> bool:
         """Take a new result for a known RTT, and tell whether to warn the other end."""

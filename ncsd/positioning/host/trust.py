@@ -76,12 +76,17 @@ class ChangeAlarm:
         self._weight = min(self._weight + 1, USUAL_WEIGHT[1])
         self.usual = max(self.usual + (changed - self.usual) / self._weight, USUAL_SHARE)
 
+    @property
+    def restless(self) -> bool:
+        return self.usual > RESTLESS_SHARE
+
     def is_spike(self, rtt_ms: float, predicted_ms: float | None) -> bool:
-        return self.usual > RESTLESS_SHARE and rtt_ms > SPIKE * (predicted_ms or rtt_ms)
+        return self.restless and rtt_ms > SPIKE * (predicted_ms or rtt_ms)
 
     def rings(self, *, changed: bool) -> bool:
-        if (usual := self.usual) > RESTLESS_SHARE:
+        if self.restless:
             return False
+        usual = self.usual
         event = max(EVENT_SHARE, 4 * usual)
         ratio = event / usual if changed else (1 - event) / (1 - usual)
         self._score = max(0.0, self._score + math.log(ratio))

@@ -16,6 +16,9 @@ from ncsd.wire.fleet import HostRecord, Report
 # Of the messages below, as msgpack, and of the tables and keys that hold them.
 FORMAT = 1
 
+# Blobs are what the servers can write again: each host's swept pairs, and the events.
+Shelf: TypeAlias = Literal["pairs", "events"]
+
 _CHANGES_PER_TURN = 50
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
@@ -41,6 +44,7 @@ class Removal(Message):
     name: Name
     key_digest: bytes
     revision: Count | None = Field(default=None, description="Of the record that is removed.")
+    silent: bool = Field(default=False, description="Its lease ended; it did not leave.")
 
 
 class LandmarkPlan(Message):
@@ -114,7 +118,7 @@ class Store:
 
     def __init__(self) -> None:
         self.trouble: str | None = None
-        self.refills = 0  # goes up whenever the store may have lost what ``save_pairs`` kept
+        self.refills = 0  # goes up whenever the store may have lost what ``save_blobs`` kept
         self._pending: dict[tuple[str, str], Change] = {}
 
     @property
@@ -144,16 +148,16 @@ class Store:
     async def exchange(self, replica: Replica) -> None:
         """Write what is queued, and give the replica what others wrote."""
 
-    async def save_pairs(self, rows: Mapping[str, bytes | None]) -> bool:
-        """Keep each host's rebuildable blob, or delete it for None. False if it cannot for now."""
+    async def save_blobs(self, shelf: Shelf, rows: Mapping[str, bytes | None]) -> bool:
+        """Keep each blob under its name, or delete it for None. False if it cannot for now."""
         return True
 
-    async def load_pairs(self, names: Sequence[str]) -> dict[str, bytes]:
-        """The blobs that it has of these hosts; none while the store is not working."""
+    async def load_blobs(self, shelf: Shelf, names: Sequence[str]) -> dict[str, bytes]:
+        """The blobs that it has of these names; none while the store is not working."""
         return {}
 
-    async def pair_names(self) -> list[str]:
-        """The hosts that have a blob; none while the store is not working."""
+    async def blob_names(self, shelf: Shelf) -> list[str]:
+        """The names that have a blob; none while the store is not working."""
         return []
 
     async def close(self) -> None:

@@ -107,33 +107,34 @@ class RedisStore(base.Store):
         except RedisFailure as error:
             self._lose(error)
 
-    async def save_pairs(self, rows: Mapping[str, bytes | None]) -> bool:
+    async def save_blobs(self, shelf: base.Shelf, rows: Mapping[str, bytes | None]) -> bool:
         kept = [(name, blob) for name, blob in rows.items() if blob is not None]
         gone = [name for name, blob in rows.items() if blob is None]
         with suppress(RedisFailure):
             if gone and not self.failing:
-                await self._link.call("HDEL", scripts.PAIRS, *gone)
+                await self._link.call("HDEL", scripts.SHELVES[shelf], *gone)
             for at in range(0, len(kept), _BLOBS_AT_ONCE):
                 some = [part for row in kept[at : at + _BLOBS_AT_ONCE] for part in row]
-                if self.failing or not await self._run(scripts.SAVE_PAIRS, *some):
+                if self.failing or not await self._run(scripts.SAVE_BLOBS, shelf, *some):
                     return False
             return not self.failing
         return False
 
-    async def load_pairs(self, names: Sequence[str]) -> dict[str, bytes]:
+    async def load_blobs(self, shelf: base.Shelf, names: Sequence[str]) -> dict[str, bytes]:
         found: dict[str, bytes] = {}
         with suppress(RedisFailure):
             for at in range(0, 0 if self.failing else len(names), _BLOBS_AT_ONCE):
                 some = names[at : at + _BLOBS_AT_ONCE]
-                blobs = zip(some, await self._link.call("HMGET", scripts.PAIRS, *some), strict=True)
+                read = await self._link.call("HMGET", scripts.SHELVES[shelf], *some)
+                blobs = zip(some, read, strict=True)
                 found |= {name: blob for name, blob in blobs if blob is not None}
             return found
         return {}
 
-    async def pair_names(self) -> list[str]:
+    async def blob_names(self, shelf: base.Shelf) -> list[str]:
         with suppress(RedisFailure):
             if not self.failing:
-                names = await self._link.call("HKEYS", scripts.PAIRS)
+                names = await self._link.call("HKEYS", scripts.SHELVES[shelf])
                 return [name.decode(errors="replace") for name in names if name]
         return []
 

@@ -2,17 +2,18 @@
 
 ``hosts`` and ``keys`` are hashes by host name, of records and of keys' digests. ``changes`` is a
 stream of every write. ``leader`` names a server and expires. ``life`` changes whenever data was
-lost. ``pairs`` is a hash of rebuildable blobs. No host has the empty name, so a field of that name
-marks a hash: where it is missing, the hash was evicted.
+lost. ``pairs`` and ``events`` are hashes of blobs. No host has the empty name, so a field of that
+name marks a hash: where it is missing, the hash was evicted.
 """
 
 from ncsd.server.stores.base import FORMAT
 
 KEYS = [
     f"ncsd:{part}"
-    for part in ("hosts", "keys", "plan", "changes", "leader", "life", "format", "pairs")
+    for part in ("hosts", "keys", "plan", "changes", "leader", "life", "format", "pairs", "events")
 ]
-HOSTS, _, PLAN, CHANGES, _, _, FORMAT_KEY, PAIRS = KEYS
+HOSTS, _, PLAN, CHANGES, _, _, FORMAT_KEY, PAIRS, EVENTS = KEYS
+SHELVES = {"pairs": PAIRS, "events": EVENTS}
 
 # What WRITE says of each change.
 ACCEPTED, REFUSED, NO_ROOM = range(3)
@@ -24,7 +25,7 @@ _STREAM_KEPT_S = 120
 _TRIM_STREAM_ABOVE, _REFUSE_PAIRS_ABOVE, _DROP_PAIRS_ABOVE = 0.5, 0.6, 0.8
 
 _PRELUDE = f"""
-local hosts, keys, plan, changes, leader, life, format, blobs = unpack(KEYS)
+local hosts, keys, plan, changes, leader, life, format, blobs, events = unpack(KEYS)
 local probe = redis.pcall('SET', format, '{FORMAT}', 'NX')
 local full = type(probe) == 'table' and probe.err
 if full and not string.find(full, 'OOM') then return probe end
@@ -114,10 +115,10 @@ end
 return {{last, verdicts}}
 """
 
-# ARGV: a name and a blob for each host. Gives 0, and keeps none, if memory is short.
-SAVE_PAIRS = f"""{_PRELUDE}
+# ARGV: the shelf, then names and their blobs. Gives 0, and keeps none, if memory is short.
+SAVE_BLOBS = f"""{_PRELUDE}
 if full or memory_share() > {_REFUSE_PAIRS_ABOVE} then return 0 end
-redis.call('HSET', blobs, unpack(ARGV))
+redis.call('HSET', ARGV[1] == 'events' and events or blobs, unpack(ARGV, 2))
 return 1
 """
 

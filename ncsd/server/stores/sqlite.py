@@ -26,8 +26,8 @@ _SCHEMA = f"""
     PRAGMA user_version = {base.FORMAT};
     COMMIT;
 """
-# Made on first use, within format 1: a release that does not know the table leaves it alone.
-_PAIRS = "CREATE TABLE IF NOT EXISTS pairs (name TEXT PRIMARY KEY, entry BLOB NOT NULL)"
+# Made on first use, within format 1: a release that does not know a table leaves it alone.
+_SHELF = "CREATE TABLE IF NOT EXISTS {} (name TEXT PRIMARY KEY, entry BLOB NOT NULL)"
 _EVERYTHING = "SELECT entry FROM plan UNION ALL SELECT entry FROM hosts"
 
 
@@ -65,18 +65,19 @@ class SqliteStore(base.Store):
             await self.open(replica)
         await self._flush()
 
-    async def save_pairs(self, rows: Mapping[str, bytes | None]) -> bool:
+    async def save_blobs(self, shelf: base.Shelf, rows: Mapping[str, bytes | None]) -> bool:
         rows = dict(rows)
-        return not self.trouble and await self._try(lambda db: _save_pairs(db, rows), False)
+        return not self.trouble and await self._try(lambda db: _save(db, shelf, rows), False)
 
-    async def load_pairs(self, names: Sequence[str]) -> dict[str, bytes]:
-        query, names = "SELECT name, CAST(entry AS BLOB) FROM pairs WHERE name = ?", list(names)
+    async def load_blobs(self, shelf: base.Shelf, names: Sequence[str]) -> dict[str, bytes]:
+        query, names = f"SELECT name, CAST(entry AS BLOB) FROM {shelf} WHERE name = ?", list(names)
         return await self._try(
             lambda db: dict(row for name in names for row in db.execute(query, (name,))), {}
         )
 
-    async def pair_names(self) -> list[str]:
-        return await self._try(lambda db: [n for (n,) in db.execute("SELECT name FROM pairs")], [])
+    async def blob_names(self, shelf: base.Shelf) -> list[str]:
+        query = f"SELECT name FROM {shelf}"
+        return await self._try(lambda db: [str(name) for (name,) in db.execute(query)], [])
 
     async def _try(self, work: Callable[[sqlite3.Connection], T], otherwise: T) -> T:
         if (database := self._database) is None:
@@ -176,12 +177,14 @@ def _commit(database: sqlite3.Connection, changes: Iterable[Change]) -> None:
                     database.execute("REPLACE INTO plan VALUES (1, ?)", (encode(change),))
 
 
-def _save_pairs(database: sqlite3.Connection, rows: Mapping[str, bytes | None]) -> bool:
+def _save(
+    database: sqlite3.Connection, shelf: base.Shelf, rows: Mapping[str, bytes | None]
+) -> bool:
     with database:
-        database.execute(_PAIRS)
+        database.execute(_SHELF.format(shelf))
         for name, entry in rows.items():
             if entry is None:
-                database.execute("DELETE FROM pairs WHERE name = ?", (name,))
+                database.execute(f"DELETE FROM {shelf} WHERE name = ?", (name,))
             else:
-                database.execute("REPLACE INTO pairs VALUES (?, ?)", (name, entry))
+                database.execute(f"REPLACE INTO {shelf} VALUES (?, ?)", (name, entry))
     return True

@@ -44,7 +44,7 @@ class PairKeeper:
         await self.load()
         memory = self._memory
         memory.unsaved.update(
-            dict.fromkeys(set(await self._store.pair_names()) - memory.rows.keys())
+            dict.fromkeys(set(await self._store.blob_names("pairs")) - memory.rows.keys())
         )
         while True:
             await asyncio.sleep(_ROUND_S)
@@ -67,7 +67,7 @@ class PairKeeper:
             rows = {name: self._packed(name) for name in names if self._is_whole(name)}
             saved = False
             try:
-                saved = await self._store.save_pairs(rows)
+                saved = await self._store.save_blobs("pairs", rows)
             finally:
                 unsaved.update(dict.fromkeys(() if saved else names))
             if not saved:
@@ -88,7 +88,7 @@ class PairKeeper:
         return _HEAD.pack(FORMAT, identity, confirmed_at, row.drift) + row.results().tobytes()
 
     async def _load(self, names: list[str]) -> None:
-        for name, data in (await self._store.load_pairs(names)).items():
+        for name, data in (await self._store.load_blobs("pairs", names)).items():
             if (
                 len(data) < _HEAD.size
                 or data[0] != FORMAT

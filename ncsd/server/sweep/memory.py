@@ -10,12 +10,13 @@ import numpy as np
 
 from ncsd.limits import MAX_PAIRS
 from ncsd.pacing import Clock
+from ncsd.planning.cuts import Cut
 from ncsd.positioning.host import results
 from ncsd.server.sweep.row import PairRow, Results
 from ncsd.service.directory import Directory
-from ncsd.service.memory import Memory, Result
+from ncsd.service.memory import Measurement, Memory, Result
 from ncsd.service.records import Record
-from ncsd.solvers.arrays import Floats
+from ncsd.solvers.arrays import Bools, Floats
 from ncsd.wire.sweep import SweepReport
 
 # Pairs that wait for one host's next heartbeat, because a user asked or the other end failed.
@@ -50,6 +51,7 @@ class FleetMemory(Memory):
         self.unsaved: OrderedDict[str, None] = OrderedDict()
         self.lacking: set[str] = set()
         self.arrivals = 0
+        self.cuts: Sequence[Cut] = ()
         self._directory, self._max_pairs = directory, max_pairs
         self._records: dict[int, Record] = {}  # by identity
         self._by_low_bits: dict[int, str] = {}
@@ -175,6 +177,24 @@ class FleetMemory(Memory):
         nearest = identities[results.rtts_of(codes).argsort()[:_NEAREST_SWEPT]].tolist()
         low_bits = [*row.close(), *(identity % _LOW_BITS for identity in nearest)]
         return filter(None, map(self._by_low_bits.get, low_bits))
+
+    def note(self, a: str, b: str, measurement: Measurement) -> None:
+        super().note(a, b, measurement)
+        for cut in self.cuts if measurement.rtt_ms < math.inf else ():
+            cut.let_through(a, b)
+
+    def is_suspect(self, a: Record, b: Record) -> bool:
+        return bool(self.cuts) and any(cut.parts(a.name, b.name) for cut in self.cuts)
+
+    def suspect_all(self, records: Sequence[Record]) -> Bools:
+        found = super().suspect_all(records)
+        for cut in self.cuts:
+            found |= cut.parts_all([record.name for record in records])
+        return found
+
+    def cut_from(self, record: Record) -> set[str]:
+        own = [cut for cut in self.cuts if record.name in cut.sides]
+        return {name for cut in own for name in cut.sides if cut.parts(record.name, name)}
 
     def ask(self, a: Record, b: Record) -> None:
         self._ask(*((a, b) if a.sweeps else (b, a)))

@@ -6,7 +6,7 @@ serve as audits, and those with the widest intervals.
 
 import math
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -87,19 +87,23 @@ class SweepPlanner:
         due = wanted and self._is_due(record, row)
         if affordable and not agreed:
             self._charge(_RESEND_COST_S)
-        elif affordable and (due or record.name in memory.asked) and (position := record.position):
+        elif affordable and (due or record.name in memory.asked):
             started_s, records = self._cpu_clock(), self._registry.directory.records
             asked = [records[name] for name in memory.asked.pop(record.name, ()) if name in records]
             assigned = [guess.described("asked") for guess in self._guesses(record, asked)]
             if due:
                 count = min(wanted, MAX_ASSIGNED - len(assigned))
-                assigned += self._plan(record, position, row, count, asked)
+                if position := record.position:
+                    assigned += self._plan(record, position, row, count, asked)
+                else:
+                    assigned += self._plan_stranded(record, row, count)
                 gone = self._gone(record, row)
             self._charge(self._cpu_clock() - started_s)
         fields: dict[str, object] = {
             "assigned": assigned,
             "gone": gone,
             "resend": affordable and not agreed,
+            "cuts": sum(record.name in cut.sides for cut in memory.cuts),
         }
         return checked(
             SweepOrders, fields | {"capacity": memory.capacity, "widening": memory.widening}
@@ -147,6 +151,23 @@ class SweepPlanner:
         member.arrivals = memory.arrivals if len(assigned) < count else -1
         return assigned
 
+    def _plan_stranded(self, record: Record, row: PairRow, count: int) -> list[SweptHost]:
+        """Hosts that reach none with a position may yet reach each other."""
+        others = [o for o in self._stranded() if o is not record and not row.find(o.identity)]
+        others = [other for other in others if self._is_open(record, other)]
+        identities = np.array([other.identity for other in others], np.uint64)
+        owned = self._owns(record, identities, np.array([other.sweeps for other in others], bool))
+        chosen = list(compress(others, owned))[: min(count, self._memory.capacity - len(row))]
+        return [guess.described("near") for guess in self._guesses(record, chosen)]
+
+    def _stranded(self) -> Iterator[Record]:
+        """The hosts that have long had no position, and may be unable to probe at all."""
+        registry = self._registry
+        since = registry.clock() - min(REVIEW_S / 2, registry.lease_s)
+        for name in islice(registry.directory.unpositioned, _STRANDED):
+            if registry.members[name].joined_at < since:
+                yield registry.directory.records[name]
+
     def _near(
         self, record: Record, position: Position, row: PairRow, taken: set[Record]
     ) -> list[Record]:
@@ -172,13 +193,7 @@ class SweepPlanner:
         order = self._rng.choice(len(identities), min(len(identities), _SEARCHED), replace=False)
         order = order[~np.isin(identities[order], row.columns()[0], assume_unique=True)]
         owned = self._owns(record, identities[order], sweeps[order])
-        # A host that has long had no position may be unable to probe at all.
-        since = registry.clock() - REVIEW_S / 2
-        waiting = islice(registry.directory.unpositioned, _STRANDED)
-        stranded = (
-            registry.directory.records[n] for n in waiting if registry.members[n].joined_at < since
-        )
-        first = chain(map(memory.record_of, identities[order[owned]].tolist()), stranded)
+        first = chain(map(memory.record_of, identities[order[owned]].tolist()), self._stranded())
         for other in first:
             if (
                 other

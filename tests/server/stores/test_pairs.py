@@ -18,36 +18,47 @@ async def test_blobs_are_kept_replaced_and_deleted(kind, tmp_path):
             return SqliteStore(tmp_path) if kind == "sqlite" else RedisStore(server.url)
 
         async with opened(make()) as store:
-            assert (await store.pair_names(), await store.load_pairs(["a"])) == ([], {})
-            assert await store.save_pairs({"a": b"old", "b": b"\xff" * 100_000, "c": b"gone"})
-            assert await store.save_pairs({"a": b"", "c": None, "never": None})
+            assert (await store.blob_names("pairs"), await store.load_blobs("pairs", ["a"])) == (
+                [],
+                {},
+            )
+            assert await store.save_blobs(
+                "pairs", {"a": b"old", "b": b"\xff" * 100_000, "c": b"gone"}
+            )
+            assert await store.save_blobs("pairs", {"a": b"", "c": None, "never": None})
         async with opened(make()) as store:
-            assert sorted(await store.pair_names()) == ["a", "b"]
-            assert await store.load_pairs(["a", "b", "c"]) == {"a": b"", "b": b"\xff" * 100_000}
-            assert await store.load_pairs([]) == {}
+            assert sorted(await store.blob_names("pairs")) == ["a", "b"]
+            assert await store.load_blobs("pairs", ["a", "b", "c"]) == {
+                "a": b"",
+                "b": b"\xff" * 100_000,
+            }
+            assert await store.load_blobs("pairs", []) == {}
 
 
 @pytest.mark.parametrize("loss", ["restart", "eviction"])
 async def test_a_loss_of_blobs_is_counted(redis_server, loss):
     async with opened(RedisStore(redis_server.url)) as store:
         before = store.refills
-        assert await store.save_pairs({"a": b"x"})
+        assert await store.save_blobs("pairs", {"a": b"x"})
         await store.exchange(store.replica)
         assert store.refills == before
         redis_server.restart() if loss == "restart" else redis_server.client.delete("ncsd:pairs")
-        assert await store.save_pairs({"b": b"y"})
+        assert await store.save_blobs("pairs", {"b": b"y"})
         await store.exchange(store.replica)
-        assert (store.refills > before, await store.pair_names()) == (True, ["b"])
+        assert (store.refills > before, await store.blob_names("pairs")) == (True, ["b"])
 
 
 async def test_nothing_is_raised_while_redis_is_down(redis_server):
     async with opened(RedisStore(redis_server.url)) as store:
-        assert await store.save_pairs({"a": b"x"})
+        assert await store.save_blobs("pairs", {"a": b"x"})
         redis_server.kill()
         for _ in range(2):  # before the store has noticed, and after
-            assert not await store.save_pairs({"a": b"y"})
-            assert not await store.save_pairs({"a": None})
-            assert (await store.load_pairs(["a"]), await store.pair_names()) == ({}, [])
+            assert not await store.save_blobs("pairs", {"a": b"y"})
+            assert not await store.save_blobs("pairs", {"a": None})
+            assert (await store.load_blobs("pairs", ["a"]), await store.blob_names("pairs")) == (
+                {},
+                [],
+            )
             await store.exchange(store.replica)
 
 
@@ -55,7 +66,7 @@ async def test_nothing_is_raised_while_redis_is_down(redis_server):
 async def test_blobs_leave_room_for_hosts_and_give_way_to_them(policy):
     with RedisServer("maxmemory 16mb", f"maxmemory-policy {policy}") as server:
         async with opened(RedisStore(server.url)) as store:
-            saved = [await store.save_pairs({f"h{n}": bytes(100_000)}) for n in range(200)]
+            saved = [await store.save_blobs("pairs", {f"h{n}": bytes(100_000)}) for n in range(200)]
             assert (saved[0], saved[-1]) == (True, False)
             before = store.refills
             for index in range(80):
@@ -64,6 +75,6 @@ async def test_blobs_leave_room_for_hosts_and_give_way_to_them(policy):
                     StoredHost(record=record(f"h{index}"), key_digest=b"k", seen_at=0)
                 )
                 await store.exchange(store.replica)
-            assert (await store.pair_names(), store.refills > before) == ([], True)
+            assert (await store.blob_names("pairs"), store.refills > before) == ([], True)
             assert server.client.hlen("ncsd:hosts") == 80
             assert server.client.info()["evicted_keys"] == 0

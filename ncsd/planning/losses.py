@@ -1,0 +1,168 @@
+"""Finding the groups between which probes are being lost.
+
+Each guess at the groups is scored by the log likelihood ratio of its probes: at the loss that they
+show, against the usual loss. The best guess is taken, and the next must explain other probes.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import rel_entr
+
+from ncsd.planning import incidents
+from ncsd.planning.incidents import Incident, by_place
+from ncsd.planning.probes import CURRENT_S, Probes
+from ncsd.planning.sides import OUTSIDE, Evidence, across, fit, pruned, seeded
+from ncsd.planning.summaries import MAX_GROUPS, groups_by, keys_of
+from ncsd.solvers.arrays import Bools, Floats, Ints
+
+MAX_LOSSES = 16
+# Loss begins at this share, and ends below half of it. Up to USUAL is no evidence of any.
+LOSSY = 0.05
+USUAL = 0.02
+# Chance reaches this score about once a year among some thousands of guesses.
+_SURE = 18.0
+# The loss that hosts with no tags are sorted by.
+_TYPICAL = 0.25
+_FEWEST_TO_END = 40
+_KEYS = 8
+
+
+@dataclass(eq=False)
+class Loss(Incident):
+    """Unless its sides are ``fixed`` by tags, they follow the evidence."""
+
+    fixed: bool = False
+    between: str = ""
+
+
+class _Guess(NamedTuple):
+    score: float
+    sides: Ints
+    between: str | None
+
+
+class LossFinder:
+    def __init__(self) -> None:
+        self.found: list[Loss] = []
+
+    def look(self, probes: Probes, now: float, cuts: Sequence[dict[str, int]] = ()) -> None:
+        """What is lost across the ``cuts`` is left out."""
+        left, found = probes.counted & ~incidents.between_any(cuts, probes)[probes.pairs.of], []
+        for loss in self.found:
+            sides, during = by_place(loss.sides, probes), probes.age_s <= now - loss.since
+            lost = probes.failures[left & during & across(sides, probes.source, probes.target)] > 0
+            holds = loss.settled or _score(lost.sum(), len(lost), USUAL) >= _SURE / 2
+            if holds and not _has_ended(sides, left, probes):
+                if not loss.fixed:
+                    refitted = fit(sides, _evidence(left & during, probes), cost=_cost(sides))
+                    sides = sides if refitted.max() == OUTSIDE else refitted
+                found.append(_updated(loss, sides, left & during, probes, now))
+            left &= ~across(sides, probes.source, probes.target)
+        for span_s in (CURRENT_S, probes.age_s.max(initial=0)) * (len(found) < MAX_LOSSES):
+            used = left & (probes.age_s <= span_s)
+            best = max(_guesses(used, probes), key=lambda guess: guess.score, default=None)
+            if best and best.score >= _SURE and not _has_ended(best.sides, left, probes):
+                since = now - _onset_s(best.sides, used, probes)
+                loss = Loss(since, now, fixed=bool(best.between), between=best.between or "")
+                found.append(_updated(loss, best.sides, used, probes, now))
+                break
+        self.found = found
+
+
+def _guesses(used: Bools, probes: Probes) -> Iterator[_Guess]:
+    a, b, lost = probes.source[used], probes.target[used], probes.failures[used] > 0
+    if np.count_nonzero(lost) < _SURE / -np.log(USUAL):
+        return
+    hosts, usual = len(probes.names), float(np.clip(lost.mean(), USUAL, LOSSY))
+    if hosts > 2:
+        yield _Guess(float(_score(lost.sum(), len(lost), USUAL)), np.arange(hosts), "all hosts")
+    # Against a usual loss of its own, a part of the fleet could never beat the whole.
+    usual = USUAL if lost.mean() >= LOSSY else usual
+    everyone = np.arange(hosts)
+    by_tags = (groups_by(key, probes.tags)[1] for key in keys_of(probes.tags)[:_KEYS])
+    for groups in (everyone, *by_tags):
+        ours, theirs = groups[a], groups[b]
+        ends, twice = np.r_[ours, theirs] + 1, np.tile(lost, 2)
+        ends[np.tile(ours == theirs, 2)] = 0
+        scores = _score(np.bincount(ends, twice, 2), np.bincount(ends, minlength=2), usual)[1:]
+        sides = (groups == scores.argmax()).astype(np.intp)
+        yield _Guess(scores.max() - _cost(scores), sides, _between(sides, probes))
+        if groups is not everyone and (count := groups.max() + 1) <= 8 * MAX_GROUPS:
+            tagged = (ours >= 0) & (theirs >= 0)
+            cells = (np.minimum(ours, theirs) * count + np.maximum(ours, theirs))[tagged]
+            scores = _score(np.bincount(cells, lost[tagged], 1), np.bincount(cells, None, 1), usual)
+            one, other = divmod(scores.argmax(), count)
+            yield _between_groups(scores.max(), groups == one, groups == other, probes)
+    evidence = _evidence(used, probes)
+    suffering = np.tile(np.maximum(evidence.weight, 0), 2)
+    seed = int(np.bincount(np.r_[evidence.a, evidence.b], suffering).argmax())
+    cost = _cost(everyone)
+    sides = pruned(fit(seeded(seed, evidence, hosts), evidence, cost=cost), evidence, cost)
+    inside = across(sides, a, b)
+    score = _score(lost[inside].sum(), inside.sum(), usual)
+    yield _Guess(float(score) - cost * np.count_nonzero(sides != OUTSIDE), sides, None)
+
+
+def _between_groups(score: float, one: Bools, other: Bools, probes: Probes) -> _Guess:
+    if np.array_equal(one, other):
+        group = incidents.name_group(np.flatnonzero(one), probes)
+        return _Guess(score, np.where(one, one.cumsum() - 1, OUTSIDE), f"the hosts of {group}")
+    larger, smaller = (one, other) if one.sum() >= other.sum() else (other, one)
+    sides = np.where(larger, 0, np.where(smaller, 1, OUTSIDE))
+    return _Guess(score, sides, _between(sides, probes))
+
+
+def _between(sides: Ints, probes: Probes) -> str:
+    return incidents.listed(incidents.name_sides(sides, probes))
+
+
+def _score(lost: np.typing.ArrayLike, sent: np.typing.ArrayLike, usual: float) -> Floats:
+    lost, sent = np.asarray(lost, float), np.asarray(sent, float)
+    ratio = rel_entr(lost, usual * sent) + rel_entr(sent - lost, (1 - usual) * sent)
+    return np.where(lost >= LOSSY * sent, ratio, 0.0)
+
+
+def _cost(choices: np.typing.NDArray[np.generic]) -> float:
+    """What it takes to pick one of these by chance."""
+    return float(np.log(len(choices)))
+
+
+def _weights(used: Bools, probes: Probes) -> Floats:
+    lost, answered = np.log([_TYPICAL / USUAL, (1 - _TYPICAL) / (1 - USUAL)])
+    weights: Floats = np.where(probes.failures[used] > 0, lost, answered)
+    return weights
+
+
+def _evidence(used: Bools, probes: Probes) -> Evidence:
+    a, b, of = probes.pairs
+    return Evidence(a, b, np.bincount(of[used], _weights(used, probes), len(a)).astype(float))
+
+
+def _onset_s(sides: Ints, used: Bools, probes: Probes) -> float:
+    """The age from which the probes across the sides show loss most clearly."""
+    used = used & across(sides, probes.source, probes.target)
+    lost = (probes.failures[used] > 0)[::-1].cumsum()
+    return float(probes.age_s[used][::-1][_score(lost, np.arange(len(lost)) + 1, USUAL).argmax()])
+
+
+def _has_ended(sides: Ints, left: Bools, probes: Probes) -> bool:
+    """By the last minute's probes, or the last few if those are more."""
+    if len(np.unique(sides[sides != OUTSIDE])) < 2:
+        return True
+    crossing = np.flatnonzero(left & across(sides, probes.source, probes.target))
+    current = int((probes.age_s[crossing] <= CURRENT_S).sum())
+    lost = probes.failures[crossing[-max(_FEWEST_TO_END, current) :]] > 0
+    return len(lost) >= _FEWEST_TO_END // 2 and bool(lost.mean() < LOSSY / 2)
+
+
+def _updated(loss: Loss, sides: Ints, used: Bools, probes: Probes, now: float) -> Loss:
+    loss.set_sides(sides, probes, now)
+    if not loss.fixed:
+        loss.between = _between(sides, probes)
+    used = used & across(sides, probes.source, probes.target) & (probes.age_s <= now - loss.since)
+    if len(lost := probes.failures[used] > 0):
+        loss.message = f"{lost.mean():.0%} of {len(lost):,} probes were lost between {loss.between}"
+    return loss

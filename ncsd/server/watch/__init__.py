@@ -1,0 +1,1 @@
+"""Watching the whole network: recent probes, cuts, loss and shifts, summaries and events."""

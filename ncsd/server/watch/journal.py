@@ -1,0 +1,111 @@
+"""The fleet's events: the last thousand, the same on every server, and kept in the store."""
+
+import logging
+import time
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+
+from pydantic import Field
+
+from ncsd.errors import InputError
+from ncsd.server.stores.base import Store
+from ncsd.wire.base import Count, Message
+from ncsd.wire.codec import decode, encode
+from ncsd.wire.watch import MAX_EVENT_HOSTS, MAX_EVENTS, Event, Events
+
+FORMAT = 1
+_AT_ONCE = 50
+
+_log = logging.getLogger(__name__)
+
+
+class Entry(Message):
+    """An event as it is stored. Its ``id`` is about its time in microseconds, and always rises."""
+
+    format: int = FORMAT
+    id: Count
+    event: Event
+    pairs: list[tuple[str, str]] = Field(
+        default=[], description="Some that its fault lies between."
+    )
+    ends: Count | None = Field(default=None, description="The entry whose fault this one ends.")
+
+
+class Journal:
+    def __init__(self, wall_clock: Callable[[], float] = time.time) -> None:
+        self.entries: list[Entry] = []
+        self.wall_clock = wall_clock
+        self._unreadable: set[str] = set()
+
+    def add(
+        self,
+        kind: str,
+        hosts: Sequence[str],
+        message: str,
+        *,
+        pairs: Sequence[tuple[str, str]] = (),
+        ends: Entry | None = None,
+    ) -> Entry:
+        now = self.wall_clock()
+        event = Event(
+            time=round(now, 3),
+            kind=kind,
+            hosts=list(hosts[:MAX_EVENT_HOSTS]),
+            host_count=ends.event.host_count if ends else len(hosts),
+            message=message,
+        )
+        number = max(round(now * 1e6), self._last_id + 1)
+        entry = Entry(id=number, event=event, pairs=list(pairs), ends=ends.id if ends else None)
+        self.entries = [*self.entries[1 - MAX_EVENTS :], entry]
+        _log.info("%s: %s", kind, message)
+        return entry
+
+    def page(self, cursor: str | None, last: int) -> Events:
+        if cursor and not (cursor.isascii() and cursor.isdigit()):
+            raise InputError("'cursor' must be the 'next' of an earlier answer")
+        after = int(cursor or 0)
+        first = bisect_right(self.entries, after, key=lambda entry: entry.id)
+        events = [entry.event for entry in self.entries[max(first, len(self.entries) - last) :]]
+        return Events(events=events, next=str(max(after, self._last_id)))
+
+    def unended(self, kind: str) -> list[Entry]:
+        ended = {entry.ends for entry in self.entries}
+        return [e for e in self.entries if e.event.kind == kind and e.id not in ended]
+
+    def latest(self, within_s: float) -> Iterator[Event]:
+        """Newest first."""
+        since = self.wall_clock() - within_s
+        return (entry.event for entry in reversed(self.entries) if entry.event.time >= since)
+
+    async def exchange(self, store: Store) -> None:
+        """Take the entries that only the store has, and give it those that it lacks."""
+        stored = set(await store.blob_names("events")) - self._unreadable
+        oldest = self.entries[0].id if len(self.entries) == MAX_EVENTS else 0
+        held = {str(entry.id) for entry in self.entries}
+        wanted = [key for key in stored - held if key.isdecimal() and int(key) > oldest]
+        for first in range(0, len(wanted), _AT_ONCE):
+            self._take(await store.load_blobs("events", wanted[first : first + _AT_ONCE]))
+        rows: dict[str, bytes | None] = {
+            key: None for key in stored if key.isdecimal() and int(key) < oldest
+        }
+        unsaved = [entry for entry in self.entries if str(entry.id) not in stored]
+        rows |= {str(entry.id): encode(entry) for entry in unsaved[-_AT_ONCE:]}
+        if rows:
+            await store.save_blobs("events", rows)
+
+    @property
+    def _last_id(self) -> int:
+        return self.entries[-1].id if self.entries else 0
+
+    def _take(self, blobs: dict[str, bytes]) -> None:
+        entries = {entry.id: entry for entry in self.entries}
+        for key, blob in blobs.items():
+            try:
+                entry = decode(blob, Entry)
+                if entry.format > FORMAT or str(entry.id) != key:
+                    raise InputError("a later release or another program wrote it")
+                entries[entry.id] = entry
+            except InputError as error:
+                self._unreadable.add(key)
+                _log.warning("skipping the stored event %s: %s", key, error)
+        self.entries = [entries[key] for key in sorted(entries)[-MAX_EVENTS:]]
