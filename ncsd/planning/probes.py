@@ -74,7 +74,8 @@ class Probes:
         of = self.pairs.of
         order, dead = np.arange(len(of)), self.last(self.failures >= DEAD_AFTER)
         closed = (order < self.last_answered[of]) & (order > dead[of])
-        return np.logical_or(self.failures == 0, closed) & ~self.excused
+        found: Bools = ((self.failures == 0) | closed) & ~self.excused
+        return found
 
     def last(self, among: Bools) -> Ints:
         """For each pair, the place of its last probe among these, or -1."""
