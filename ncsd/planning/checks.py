@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ncsd.planning.probes import Probes
-from ncsd.planning.sides import OUTSIDE, Evidence, support
+from ncsd.planning.sides import OUTSIDE, PairEvidence, support
 from ncsd.solvers.arrays import Bools, Floats, Ints
 
 # After a first failure, this many of its hosts' nearest try too. Once there is a cut everyone does,
@@ -27,7 +27,9 @@ class Checker:
         self._asked_at: dict[str, float] = {}
         self._cleared: set[str] = set()
 
-    def checks(self, sides: Ints, evidence: Evidence, probes: Probes, now: float) -> list[Check]:
+    def checks(
+        self, sides: Ints, evidence: PairEvidence, probes: Probes, now: float
+    ) -> list[Check]:
         names, reached = probes.names, _reached(sides, evidence)
         self._asked_at = {n: at for n, at in self._asked_at.items() if now - at < _EVERY_S}
         if self._proven:
@@ -47,7 +49,7 @@ class Checker:
         return [(names[host], names[other]) for host, other in found]
 
     def _from_outside(
-        self, hosts: list[int], sides: Ints, evidence: Evidence, reached: Bools
+        self, hosts: list[int], sides: Ints, evidence: PairEvidence, reached: Bools
     ) -> Iterator[tuple[int, int]]:
         """A host is outside the cut once it has reached both the largest side and another."""
         backing = support(sides, evidence)
@@ -60,7 +62,7 @@ class Checker:
                 yield host, self._one_of(surest[part])
 
     def _from_inside(
-        self, hosts: list[int], sides: Ints, evidence: Evidence
+        self, hosts: list[int], sides: Ints, evidence: PairEvidence
     ) -> Iterator[tuple[int, int]]:
         """Each host measures one of its suspect pairs."""
         graph, members = evidence.graph(len(sides)), np.flatnonzero(sides != OUTSIDE)
@@ -79,7 +81,7 @@ class Checker:
         return int(hosts[self._rng.integers(len(hosts))])
 
 
-def _reached(sides: Ints, evidence: Evidence) -> Bools:
+def _reached(sides: Ints, evidence: PairEvidence) -> Bools:
     """For each host, whether it has reached the largest side, and any other."""
     found = np.zeros((len(sides), 2), bool)
     a, b = evidence.a[evidence.weight < 0], evidence.b[evidence.weight < 0]

@@ -10,7 +10,7 @@ from ncsd.planning import incidents
 from ncsd.planning.checks import Check, Checker
 from ncsd.planning.incidents import Incident, by_name, by_place
 from ncsd.planning.probes import Probes
-from ncsd.planning.sides import OUTSIDE, Evidence, across, fit, pruned, seeded, widened
+from ncsd.planning.sides import OUTSIDE, PairEvidence, across, fit, pruned, seeded, widened
 from ncsd.solvers.arrays import Bools, Ints
 
 MAX_CUTS = 16
@@ -72,10 +72,10 @@ class _Failures:
         self.new = self.failing & (self.first_s <= _NEW_S)
         self.new &= probes.last(after & (probes.failures == FAILING)) >= 0
 
-    def evidence(self, age_s: float, among: Bools | bool = True) -> Evidence:
+    def evidence(self, age_s: float, among: Bools | bool = True) -> PairEvidence:
         """For a cut of this age: what was answered before it began says nothing."""
         well = ~self.failing & (self.answered_s < age_s)
-        return Evidence(self.a, self.b, (self.failing & among) - _ANSWER_WEIGHT * well)
+        return PairEvidence(self.a, self.b, (self.failing & among) - _ANSWER_WEIGHT * well)
 
 
 class CutFinder:
@@ -143,7 +143,7 @@ class CutFinder:
                 yield sides, age_s
 
     def _updated(
-        self, cut: Cut, sides: Ints, evidence: Evidence, probes: Probes, now: float
+        self, cut: Cut, sides: Ints, evidence: PairEvidence, probes: Probes, now: float
     ) -> Cut:
         names, whole = probes.names, widened(sides, evidence)
         cut.fitted = by_name(sides, probes)

@@ -14,7 +14,7 @@ from scipy.special import rel_entr
 from ncsd.planning import incidents
 from ncsd.planning.incidents import Incident, by_place
 from ncsd.planning.probes import CURRENT_S, Probes
-from ncsd.planning.sides import OUTSIDE, Evidence, across, fit, pruned, seeded
+from ncsd.planning.sides import OUTSIDE, PairEvidence, across, fit, pruned, seeded
 from ncsd.planning.summaries import MAX_GROUPS, groups_by, keys_of
 from ncsd.solvers.arrays import Bools, Floats, Ints
 
@@ -136,9 +136,9 @@ def _weights(used: Bools, probes: Probes) -> Floats:
     return weights
 
 
-def _evidence(used: Bools, probes: Probes) -> Evidence:
+def _evidence(used: Bools, probes: Probes) -> PairEvidence:
     a, b, of = probes.pairs
-    return Evidence(a, b, np.bincount(of[used], _weights(used, probes), len(a)).astype(float))
+    return PairEvidence(a, b, np.bincount(of[used], _weights(used, probes), len(a)).astype(float))
 
 
 def _onset_s(sides: Ints, used: Bools, probes: Probes) -> float:

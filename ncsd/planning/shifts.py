@@ -8,7 +8,7 @@ import numpy as np
 from ncsd.planning import incidents
 from ncsd.planning.incidents import Incident, by_name, by_place
 from ncsd.planning.probes import Probes
-from ncsd.planning.sides import OUTSIDE, Evidence, across, fit, pruned, seeded, widened
+from ncsd.planning.sides import OUTSIDE, PairEvidence, across, fit, pruned, seeded, widened
 from ncsd.solvers.arrays import Bools, Floats, Ints
 
 _FEWEST_PAIRS = 6
@@ -50,9 +50,9 @@ class _Changes:
     def like(self, by_ms: float) -> Bools:
         return np.abs(self.by_ms - by_ms) <= _ALIKE * abs(by_ms)
 
-    def evidence(self, by_ms: float, age_s: float, among: Bools) -> Evidence:
+    def evidence(self, by_ms: float, age_s: float, among: Bools) -> PairEvidence:
         well = np.isnan(self.by_ms) & (self._steady_s < age_s)
-        return Evidence(self.a, self.b, (self.like(by_ms) & among) - 2.0 * well)
+        return PairEvidence(self.a, self.b, (self.like(by_ms) & among) - 2.0 * well)
 
 
 class ShiftFinder:
@@ -102,7 +102,7 @@ def _new(changes: _Changes, left: Bools, probes: Probes, now: float) -> Shift | 
 
 
 def _update(
-    shift: Shift, sides: Ints, evidence: Evidence, changes: _Changes, probes: Probes, now: float
+    shift: Shift, sides: Ints, evidence: PairEvidence, changes: _Changes, probes: Probes, now: float
 ) -> bool:
     """Tells whether enough pairs bear it out."""
     moved = (evidence.weight > 0) & across(sides, evidence.a, evidence.b)

@@ -20,15 +20,15 @@ _ROUNDS = 6
 _WITH_EVERYONE = 12, 10
 
 
-class Evidence(NamedTuple):
+class PairEvidence(NamedTuple):
     """For some pairs: positive if the pair suffers, and negative if it is well."""
 
     a: Ints
     b: Ints
     weight: Floats
 
-    def among(self, which: Bools) -> "Evidence":
-        return Evidence(self.a[which], self.b[which], self.weight[which])
+    def among(self, which: Bools) -> "PairEvidence":
+        return PairEvidence(self.a[which], self.b[which], self.weight[which])
 
     def graph(self, hosts: int) -> csr_array:
         a, b, weight = self.among(self.weight != 0)
@@ -42,7 +42,7 @@ def across(sides: Ints, a: Ints, b: Ints) -> Bools:
     return found
 
 
-def seeded(host: int, evidence: Evidence, hosts: int) -> Ints:
+def seeded(host: int, evidence: PairEvidence, hosts: int) -> Ints:
     """One host against all that it suffers with."""
     sides, suffers = np.full(hosts, OUTSIDE), evidence.weight > 0
     sides[evidence.a[suffers & (evidence.b == host)]] = 0
@@ -51,7 +51,7 @@ def seeded(host: int, evidence: Evidence, hosts: int) -> Ints:
     return sides
 
 
-def fit(sides: Ints, evidence: Evidence, *, cost: float = 0.0, many: bool = False) -> Ints:
+def fit(sides: Ints, evidence: PairEvidence, *, cost: float = 0.0, many: bool = False) -> Ints:
     """Move hosts until the sum of the evidence across the sides stops growing.
 
     A host joins for a gain of over ``cost``, and leaves for a loss of over that. Only with ``many``
@@ -72,18 +72,18 @@ def fit(sides: Ints, evidence: Evidence, *, cost: float = 0.0, many: bool = Fals
     return _by_size(sides)
 
 
-def support(sides: Ints, evidence: Evidence) -> Floats:
+def support(sides: Ints, evidence: PairEvidence) -> Floats:
     """For each host, the sum of its evidence across the sides."""
     a, b, weight = evidence.among(across(sides, evidence.a, evidence.b))
     return np.bincount(np.r_[a, b], np.tile(weight, 2), len(sides)).astype(float)
 
 
-def pruned(sides: Ints, evidence: Evidence, cost: float = 0.0) -> Ints:
+def pruned(sides: Ints, evidence: PairEvidence, cost: float = 0.0) -> Ints:
     """Without the hosts that are on a side for no reason."""
     return _by_size(np.where(support(sides, evidence) > cost, sides, OUTSIDE))
 
 
-def widened(sides: Ints, evidence: Evidence) -> Ints:
+def widened(sides: Ints, evidence: PairEvidence) -> Ints:
     """If the smaller sides suffer with everyone, the largest gains the hosts not yet tried."""
     a, b, weight = evidence
     leaving = ((sides[a] > 0) | (sides[b] > 0)) & (sides[a] != sides[b])
@@ -95,7 +95,7 @@ def widened(sides: Ints, evidence: Evidence) -> Ints:
     return np.where(untried, 0, sides)
 
 
-def _unsettled(sides: Ints, evidence: Evidence) -> Ints:
+def _unsettled(sides: Ints, evidence: PairEvidence) -> Ints:
     """The hosts with evidence that the sides do not explain. No other gains by moving."""
     a, b, weight = evidence
     touching = (sides[a] != OUTSIDE) | (sides[b] != OUTSIDE)
@@ -127,7 +127,7 @@ def _move(
             sizes[side] += change
 
 
-def _split(sides: Ints, evidence: Evidence) -> None:
+def _split(sides: Ints, evidence: PairEvidence) -> None:
     """Part the groups of a side that suffer with each other, which no one host's move can do."""
     a, b, weight = evidence
     within = (sides[a] == sides[b]) & (sides[a] != OUTSIDE)
@@ -144,10 +144,10 @@ def _split(sides: Ints, evidence: Evidence) -> None:
             sides[groups == group] = sides.max() + 1
 
 
-def _merge(sides: Ints, evidence: Evidence) -> None:
+def _merge(sides: Ints, evidence: PairEvidence) -> None:
     """Join the sides that are well with each other."""
     a, b, weight = evidence.among(across(sides, evidence.a, evidence.b))
-    between = Evidence(sides[a], sides[b], weight).graph(max(sides.max(), 0) + 1).tocoo()
+    between = PairEvidence(sides[a], sides[b], weight).graph(max(sides.max(), 0) + 1).tocoo()
     merged: set[int] = set()
     for at in between.data.argsort()[: np.count_nonzero(between.data < 0)]:
         if merged.isdisjoint(both := (int(between.row[at]), int(between.col[at]))):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ncsd.limits import LOSS_WINDOW
 from ncsd.server.registry import Registry
-from ncsd.server.watch.log import Snapshot
+from ncsd.server.watch.log import RecentProbes
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.queries import QueryRoutes
 from ncsd.wire.answers import HostDetail, Reference
@@ -25,7 +25,7 @@ class ServerQueries(QueryRoutes):
         return found.model_copy(update={"references": references})
 
 
-def _current(name: str, references: list[Reference], recent: Snapshot) -> list[Reference]:
+def _current(name: str, references: list[Reference], recent: RecentProbes) -> list[Reference]:
     """A record is published only when an RTT changes, so the loss in it may be of any age."""
     probes = recent.sent_by(name).probes()
     groups = probes.target.copy()

@@ -16,7 +16,7 @@ from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
 from ncsd.server.stores.base import LandmarkPlan, Removal, Renewal, Store, StoredHost
 from ncsd.server.sweep.memory import FleetMemory
-from ncsd.server.watch.log import ProbeLog, Snapshot
+from ncsd.server.watch.log import ProbeLog, RecentProbes
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
 from ncsd.wire.addresses import Address, check_contactable
@@ -138,7 +138,7 @@ class Registry:
             self.remove(name, silent=True)
         self.expired += len(lapsed)
 
-    def recent_probes(self, among: Iterable[str] | None = None) -> Snapshot:
+    def recent_probes(self, among: Iterable[str] | None = None) -> RecentProbes:
         known = self.directory.records
         some = known.values() if among is None else filter(None, map(known.get, set(among)))
         return self._probes.snapshot(list(some), self.clock())

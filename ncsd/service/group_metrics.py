@@ -7,13 +7,13 @@ from prometheus_client.core import GaugeMetricFamily
 
 from ncsd.wire.watch import GroupSummary
 
-_QUANTILES = {"0": "min_ms", "0.5": "median_ms", "0.9": "p90_ms", "1": "max_ms"}
+_STATS = "min", "median", "p90", "max"
 
 
 def group_metrics(prefix: str, groups: Sequence[GroupSummary]) -> Iterator[Metric]:
     """The labels ``from`` and ``to`` are empty for the whole fleet."""
     rtt = GaugeMetricFamily(
-        f"{prefix}_rtt_seconds", "RTTs of the pairs, by group.", labels=["from", "to", "quantile"]
+        f"{prefix}_rtt_seconds", "RTTs of the pairs, by group.", labels=["from", "to", "stat"]
     )
     others = [
         GaugeMetricFamily(f"{prefix}_{name}", meaning, labels=["from", "to"])
@@ -26,9 +26,9 @@ def group_metrics(prefix: str, groups: Sequence[GroupSummary]) -> Iterator[Metri
     ]
     for group in groups:
         labels = [group.from_ or "", group.to or ""]
-        for quantile, field in _QUANTILES.items():
-            if (rtt_ms := getattr(group, field)) is not None:
-                rtt.add_metric([*labels, quantile], rtt_ms / 1000)
+        for stat in _STATS:
+            if (rtt_ms := getattr(group, f"{stat}_ms")) is not None:
+                rtt.add_metric([*labels, stat], rtt_ms / 1000)
         jitter_s = group.jitter_ms and group.jitter_ms / 1000
         cut = (group.unreachable + group.suspect) / max(group.pairs, 1)
         for family, value in zip(others, (group.loss, jitter_s, group.probes, cut), strict=True):

@@ -33,7 +33,17 @@ async def fleet():
 async def test_a_prediction_is_a_pure_function_of_two_records(fleet):
     reply = await http("GET", f"{fleet.url}/v1/distance?from=h05&to=h06")
     answer = json.loads(reply.body)
-    assert list(answer) == ["from", "to", "rtt_ms", "low_ms", "high_ms", "source", "model", "age_s"]
+    assert list(answer) == [
+        "from",
+        "to",
+        "rtt_ms",
+        "low_ms",
+        "high_ms",
+        "source",
+        "model",
+        "age_s",
+        "suspect",
+    ]
     a, b = [Position.from_bytes((await fleet.client.host(n)).position) for n in ("h05", "h06")]
     expected = predict(a, b)
     assert (answer["source"], answer["model"]) == ("predicted", expected.model)

@@ -21,7 +21,7 @@ _LAYOUT = np.dtype([*logbook.LAYOUT.descr, ("source", "<u4"), ("at", "<f8")])
 _Batch = np.typing.NDArray[np.void]
 
 
-class Snapshot(NamedTuple):
+class RecentProbes(NamedTuple):
     """The log at one moment. Nothing changes it, so a thread may read it."""
 
     batches: Sequence[_Batch]
@@ -29,7 +29,7 @@ class Snapshot(NamedTuple):
     excused_until: Mapping[str, float]
     now: float
 
-    def sent_by(self, name: str) -> "Snapshot":
+    def sent_by(self, name: str) -> "RecentProbes":
         own = logbook.checksum_of(name)
         return self._replace(batches=[batch[batch["source"] == own] for batch in self.batches])
 
@@ -83,8 +83,8 @@ class ProbeLog:
         if len(self._fresh) >= _BATCH_REPORTS or now - self._fresh[0][1] >= _BATCH_S:
             self._close(now)
 
-    def snapshot(self, records: Sequence[Record], now: float) -> Snapshot:
-        return Snapshot([*self._batches, self._batch()], records, self.excused_until, now)
+    def snapshot(self, records: Sequence[Record], now: float) -> RecentProbes:
+        return RecentProbes([*self._batches, self._batch()], records, self.excused_until, now)
 
     def _batch(self) -> _Batch:
         sources, times, entries = zip(*self._fresh or [(0, 0.0, b"")], strict=True)

@@ -12,7 +12,7 @@ from ncsd.errors import InputError
 from ncsd.planning import summaries
 from ncsd.positioning.host.logbook import checksum_of
 from ncsd.server.registry import Registry
-from ncsd.server.watch.log import Snapshot
+from ncsd.server.watch.log import RecentProbes
 from ncsd.service.distances import Distances
 from ncsd.service.spelling import did_you_mean
 from ncsd.wire.problems import TooMany
@@ -58,7 +58,7 @@ class Summaries:
         finally:
             self._waiting -= 1
 
-    def _work_out(self, wanted: _Wanted, snapshot: Snapshot) -> Summary:
+    def _work_out(self, wanted: _Wanted, snapshot: RecentProbes) -> Summary:
         by, tags = wanted.by, [record.tags for record in snapshot.records]
         values, groups = summaries.groups_by(by, tags, wanted.most)
         if len(values) > summaries.MAX_GROUPS:
@@ -80,7 +80,7 @@ class Summaries:
         )
 
     def _entries(
-        self, values: list[str | None], groups: np.typing.NDArray[np.intp], snapshot: Snapshot
+        self, values: list[str | None], groups: np.typing.NDArray[np.intp], snapshot: RecentProbes
     ) -> Iterator[GroupSummary]:
         if not (count := len(values)):
             return

@@ -12,7 +12,7 @@ from ncsd.planning.shifts import ShiftFinder
 from ncsd.server.registry import Registry
 from ncsd.server.watch.chronicle import Chronicle
 from ncsd.server.watch.journal import Journal
-from ncsd.server.watch.log import Snapshot
+from ncsd.server.watch.log import RecentProbes
 
 # It looks this many times in a lease, and for loss at one look in so many.
 _LOOKS_PER_LEASE = 6
@@ -50,7 +50,7 @@ class Watcher:
         chronicle.tell_faults(("loss-began", "loss-ended"), self.losses.found, leading)
         chronicle.tell_shifts(self.shifts.found, leading)
 
-    def _look(self, snapshot: Snapshot) -> None:
+    def _look(self, snapshot: RecentProbes) -> None:
         probes, cuts = snapshot.probes(), [cut.sides for cut in self.cuts.found]
         self.cuts.look(probes, snapshot.now)
         self.shifts.look(probes, snapshot.now)
