@@ -33,7 +33,8 @@ def script_of(page, ports):
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
-    program("curl")
+    for name in ("dig", "dnsmasq") if page.name == "dns.md" else ("curl",):
+        program(name)
     ports = list({free_port() for _ in range(40)})
     env = os.environ | {
         "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",

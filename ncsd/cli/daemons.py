@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 D = TypeVar("D", bound="Daemon")
 
 _log = logging.getLogger("ncsd")
-_access, _tls, _logs = under("Access"), under("TLS"), under("Logs")
+_access, _tls, _dns, _logs = under("Access"), under("TLS"), under("DNS"), under("Logs")
 
 Listen = Annotated[str, option("The address to serve on.", "HOST:PORT")]
 StateDir = Annotated[
@@ -59,6 +59,16 @@ class AccessFlags(TokenFlags):
     tls_cert: Annotated[Path | None, _tls("Serve HTTPS with this PEM certificate.")] = None
     tls_key: Annotated[Path | None, _tls("Its key, if that is in another file.")] = None
     tls_ca: Annotated[Path | None, _tls("The authority behind peers' certificates.")] = None
+
+
+@dataclass
+class DnsFlags:
+    dns_listen: Annotated[
+        str | None, _dns("Answer DNS queries for *.ncsd here.", "HOST:PORT", default="off")
+    ] = None
+    dns_rate_limit: Annotated[
+        int, _dns("Most UDP answers a second to one network; the rest must use TCP.")
+    ] = 100
 
 
 @dataclass

@@ -162,6 +162,11 @@ async def run_emulated_node(
         plans = NodePlans(name, uplink, settings.model)
         watch = NodeWatchRoutes(uplink)
         owners = queries, plans, watch, status, publisher, inquiries, streams, completions, opinions
+        if settings.dns_listen:
+            from ncsd.node.dns import serving_node_dns
+
+            dns = serving_node_dns(settings, known, uplink, queries, operations)
+            await stack.enter_async_context(dns)
         daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, owners))
         stack.push_async_callback(completions.aclose)
         if not emulation.crashes:

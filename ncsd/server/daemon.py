@@ -82,6 +82,12 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         page = PageRoutes(registry.directory, registry.memory, settings.model)
         plans = PlanRoutes(registry.directory, registry.memory, on_demand, settings.model)
         owners = queries, plans, watch, status, ConsulRoutes(registry), fleet, page
+        if settings.dns_listen:
+            from ncsd.server.dns import ServerView
+            from ncsd.service.dns.listener import serving_dns
+
+            view = ServerView(registry.directory, queries, lambda: _not_ready(store, registry))
+            await stack.enter_async_context(serving_dns(settings, view, operations))
         async with (
             serving(bound, settings, guard, operations, owners) as daemon,
             background(

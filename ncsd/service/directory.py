@@ -1,6 +1,7 @@
 """The records that a daemon knows, by name, by tag and by place."""
 
 import bisect
+import heapq
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -59,6 +60,10 @@ class Directory:
         """Roughly the nearest hosts, nearest first."""
         names = self._index.shortlist(origin, count, model, tags, without)
         return [self.records[name] for name in names]
+
+    def tagged(self, tag: str, count: int) -> list[str]:
+        """The first so many names of the positioned hosts that have the tag."""
+        return heapq.nsmallest(count, self._index.holders(tag))
 
     def sample(self, count: int, rng: np.random.Generator) -> list[Record]:
         """Up to so many of the positioned hosts, at random."""

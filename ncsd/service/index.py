@@ -81,6 +81,9 @@ class PositionIndex:
         slots = np.argpartition(rough_ms, count - 1)[:count]
         return [self._names[slot] for slot in slots[rough_ms[slots].argsort()].tolist()]
 
+    def holders(self, tag: str) -> list[str]:
+        return [self._names[slot] for slot in self.tagged.get(tag, ())]
+
     def identities(self, epoch: int) -> tuple[NDArray[np.uint64], Bools]:
         """Those of the hosts of an epoch, and which of them sweep."""
         wanted = self._epochs == epoch

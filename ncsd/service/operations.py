@@ -46,7 +46,7 @@ class OperationRoutes:
         self.before_metrics: list[Callable[[], Awaitable[None]]] = []
         self._role = role
         self._not_ready = not_ready
-        self._sources = list(sources)
+        self.sources = list(sources)
         self._lags_s: deque[float] = deque([0.0], maxlen=_LAG_SAMPLES)
         self._document = b""
 
@@ -109,7 +109,7 @@ class OperationRoutes:
         for path, seconds in self.traffic.seconds.items():
             durations.add_metric([path], counts[path], seconds)
         yield durations
-        for source in self._sources:
+        for source in self.sources:
             yield from source()
 
 

@@ -24,6 +24,8 @@ class DaemonSettings:
     tls_ca: Path | None = None
     model: ModelName = "auto"
     rate_limit: int = 50_000
+    dns_listen: str | None = None
+    dns_rate_limit: int = 100
 
     def __post_init__(self) -> None:
         if self.token_file and self.insecure:
@@ -36,6 +38,7 @@ class DaemonSettings:
             raise InputError("--tls-key needs --tls-cert")
         check_model(self.model)
         check_range("--rate-limit", self.rate_limit, 1, 10_000_000)
+        check_range("--dns-rate-limit", self.dns_rate_limit, 0, 10_000_000)
 
 
 def check_range(flag: str, value: float, lowest: float, highest: float) -> None:

@@ -18,6 +18,7 @@ _probing = under("Probing")
 def command(
     context: typer.Context,
     access: daemons.AccessFlags,
+    dns: daemons.DnsFlags,
     logs: daemons.LogFlags,
     server: Annotated[list[str], option("The server; repeat it to fail over.", "URL")],
     name: Annotated[
@@ -70,6 +71,7 @@ def command(
         model=model,
         take_over=take_over,
         **vars(access),
+        **vars(dns),
     )
     running: AbstractAsyncContextManager[NodeDaemon]
     if emulate_world is None:

@@ -12,6 +12,7 @@ from ncsd.limits import MAX_LANDMARKS
 def command(
     context: typer.Context,
     access: daemons.AccessFlags,
+    dns: daemons.DnsFlags,
     logs: daemons.LogFlags,
     listen: daemons.Listen = "127.0.0.1:7400",
     state_dir: daemons.StateDir = None,
@@ -58,5 +59,6 @@ def command(
         metrics_by=metrics_by,
         model=model,
         **vars(access),
+        **vars(dns),
     )
     daemons.serve("the server", run_server(settings), context)

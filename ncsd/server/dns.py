@@ -1,0 +1,106 @@
+"""A server's DNS answers, from where each asker stands."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily
+
+from ncsd.errors import NcsdError
+from ncsd.service.directory import Directory
+from ncsd.service.dns.names import Subject
+from ncsd.service.dns.recent import Recent
+from ncsd.service.dns.sharing import MAX_EQUALS, Choice, reachable
+from ncsd.service.dns.view import FRESH_S, Asker, FleetView, site_of
+from ncsd.service.queries import QueryRoutes
+from ncsd.service.records import Record
+from ncsd.wire.answers import NearestQuery
+from ncsd.wire.codec import checked
+from ncsd.wire.problems import TooMany, Unavailable
+
+# Past the limit on look-ups, an old ranking is better than none. Hosts that left are still skipped.
+_STALE_S = 60.0
+# With a longer queue, every ranking would come too late for its query.
+_MOST_QUEUED_S = 0.5
+# An unknown asker is not sent to a host that none of so many landmarks reaches.
+_WITNESSES = 3
+
+
+class ServerView(FleetView):
+    """``not_ready`` gives the reason that the server may lack hosts, if there is one."""
+
+    def __init__(
+        self, directory: Directory, queries: QueryRoutes, not_ready: Callable[[], str | None]
+    ) -> None:
+        super().__init__(directory)
+        self._queries, self._not_ready = queries, not_ready
+        self._choices: Recent[Choice] = Recent(FRESH_S, _STALE_S)
+        self._turn, self._rests_until = asyncio.Lock(), 0.0
+        self._unknown_askers = 0
+
+    async def look_up(self, subject: Subject, asker: Asker) -> list[Record] | None:
+        await self.catalogue.update()
+        if (text := self.catalogue.exact(subject)) is None:
+            if reason := self._not_ready():
+                raise Unavailable(reason)
+            return [] if self.catalogue.is_parent(subject) else None
+        if subject.branch == "host":
+            return self._records([text])
+        origin, who = self._place(asker)
+        if origin:
+            choose = partial(self._chooser.choose, self._queries.nearest, origin, text)
+        else:
+            self._unknown_askers += 1
+            choose = partial(self._any_with, text)
+        choice = await self._choices.get(
+            (origin and origin.name, text), partial(self._paced, choose)
+        )
+        return self._records(choice.order_for(who))
+
+    async def aclose(self) -> None:
+        await self._choices.aclose()
+
+    def metrics(self) -> Iterator[Metric]:
+        meaning = "DNS answers worked out for askers near no known host."
+        yield CounterMetricFamily("ncsd_dns_unknown_askers", meaning, self._unknown_askers)
+
+    async def _paced(self, choose: Callable[[], Awaitable[Choice]]) -> Choice:
+        """Ranking gets at most half of the loop's time, so that askers cannot starve heartbeats."""
+        asked_at = time.monotonic()
+        async with self._turn:
+            if self._rests_until > asked_at + _MOST_QUEUED_S:
+                raise TooMany("too many places are being ranked")
+            await asyncio.sleep(self._rests_until - time.monotonic())
+            started = time.thread_time()
+            try:
+                return await choose()
+            finally:
+                self._rests_until = time.monotonic() + time.thread_time() - started
+
+    def _place(self, asker: Asker) -> tuple[Record | None, str]:
+        """The host that the asker is or stands beside, and what tells it from other askers."""
+        told = (networks := asker.networks())[0]
+        for network in networks:
+            if found := self.catalogue.closest(network.network_address, site_of(network)):
+                name, same = found
+                itself = same and network is told and told.num_addresses == 1
+                return self._directory.records[name], name if itself else str(told)
+        return None, str(told)
+
+    async def _any_with(self, tag: str) -> Choice:
+        names = self._directory.tagged(tag, MAX_EQUALS)
+        doubted, heard = set(names), False
+        for witness in sorted(self._directory.landmarks)[:_WITNESSES]:
+            if others := tuple(doubted - {witness}):
+                with suppress(NcsdError):
+                    query = checked(
+                        NearestQuery, {"from": witness, "among": others, "k": len(others)}
+                    )
+                    doubted -= reachable((await self._queries.nearest(query)).hosts).keys()
+                    heard = True
+        # If they reach none, it is more likely they that are cut off.
+        reached = [name for name in names if name not in doubted] if heard else names
+        return Choice(tuple(reached or names))

@@ -1,0 +1,83 @@
+"""Which hosts are as good as equally near, and which of them each asker gets."""
+
+import hashlib
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable, Collection, Iterable
+from typing import NamedTuple
+
+from ncsd.service.dns.recent import MAX_KEPT
+from ncsd.service.records import Record
+from ncsd.wire.answers import Distance, Nearest, NearestQuery
+from ncsd.wire.codec import checked
+
+MAX_EQUALS = 256
+FEW = 5
+_FIRST_K = 16
+# A host joins the equals within the first margin of the nearest, and leaves beyond the second,
+# so that noise around one threshold moves nobody. Each is a factor, and milliseconds on top.
+_JOIN, _LEAVE = (1.1, 0.25), (1.2, 0.5)
+# How far at most an asker is taken to be from the host that stands in for it.
+_NEXT_DOOR_MS = 1.0
+
+
+class Choice(NamedTuple):
+    """Reachable hosts: those that share the askers, and the next few, nearest first."""
+
+    equals: tuple[str, ...]
+    others: tuple[str, ...] = ()
+
+    def order_for(self, asker: str) -> list[str]:
+        """By rendezvous hashing, so a host that comes or goes moves only its own share.
+
+        An asker that is itself one of the equals comes first.
+        """
+
+        def rank(name: str) -> tuple[bool, bytes]:
+            return name != asker, hashlib.blake2s(f"{asker}\n{name}".encode()).digest()
+
+        return [*sorted(self.equals, key=rank), *self.others]
+
+
+class Chooser:
+    """Turns the answers of ``nearest`` into choices, and remembers who the equals were."""
+
+    def __init__(self) -> None:
+        self._equals: OrderedDict[tuple[str, str], tuple[str, ...]] = OrderedDict()
+
+    async def choose(
+        self, nearest: Callable[[NearestQuery], Awaitable[Nearest]], origin: Record, tag: str
+    ) -> Choice:
+        key = origin.name, tag
+        before = self._equals.get(key, ())
+        k = min(max(_FIRST_K, 2 * len(before)), MAX_EQUALS)
+        while True:
+            found = await nearest(
+                checked(NearestQuery, {"from": origin.name, "tag": [tag], "k": k})
+            )
+            rtts_ms = reachable(found.hosts)
+            if tag in origin.tags:
+                rtts_ms[origin.name] = min([_NEXT_DOOR_MS, *rtts_ms.values()])
+            choice = _split(rtts_ms, set(before))
+            # If the list ends among the equals, noise would decide who is on it.
+            if len(choice.equals) < k or k == MAX_EQUALS:
+                break
+            k = min(4 * k, MAX_EQUALS)
+        self._equals[key] = choice.equals
+        self._equals.move_to_end(key)
+        if len(self._equals) > MAX_KEPT:
+            self._equals.popitem(last=False)
+        return choice
+
+
+def reachable(answers: Iterable[Distance]) -> dict[str, float]:
+    return {each.to: each.rtt_ms for each in answers if not (each.rtt_ms is None or each.suspect)}
+
+
+def _split(rtts_ms: dict[str, float], before: Collection[str]) -> Choice:
+    best_ms = min(rtts_ms.values(), default=0.0)
+    equals: list[str] = []
+    others: list[str] = []
+    for name in sorted(rtts_ms, key=rtts_ms.__getitem__):
+        factor, extra_ms = _LEAVE if name in before else _JOIN
+        (equals if rtts_ms[name] <= factor * best_ms + extra_ms else others).append(name)
+    return Choice(tuple(equals), tuple(others[:FEW]))

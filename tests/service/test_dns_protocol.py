@@ -1,0 +1,123 @@
+"""A server's DNS as dig sees it."""
+
+import re
+from collections import Counter
+
+from tests.fleets import free_port
+from tests.records import register
+from tests.resolvers import dig, dnsmasq, values
+from tests.service.dns_cases import WEB, counts, served
+
+SOA = [["ncsd.", "5", "IN", "SOA", "ncsd.", "nobody.invalid.", "1", "3600", "600", "86400", "5"]]
+LONG = [f"{letter * 60}.{letter * 60}" for letter in "vwxyz"]
+
+
+async def test_dig_gets_the_nearest_host_in_every_way_of_asking():
+    async with served() as (_, port):
+        for flags in ["+notcp"], ["+tcp"], ["+noedns"], ["+dnssec", "+padding=128"]:
+            reply = await dig(port, "-b", "127.0.1.1", "WeB.ROLE.nearest.Ncsd", *flags)
+            assert reply.section("ANSWER") == [
+                ["WeB.ROLE.nearest.Ncsd.", "5", "IN", "A", "127.0.9.1"]
+            ]
+            assert reply.flags == {"qr", "aa", "rd"}
+            assert ("EDNS" in reply.text) == (flags != ["+noedns"])
+        assert (await dig(port, "-b", "127.0.1.1", WEB, "AAAA")).values == ["::1"]
+        assert (await dig(port, "-b", "127.0.1.1", WEB, "ANY")).values == ["127.0.9.1"]
+        reply = await dig(port, "-b", "127.0.1.1", WEB, "SRV")
+        targets = ["a.host.ncsd.", "B__3a2.host.ncsd.", "c.example.host.ncsd."]
+        assert reply.values == [f"{n} 0 {(80, 81, 0)[n]} {targets[n]}" for n in range(3)]
+        assert len(reply.section("ADDITIONAL")) == 4
+        for name, *_, kind, address in reply.section("ADDITIONAL"):
+            assert await values(port, name, kind) == [address]
+        assert await values(port, "b:2.host.ncsd") == ["127.0.9.2"]
+        assert await values(port, "x.nearest.ncsd") == ["127.0.9.3"]
+
+
+async def test_negative_answers_and_refusals():
+    async with served() as (_, port):
+        assert (await dig(port, "ncsd", "SOA")).section("ANSWER") == SOA
+        assert (await dig(port, "ncsd", "NS")).values == ["ncsd."]
+        empty = ["ncsd", "host.ncsd", "nearest.ncsd", "role.nearest.ncsd", "example.host.ncsd"]
+        empty += ["west.host.ncsd AAAA", "a.host.ncsd SRV", f"{WEB} TXT", "y.nearest.ncsd"]
+        absent = ["x.ncsd", "z.host.ncsd", "z.a.host.ncsd", "z.role.nearest.ncsd", "z.nearest.ncsd"]
+        for question in empty + absent:
+            reply = await dig(port, "-b", "127.0.1.1", *question.split())
+            assert reply.status == ("NOERROR" if question in empty else "NXDOMAIN"), question
+            assert (reply.values, reply.section("AUTHORITY"), "aa" in reply.flags) == (
+                [],
+                SOA,
+                True,
+            )
+        for question, status in {
+            "example.com": "REFUSED",
+            ". NS": "REFUSED",
+            "a.host.ncsd.example": "REFUSED",
+            "ncsd CH TXT": "REFUSED",
+            "ncsd +opcode=update": "NOTIMP",
+            "ncsd +edns=1 +noednsnegotiation": "BADVERS",
+            "ncsd +header-only": "FORMERR",
+        }.items():
+            reply = await dig(port, *question.split())
+            assert (reply.status, reply.flags & {"aa", "ra"}) == (status, set()), question
+        assert await values(port, "ncsd", "AXFR") == "REFUSED"
+
+
+async def test_the_server_finds_the_asker_by_subnet_then_by_source():
+    async with served() as (fleet, port):
+        reply = await dig(port, "-b", "127.0.2.1", WEB, "+subnet=127.0.1.0/24")
+        assert (reply.values, "127.0.1.0/24/24" in reply.text) == (["127.0.9.1"], True)
+        assert "127.0.1.0/24/0" in (await dig(port, "a.host.ncsd", "+subnet=127.0.1.0/24")).text
+        for subnet in "0", "127.77.0.0/24":
+            reply = await dig(port, "-b", "127.0.1.77", WEB, f"+subnet={subnet}")
+            assert reply.values == ["127.0.9.1"]
+        assert await values(port, WEB, subnet="127.0.9.2/32") == ["127.0.9.2"]
+        assert await values(port, WEB, "AAAA", subnet="::1/128") == ["::1"]
+
+        site = [f"127.0.2.{n}/32" for n in range(1, 41)]
+        picks = [(await values(port, WEB, subnet=asker))[0] for asker in site]
+        assert set(picks) == {"127.0.9.2", "127.0.9.3"}
+        assert min(Counter(picks).values()) >= 10
+        ranked = [await values(port, WEB, "SRV", subnet=asker) for asker in site]
+        assert ["B__3a2" in each[0] for each in ranked] == [p == "127.0.9.2" for p in picks]
+        assert (await counts(fleet))["unknown_askers_total"] == 0
+
+        forwarder, flags = free_port(), (f"--server=/ncsd/127.0.0.1#{port}", "--add-subnet=32,128")
+        async with dnsmasq("127.0.0.1", forwarder, *flags):
+            assert (await dig(forwarder, "-b", "127.0.1.1", WEB)).values == ["127.0.9.1"]
+            assert (await dig(forwarder, "-b", "127.0.2.1", WEB)).values == picks[:1]
+
+
+async def test_unknown_askers_are_spread_over_the_hosts_that_landmarks_reach():
+    async with served() as (fleet, port):
+        await register(fleet.url, "mark", 9, {"dead": None}, address="127.0.3.1:9", landmark=True)
+        picks = {(await values(port, WEB, subnet=f"127.77.{n}.0/24"))[0] for n in range(30)}
+        assert picks == {"127.0.9.1", "127.0.9.2", "127.0.9.3"}
+        assert (await counts(fleet))["unknown_askers_total"] == 30
+
+
+async def test_a_long_answer_is_truncated_and_whole_over_tcp():
+    async with served() as (fleet, port):
+        for place, name in enumerate(LONG):
+            await register(fleet.url, name, 10 + place, tags=("long",))
+        question = "long.nearest.ncsd", "SRV"
+        assert "tc" in (await dig(port, *question, "+noedns", "+ignore")).flags
+        assert "tc" in (await dig(port, *question, "+bufsize=600", "+ignore")).flags
+        for flag in "+noedns", "+bufsize=4096":
+            reply = await dig(port, *question, flag)
+            assert (len(reply.values), "(TCP)" in reply.text) == (5, flag == "+noedns")
+        assert int(re.search(r"rcvd: (\d+)", reply.text)[1]) <= 1232
+
+
+async def test_hosts_with_awkward_names_and_addresses():
+    async with served() as (fleet, port):
+        for place, name in enumerate(("Twin", "twin", "é" * 100)):
+            fields = {"address": f"127.0.8.{1 + place}:9", "tags": ("odd", "port=99999")}
+            await register(fleet.url, name, 10 + place, **fields)
+        targets = {each.split(" ", 2)[2] for each in await values(port, "odd.nearest.ncsd", "SRV")}
+        assert targets == {"0 __54win.host.ncsd.", "0 twin.host.ncsd."}
+        assert await values(port, "__54win.host.ncsd") == ["127.0.8.1"]
+        assert await values(port, "TWIN.host.ncsd") == ["127.0.8.2"]
+
+        await register(fleet.url, "named", 20, address="localhost:9", tags=("named",))
+        assert await values(port, "named.host.ncsd") == ["127.0.0.1"]
+        assert await values(port, "named.nearest.ncsd") == ["127.0.0.1"]
