@@ -12,7 +12,7 @@ from typer.core import TyperGroup
 from ncsd import NcsdError, __version__
 from ncsd.cli.flags import Command, Root
 from ncsd.cli.settings import finish_flags, with_shared_flags
-from ncsd.cli.terminal import printable
+from ncsd.cli.terminal import printable, show_file_notes
 
 # Each command, under its heading, with the arguments of its example.
 _COMMANDS = {
@@ -107,6 +107,7 @@ def main() -> None:
 def _run() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
+    show_file_notes()
     try:
         build()(prog_name="ncsd")
     finally:

@@ -1,6 +1,7 @@
 """What the commands print: results on standard output, progress and warnings on standard error."""
 
 import json
+import logging
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -45,6 +46,29 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
 
 def warn(message: str) -> None:
     print(f"ncsd: warning: {printable(message)}", file=sys.stderr)
+
+
+class _FileNotes(logging.Handler):
+    """Prints each note once, though a command may open a file twice."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._printed: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if (message := record.getMessage()) not in self._printed:
+            self._printed.add(message)
+            if record.levelno >= logging.WARNING:
+                warn(message)
+            else:
+                print(f"ncsd: {printable(message)}", file=sys.stderr)
+
+
+def show_file_notes() -> None:
+    """Print what the readers say of each file, so that no command has to."""
+    log = logging.getLogger("ncsd.files")
+    log.handlers, log.propagate = [_FileNotes()], False
+    log.setLevel(logging.INFO)
 
 
 @contextmanager

@@ -2,7 +2,9 @@
 
 from ncsd.files.arrays import read_arrays as read_arrays
 from ncsd.files.arrays import write_arrays as write_arrays
+from ncsd.files.choice import ColumnChoice as ColumnChoice
 from ncsd.files.latency import Latency, read_latency
+from ncsd.files.latency import load_latency as load_latency
 from ncsd.files.output import check_output as check_output
 from ncsd.files.output import replacing as replacing
 from ncsd.files.records import NamedColumns as NamedColumns
@@ -11,6 +13,7 @@ from ncsd.files.records import read_records as read_records
 from ncsd.files.stream import RowStream as RowStream
 from ncsd.files.stream import stream_rows as stream_rows
 from ncsd.files.table import Table, read_table
+from ncsd.files.table import load_table as load_table
 from ncsd.files.write import RowWriter as RowWriter
 from ncsd.files.write import write_latency, write_table
 from ncsd.files.write import write_records as write_records

@@ -1,6 +1,5 @@
 """Reads and writes .npy and .npz, without pickle and within the size limits."""
 
-import io
 import math
 import tokenize
 import zipfile
@@ -13,6 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from ncsd import InputError
 from ncsd.files import limits
+from ncsd.files.forms import market, matlab
+from ncsd.files.notes import WrongForm
 from ncsd.files.output import replacing
 from ncsd.files.source import PathLike, Source, opened
 from ncsd.solvers.arrays import Floats
@@ -46,12 +47,15 @@ def write_arrays(path: PathLike, /, **arrays: ArrayLike) -> None:
 
 
 def load_arrays(source: Source) -> dict[str, NDArray[Any]]:
-    """The arrays of an .npz, or the one of an .npy under the empty name."""
+    """The arrays of an .npz or a .mat, or the only one of another form under the empty name."""
+    if source.format == "mat":
+        return matlab.arrays(source)
+    if source.format == "mtx":
+        return {"": market.dense(source)}
     try:
         if source.format == "npy":
             return {"": _read_npy(source.label, source.stream)}
-        file = io.BytesIO(source.stream.read(limits.MAX_BYTES)) if source.live else source.stream
-        with zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(source.stream) as archive:
             return _read_npz(source.label, archive)
     except InputError:
         raise
@@ -67,7 +71,7 @@ def choose_array(
     dimensions: Sequence[int],
 ) -> tuple[str, NDArray[Any]]:
     """The array that the user or else the command asked for, and its label for messages."""
-    if source.format == "npy":
+    if source.format in ("npy", "mtx"):
         return source.label, arrays[""]
     if source.member is not None:
         fitting = [source.member] if source.member in arrays else []
@@ -92,8 +96,8 @@ def as_floats(label: str, values: NDArray[Any]) -> Floats:
 def _read_npz(label: str, archive: zipfile.ZipFile) -> dict[str, NDArray[Any]]:
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     if not members:
-        raise InputError(
-            f"{label} is a workbook or a zip archive, not an .npz with arrays: "
+        raise WrongForm(
+            f"{label} is a zip archive, but neither an .npz nor an .xlsx: "
             "save the sheet as CSV, or unpack the archive"
         )
     if len(members) > _MAX_ARRAYS:

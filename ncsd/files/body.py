@@ -1,6 +1,7 @@
 """Turns the body of a text table into numbers: in bulk where it is plain, else cell by cell."""
 
 import re
+import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
@@ -8,7 +9,7 @@ import numpy as np
 from pydantic_core import from_json
 
 from ncsd import InputError
-from ncsd.files.cells import BadCell, as_name, is_missing
+from ncsd.files.cells import BadCell, as_name, is_missing, is_number
 from ncsd.files.layout import Layout
 from ncsd.files.sheet import Row, Sheet
 from ncsd.solvers.arrays import Floats
@@ -26,6 +27,7 @@ class Body:
         self._sheet = sheet
         self._layout = layout
         self._skip = int(layout.has_row_names)
+        self._is_whole = layout.columns == tuple(range(self._skip, layout.width))
 
     def rows(self, *, keep_blank_end: bool = False) -> Iterator[Row]:
         """Leave out the empty rows that hold no place in the table.
@@ -64,14 +66,15 @@ class Body:
 
     def read(self, rows: Sequence[Row]) -> tuple[list[str], Floats]:
         """The rows' names, if they have any, and their values."""
-        if (plain := self._read_plain(rows)) is not None:
+        if self._is_whole and (plain := self._read_plain(rows)) is not None:
             return plain
         names: list[str] = []
-        values = np.empty((len(rows), self._layout.width - self._skip))
+        values = np.empty((len(rows), len(self._layout.columns)))
         known: dict[str, float] = {}
         for index, row in enumerate(rows):
             cells = self._fitted(row)
-            names += map(as_name, cells[: self._skip])
+            if (name_column := self._layout.name_column) is not None:
+                names.append(as_name(cells[name_column]))
             values[index] = self._read_cells(row, cells, known)
         return names, values
 
@@ -83,17 +86,24 @@ class Body:
     def _read_cells(self, row: Row, cells: list[str], known: dict[str, float]) -> list[float]:
         read = self._sheet.numbers.read
         values: list[float] = []
-        for cell in cells[self._skip :]:
+        for column in self._layout.columns:
+            cell = cells[column]
             if (value := known.get(cell)) is None:
                 try:
                     value = known[cell] = read(cell)
                 except BadCell as error:
-                    names, column = self._layout.column_names, len(values)
-                    name = names[column] if names else None
-                    where = self._sheet.where(row.line, column + self._skip, name)
-                    raise InputError(f"{where}: {error}") from None
+                    raise self._bad_cell(row, column, error) from None
             values.append(value)
         return values
+
+    def _bad_cell(self, row: Row, column: int, error: BadCell) -> InputError:
+        sheet, layout = self._sheet, self._layout
+        where = sheet.where(row.line, column, layout.title(column) if layout.header else None)
+        cells = (c for cells in sheet.sample_cells[layout.start :] for c in cells[column:][:1])
+        if layout.width < 3 or any(map(is_number, cells)):
+            return InputError(f"{where}: {error}")
+        name = shlex.quote(layout.title(column))
+        return InputError(f"{where}: {error}; to leave the column out, give --skip-columns {name}")
 
     def _fitted(self, row: Row) -> list[str]:
         cells, width = self._sheet.cells(row), self._layout.width

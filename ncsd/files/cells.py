@@ -45,6 +45,7 @@ _NUMBER = re.compile(
 )
 _PLAIN = re.compile(r"[0-9]{1,20}(?:\.[0-9]*)?")
 _MAY_BE_THOUSANDS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+_NUMBER_LIKE = re.compile(r"^[#\d]|\d[.,]\d")
 _INFINITE = frozenset({"inf", "+inf", "-inf", "infinity", "-infinity", "∞"})
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 # A spreadsheet that expects semicolons starts a new cell at one, even inside our quotation marks.
@@ -67,6 +68,11 @@ def is_text(cell: str) -> bool:
     return not is_missing(cell) and not is_number(cell)
 
 
+def is_word(cell: str) -> bool:
+    """Text that can hardly be a mistyped number or a spreadsheet's error."""
+    return is_text(cell) and (_is_guarded(cell) or not _NUMBER_LIKE.search(cell))
+
+
 def unit_named(word: str) -> str | None:
     return _UNIT_WORDS.get(word.strip().lower())
 
@@ -84,10 +90,14 @@ def unit_in(label: str) -> str | None:
     return units.pop() if len(units) == 1 else None
 
 
-def guard(name: str, *, among_numbers: bool = False) -> str:
-    """Put an apostrophe before a name that a spreadsheet would run, or we would misread."""
+def guard(name: str, *, among_numbers: bool = False, alone: bool = False) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run, or we would misread.
+
+    A header that stands ``alone`` above one column has no neighbour to show that it is one.
+    """
     name = re.sub(f";{_INNER_FORMULA}", ";'", name)
     risky = name.lstrip("' ").startswith(_FORMULA_STARTS) or _is_guarded(name)
+    risky |= alone and name != "" and not is_word(name)
     return "'" + name if risky or (among_numbers and _misleads(name)) else name
 
 
@@ -103,7 +113,7 @@ def _is_guarded(cell: str) -> bool:
     if not cell.startswith("'"):
         return False
     rest = cell.lstrip("' ")
-    return rest.startswith(_FORMULA_STARTS) or _misleads(rest)
+    return rest.startswith(_FORMULA_STARTS) or _misleads(rest) or bool(_NUMBER_LIKE.search(rest))
 
 
 def _misleads(name: str) -> bool:

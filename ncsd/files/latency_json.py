@@ -1,20 +1,24 @@
-"""Reads latency from JSON: nested objects, a matrix, a list of pairs, or RIPE Atlas results."""
+"""Reads latency from JSON: nested objects, a matrix, a list of pairs, or a program's answer."""
 
 import json
 import math
 import re
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ncsd import InputError
-from ncsd.files import limits
-from ncsd.files.atlas import atlas_probes, is_atlas_result
 from ncsd.files.cells import BadCell, Numbers, as_name, quoted, unit_in, unit_named
+from ncsd.files.choice import ColumnChoice, no_column
+from ncsd.files.forms import prometheus
+from ncsd.files.forms.atlas import atlas_probes, is_atlas_result
+from ncsd.files.headers import match_roles, plain_header, split_header
+from ncsd.files.lines import whole_text
+from ncsd.files.notes import WrongForm, listed
 from ncsd.files.pairs import (
     PAIR_COLUMNS,
     Hosts,
@@ -22,29 +26,46 @@ from ncsd.files.pairs import (
     check_host_count,
     mark_lost,
     median_matrix,
+    overrule,
     settle_unit,
 )
-from ncsd.files.records import plain_header
+from ncsd.files.roles import Header, column_roles, describe_roles
 
 _WRAPPERS = ("rtt", "latency", "latencies", "matrix", "data", "results", "measurements")
 _NAME_LISTS = ("hosts", "names", "index", "nodes", "regions", "labels")
 _BLANK = re.compile(r"\s*")
 
 
-def latency_of_json(label: str, lines: Iterable[str], unit: str | None) -> Measured:
+def latency_of_json(
+    label: str, lines: Iterable[str], unit: str | None, choice: ColumnChoice
+) -> Measured:
     """Read one document, or one a line."""
-    return _Reader(label).read(_parse(label, lines), unit)
+    return _Reader(label, choice).read(_parse(label, lines), unit)
 
 
 class _Reader:
-    def __init__(self, label: str) -> None:
+    def __init__(self, label: str, choice: ColumnChoice) -> None:
         self._label = label
+        self._choice = choice
+        self._form = "JSON"
+        self._facts: list[str] = []
+        self._roles: dict[tuple[str, ...], dict[str, str]] = {}
         self._hosts = Hosts(label)
         self._numbers = Numbers(times=True)
         self._units: set[str] = set()
         self._sources, self._targets, self._rtt = array("q"), array("q"), array("d")
 
     def read(self, document: Any, unit: str | None) -> Measured:
+        if (series := prometheus.series_in(self._label, document)) is not None:
+            result = prometheus.probes_of(self._label, series, self._choice)
+            self._form, self._facts = prometheus.NAME, result.facts
+            self._note_unit(result.unit or unit or "s")  # Prometheus's own convention
+            self._add_probes(result.probes)
+        else:
+            self._add_document(document, unit)
+        return self._measured(unit)
+
+    def _add_document(self, document: Any, unit: str | None) -> None:
         beside: dict[str, Any] = {}
         while isinstance(document, dict) and (key := _wrapped_key(document)) is not None:
             beside |= document
@@ -57,6 +78,8 @@ class _Reader:
             self._add_matrix(document, beside)
         elif document:
             self._add_records(document if isinstance(document, list) else [document], unit)
+
+    def _measured(self, unit: str | None) -> Measured:
         if not self._hosts.names:
             raise InputError(f"{self._label} has no round-trip time between two hosts")
         if len(self._units) > 1:
@@ -66,16 +89,18 @@ class _Reader:
         rtt = mark_lost(
             np.array(self._rtt), lambda at: self._at(self._sources[at], self._targets[at])
         )
-        unit = settle_unit(self._label, self._numbers, unit or next(iter(self._units), None))
-        return Measured(names, median_matrix(len(names), sources, targets, rtt), unit)
+        unit = overrule(self._label, next(iter(self._units), None), unit)
+        unit = settle_unit(self._label, self._numbers, unit)
+        matrix = median_matrix(len(names), sources, targets, rtt)
+        return Measured(names, matrix, unit, form=self._form, facts=self._facts)
 
     def _add_nested(self, document: dict[str, Any]) -> None:
         self._note_stated_unit(document.get("unit", document.get("units")))
         rows = {name: row for name, row in document.items() if isinstance(row, dict)}
         if not rows or any(isinstance(row, list) and row for row in document.values()):
-            raise InputError(
+            raise WrongForm(
                 f"{self._label}: the JSON must be {{from: {{to: rtt}}}}, a matrix, "
-                "a list of {from, to, rtt}, or RIPE Atlas ping results"
+                "or a list of {from, to, rtt}"
             )
         sources = self._hosts.number_distinct(list(map(_name, rows)), lambda _: self._label)
         for source, row in zip(sources.tolist(), rows.values(), strict=True):
@@ -103,32 +128,51 @@ class _Reader:
                 self._add(source, target, value)
 
     def _add_records(self, items: list[Any], unit: str | None) -> None:
-        def where(index: int) -> str:
-            return f"{self._label}, item {index + 1}"
-
         for index, item in enumerate(items):
             if not isinstance(item, dict):
-                raise InputError(f"{where(index)}: an object with from, to and rtt is needed")
+                raise WrongForm(f"{self._item(index)}: an object with from, to and rtt is needed")
         if is_atlas_result(items[0]):
             if unit not in (None, "ms"):
                 raise InputError(f"{self._label}: RIPE Atlas results are in ms, not {unit}")
-            probes = list(atlas_probes(self._label, items))
-        else:
-            probes = [(*self._pair(item, where, index), index) for index, item in enumerate(items)]
+            self._form = "RIPE Atlas ping results"
+            self._note_unit("ms")
+            self._add_probes(list(atlas_probes(self._label, items)))
+            return
+        self._add_probes([(*self._pair(item, index), index) for index, item in enumerate(items)])
+        keys, roles = max(self._roles.items(), key=lambda found: len(found[1]))
+        if "rtt" not in roles:
+            if "rtt" in self._choice.roles:
+                raise no_column(self._label, self._choice.roles["rtt"], keys)
+            raise InputError(
+                f"{self._label}: none of the keys {listed(keys)} is known to hold round-trip "
+                "times: name that one 'rtt', or give --columns rtt=NAME"
+            )
+        self._facts = describe_roles(Header(0, keys, {r: keys.index(k) for r, k in roles.items()}))
+
+    def _add_probes(self, probes: list[tuple[str, str, Any, int]]) -> None:
         sources, targets = (
-            self._hosts.number(names, lambda at: where(probes[at][3])).tolist()
+            self._hosts.number(names, lambda at: self._item(probes[at][3])).tolist()
             for names in ([probe[0] for probe in probes], [probe[1] for probe in probes])
         )
         for source, target, probe in zip(sources, targets, probes, strict=True):
             self._add(source, target, probe[2])
 
-    def _pair(
-        self, item: dict[str, Any], where: Callable[[int], str], index: int
-    ) -> tuple[str, str, Any]:
-        source, target, rtt = (_key_for(column, tuple(item)) for column in PAIR_COLUMNS)
-        if source is None or target is None:
-            raise InputError(f"{where(index)}: an object with from, to and rtt is needed")
-        return _name(item[source]), _name(item[target]), item if rtt else None
+    def _pair(self, item: dict[str, Any], index: int) -> tuple[str, str, Any]:
+        if (roles := self._roles.get(keys := tuple(item))) is None:
+            found = column_roles(keys, PAIR_COLUMNS, self._choice)
+            self._choice.mark_used(PAIR_COLUMNS)
+            roles = self._roles[keys] = {role: keys[at[0]] for role, at in found.items() if at}
+            self._note_unit(_unit_of_key(roles.get("rtt", "")))
+        if "from" not in roles or "to" not in roles:
+            raise WrongForm(
+                f"{self._item(index)}: an object with from, to and rtt is needed, but this has "
+                f"{listed(keys)}; --columns from=NAME,to=NAME says which they are"
+            )
+        self._note_stated_unit(item.get("unit"))
+        return _name(item[roles["from"]]), _name(item[roles["to"]]), item.get(roles.get("rtt", ""))
+
+    def _item(self, index: int) -> str:
+        return f"{self._label}, item {index + 1}"
 
     def _add(self, source: int, target: int, value: Any) -> None:
         """A pair's value is a time, a list of repeats, or an object that has either."""
@@ -167,13 +211,15 @@ class _Reader:
         return f"{self._label}, from {quoted(names[source])} to {quoted(names[target])}"
 
 
-_unit_of_key = lru_cache(maxsize=256)(unit_in)
+@lru_cache(maxsize=256)
+def _unit_of_key(key: str) -> str | None:
+    return unit_named(split_header(key)[1] or "") or unit_in(key)
 
 
 @lru_cache(maxsize=256)
 def _key_for(column: str, keys: tuple[str, ...]) -> str | None:
-    plain = {plain_header(key): key for key in keys}
-    return next(filter(None, (plain.get(plain_header(s)) for s in PAIR_COLUMNS[column])), None)
+    found = match_roles(keys, {column: PAIR_COLUMNS[column]})
+    return keys[found[column][-1]] if found else None
 
 
 def _is_record(document: dict[str, Any]) -> bool:
@@ -215,7 +261,7 @@ def _parse(label: str, lines: Iterable[str]) -> Any:
             raise InputError(f"{label}: the key {quoted(key)} appears twice in one object")
         return found
 
-    text = _joined(label, lines).rstrip()
+    text = whole_text(label, lines, "JSON").rstrip()
     decoder = json.JSONDecoder(object_pairs_hook=refuse_repeats)
     documents, position = [], 0
     try:
@@ -234,13 +280,3 @@ def _parse(label: str, lines: Iterable[str]) -> Any:
     ):
         return [item for page in documents for item in page]
     return documents[0] if len(documents) == 1 else documents
-
-
-def _joined(label: str, lines: Iterable[str]) -> str:
-    kept, size = [], 0
-    for line in lines:
-        kept.append(line)
-        size += len(line) + 1
-        if size > limits.MAX_JSON_BYTES:
-            raise limits.too_large(f"{label}, as JSON,", limits.MAX_JSON_BYTES, "bytes")
-    return "\n".join(kept)

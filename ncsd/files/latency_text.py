@@ -2,66 +2,100 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
-from ncsd import InputError
-from ncsd.files.cells import as_name, is_number, is_text, quoted, refuse_summary, unit_in
-from ncsd.files.layout import find_layout
+from ncsd.files.cells import MS_PER_UNIT, is_number, is_text, quoted, unit_in, unit_named
+from ncsd.files.choice import ColumnChoice
+from ncsd.files.forms import BOTH_WAYS
+from ncsd.files.forms.atlas import probe_names
+from ncsd.files.headers import plain_header
+from ncsd.files.notes import WrongForm, counted, doubt
 from ncsd.files.pairs import (
     PAIR_COLUMNS,
     Hosts,
     Measured,
-    check_host_count,
     mark_lost,
     median_matrix,
+    overrule,
     settle_unit,
 )
-from ncsd.files.records import Header, find_header, plain_header, records_of
+from ncsd.files.records import NamedColumns, records_of, unit_of_rows
+from ncsd.files.roles import Header, describe_roles, find_header
 from ncsd.files.sheet import Sheet
-from ncsd.files.table import Table, table_of_text
-from ncsd.solvers.arrays import Bools, Floats
+from ncsd.files.square import is_framed, read_square
 
 _TIME_HEADERS = frozenset(map(plain_header, PAIR_COLUMNS["rtt"]))
+_OPTIONAL = {"unit": ("unit", "units", "rtt unit", "latency unit"), BOTH_WAYS: (BOTH_WAYS,)}
 
 
-def latency_of_text(sheet: Sheet, unit: str | None) -> Measured:
-    if _is_framed(sheet):
-        return _read_square(sheet, unit)
-    header = find_header(sheet, PAIR_COLUMNS) or _pairs_by_unit(sheet) or _unheaded_pairs(sheet)
+def latency_of_text(sheet: Sheet, unit: str | None, choice: ColumnChoice) -> Measured:
+    header = None if is_framed(sheet) else _pairs_header(sheet, choice)
     if header is None:
-        return _read_square(sheet, unit)
-    records = records_of(sheet, header, ("from", "to"))
+        found, captions = read_square(sheet, choice)
+        unit = overrule(sheet.label, _stated_unit(captions), unit)
+        return replace(found, unit=settle_unit(sheet.label, sheet.numbers, unit))
+    header = header if "from" in choice.roles else _with_probe_ids(header)
+    records = records_of(sheet, header, ("from", "to", "probe", "unit"))
     hosts = Hosts(sheet.label)
-    sources = hosts.number(records.text["from"], lambda row: records.where(row, "from"))
+    sources = hosts.number(_sources(records), lambda row: records.where(row, "from"))
     targets = hosts.number(records.text["to"], lambda row: records.where(row, "to"))
     rtt = mark_lost(records.numbers["rtt"], lambda row: records.where(row, "rtt"))
-    titles = [row.text for row in (*sheet.comments, *sheet.sample[: max(header.start - 1, 0)])]
-    stated = unit_in(header.cells[header.columns["rtt"]]) or _stated_unit(titles)
+    written = records.units.get("rtt")
+    stated = (
+        unit_of_rows(records, "rtt", unit_named, MS_PER_UNIT)
+        or unit_named(written or "")
+        or _stated_unit([header.cells[header.columns["rtt"]], *records.titles])
+    )
+    unit = settle_unit(sheet.label, sheet.numbers, overrule(sheet.label, stated, unit))
+    if written and not unit:
+        doubt(f"{sheet.label}: {quoted(written)} is no unit that ncsd knows, so ms is assumed")
+    if BOTH_WAYS in records.numbers:
+        both = records.numbers[BOTH_WAYS] == 1
+        sources, targets = np.append(sources, targets[both]), np.append(targets, sources[both])
+        rtt = np.append(rtt, rtt[both])
     matrix = median_matrix(len(hosts.names), sources, targets, rtt)
-    return Measured(hosts.names, matrix, settle_unit(sheet.label, sheet.numbers, unit or stated))
+    form = f"{sheet.form}, {counted(len(records), 'row')}"
+    return Measured(hosts.names, matrix, unit, form=form, facts=describe_roles(header))
 
 
-def _is_framed(sheet: Sheet) -> bool:
-    """Whether the rows bear the names of the first row, as they do even for a host called "to"."""
-    rows = [cells for cells in sheet.sample_cells if any(cells)]
-    if len(rows) < 2 or not any(map(is_text, rows[0][1:])):
-        return False
-    labels = set(map(as_name, rows[0][1:]))
-    return all(as_name(row[0]) in labels and not any(map(is_text, row[1:3])) for row in rows[1:])
+def _pairs_header(sheet: Sheet, choice: ColumnChoice) -> Header | None:
+    return (
+        find_header(sheet, PAIR_COLUMNS | _OPTIONAL, tuple(_OPTIONAL), choice)
+        or _pairs_by_unit(sheet, choice)
+        or unheaded_pairs(sheet, choice)
+    )
+
+
+def _with_probe_ids(header: Header) -> Header:
+    """RIPE Atlas results, flattened: many probes have the same private ``src_addr``."""
+    names = list(map(plain_header, header.cells))
+    spellings = ("prbid", "probeid", "probe") if {"srcaddr", "dstaddr"} & {*names} else ("prbid",)
+    at = next((names.index(name) for name in spellings if name in names), None)
+    if at is None or at in header.columns.values():
+        return header
+    return replace(header, columns={**header.columns, "probe": at})
+
+
+def _sources(records: NamedColumns) -> list[str]:
+    if (probes := records.text.get("probe")) is None:
+        return records.text["from"]
+    names = probe_names(zip(probes, records.text["from"], strict=True), set(records.text["to"]))
+    return [names[probe] for probe in probes]
 
 
 def _stated_unit(captions: Iterable[str]) -> str | None:
     return next(filter(None, map(unit_in, captions)), None)
 
 
-def _pairs_by_unit(sheet: Sheet) -> Header | None:
+def _pairs_by_unit(sheet: Sheet, choice: ColumnChoice) -> Header | None:
     """Rows with from and to, whose times are under a header that we do not know."""
-    header = find_header(sheet, {end: PAIR_COLUMNS[end] for end in ("from", "to")})
+    ends = {end: PAIR_COLUMNS[end] for end in ("from", "to")}
+    header = find_header(sheet, ends | _OPTIONAL, tuple(_OPTIONAL), choice.only_roles())
     if header is None or "" in header.cells[:1]:
         return None
-    others = {at: c for at, c in enumerate(header.cells) if c and at not in header.columns.values()}
+    taken = {*header.columns.values(), *choice.skipped(header.cells)}
+    others = {at: cell for at, cell in enumerate(header.cells) if cell and at not in taken}
     vague = ("value", "time", "duration", "elapsed")
     found = [
         at
@@ -69,100 +103,28 @@ def _pairs_by_unit(sheet: Sheet) -> Header | None:
         if plain_header(cell) in vague and (len(others) == 1 or unit_in(cell))
     ]
     if len(found) != 1:
-        raise InputError(
+        raise WrongForm(
             f"{sheet.label}: none of the columns {', '.join(map(quoted, header.cells[:8]))} "
-            "is known to hold round-trip times: name that one 'rtt'"
+            "is known to hold round-trip times: name that one 'rtt', or give --columns rtt=NAME"
         )
     return replace(header, columns={**header.columns, "rtt": found[0]})
 
 
-def _unheaded_pairs(sheet: Sheet) -> Header | None:
+def unheaded_pairs(sheet: Sheet, choice: ColumnChoice, role: str = "rtt") -> Header | None:
     """Rows of two names and a number, under no header or one that we do not know."""
     rows = [(index, cells) for index, cells in enumerate(sheet.sample_cells) if any(cells[1:])]
-    if not rows or any(len(cells) != 3 for _, cells in rows):
+    if not rows or any(len(cells) != len(rows[0][1]) for _, cells in rows):
         return None
-    header = rows.pop(0)[1] if all(map(is_text, rows[0][1])) else ["", "", ""]
+    whole = rows.pop(0)[1] if all(map(is_text, rows[0][1])) else [""] * len(rows[0][1])
+    kept = sorted(set(range(len(whole))) - choice.skipped(whole))
+    if len(kept) != 3:
+        return None
+    header = [whole[at] for at in kept]
+    rows = [(index, [cells[at] for at in kept]) for index, cells in rows]
     named = all(is_text(cells[0]) and is_text(cells[1]) for _, cells in rows)
     numbered = len(rows) > 4 and all(cells[0].isdigit() and cells[1].isdigit() for _, cells in rows)
     if (named or numbered) and any(is_number(cells[2]) for _, cells in rows):
         if all(header) and not unit_in(header[2]) and plain_header(header[2]) not in _TIME_HEADERS:
             return None
-        return Header(rows[0][0], header, {"from": 0, "to": 1, "rtt": 2})
+        return Header(rows[0][0], whole, dict(zip(("from", "to", role), kept, strict=True)))
     return None
-
-
-def _read_square(sheet: Sheet, unit: str | None) -> Measured:
-    layout = find_layout(sheet, square=True)
-    check_host_count(sheet.label, layout.width - 1)
-    table = table_of_text(sheet, layout, keep_blank_end=True)
-    unit = settle_unit(sheet.label, sheet.numbers, unit or _stated_unit(layout.captions))
-    names = table.row_names or table.column_names
-    if not names and _has_numbered_columns(table.values):
-        names = tuple(f"{label:.0f}" for label in table.values[0])
-        table.values[0] = np.nan
-    blank = np.isnan(table.values)
-    mark_lost(table.values, table.where)
-    if table.row_names and table.column_names:
-        return replace(_match_by_name(sheet.label, table), unit=unit)
-
-    values = _trim_to_square(sheet, table, blank)
-    hosts = Hosts(sheet.label)
-    if table.row_names:
-        hosts.number_distinct(table.row_names, lambda row: table.where(row, -1))
-    elif names:
-        hosts.number_distinct(names, lambda at: f"{sheet.label}, header, column {at + 1}")
-    return Measured(hosts.names or None, values, unit)
-
-
-def _has_numbered_columns(values: Floats) -> bool:
-    """Whether there is one row too many, and the first is 0, 1, 2, ... or 1, 2, 3, ..."""
-    count = values.shape[1]
-    numbered = any((values[0] == np.arange(start, start + count)).all() for start in (0, 1))
-    return numbered and len(values) == count + 1 and not np.isnan(values).all(axis=1).any()
-
-
-def _trim_to_square(sheet: Sheet, table: Table, blank: Bools) -> Floats:
-    """Drop the empty rows and trailing columns that keep the table from being square."""
-    values = table.values
-    height, width = values.shape
-    if height == width:
-        return values
-    rows = np.arange(height) if table.row_names else np.flatnonzero(~blank.all(axis=1))
-    used = width if table.column_names else np.flatnonzero(~blank.all(axis=0)).max(initial=0) + 1
-    if used <= len(rows) <= width:
-        return values[rows, : len(rows)]
-    if used <= height < width:
-        return values[:, :height]
-    raise InputError(
-        f"{sheet.label} has {height} rows and {width} columns of numbers: "
-        "latency is a square table, one with names on both sides, or from,to,rtt rows"
-    )
-
-
-def _match_by_name(label: str, table: Table) -> Measured:
-    row_names, column_names = table.row_names or (), table.column_names or ()
-    values = table.values
-    if row_names[-1] != column_names[-1] or values[-1, -1] > 0:
-        refuse_summary(row_names[-1], table.where(-1, -1))
-        refuse_summary(column_names[-1], f"{label}, last column")
-    if "" in column_names:
-        used = np.array(list(map(bool, column_names))) | ~np.isnan(values).all(axis=0)
-        values, column_names = values[:, used], tuple(compress(column_names, used))
-    # A header may differ from the names below it in letter case alone.
-    folded = {name.casefold(): name for name in row_names}
-    if len(folded) == len(row_names):
-        column_names = tuple(folded.get(name.casefold(), name) for name in column_names)
-    if not set(row_names) & set(column_names):
-        raise InputError(
-            f"{label}: no row has the name of a column (the first are {quoted(row_names[0])} and "
-            f"{quoted(''.join(column_names[:1]))}): latency is a table "
-            "with the same hosts on both sides, or from,to,rtt rows"
-        )
-    hosts = Hosts(label)
-    rows = hosts.number_distinct(row_names, lambda row: table.where(row, -1))
-    columns = hosts.number_distinct(column_names, lambda at: f"{label}, header, column {at + 2}")
-    if row_names == column_names:
-        return Measured(hosts.names, values)
-    matrix = np.full((len(hosts.names),) * 2, np.nan)
-    matrix[np.ix_(rows, columns)] = values
-    return Measured(hosts.names, matrix)

@@ -1,23 +1,44 @@
 """Finds the parts of a numeric text table: title, header, column of names and body."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
 
 from ncsd import InputError
-from ncsd.files.cells import LABEL_HEADER, as_name, is_missing, is_number, is_text
+from ncsd.files.cells import LABEL_HEADER, as_name, is_missing, is_number, is_text, is_word
 from ncsd.files.sheet import Sheet, counts_up
 
 
 @dataclass(frozen=True)
 class Layout:
-    """``start`` is the first row of the body in the sample; ``width`` counts its cells."""
+    """``start`` is the first row of the body in the sample; ``width`` counts its cells.
+
+    ``name_column`` has the rows' names. The numbers are in ``chosen``, or else in all the others.
+    """
 
     start: int
     width: int
-    has_row_names: bool
-    column_names: tuple[str, ...] | None
+    name_column: int | None
+    header: tuple[str, ...] | None
     captions: tuple[str, ...]  # the titles and the corner cell, which may state a unit
+    chosen: tuple[int, ...] | None = None
+
+    @property
+    def has_row_names(self) -> bool:
+        return self.name_column is not None
+
+    @cached_property
+    def columns(self) -> tuple[int, ...]:
+        return self.chosen or tuple(at for at in range(self.width) if at != self.name_column)
+
+    @cached_property
+    def column_names(self) -> tuple[str, ...] | None:
+        return self.header and tuple(as_name(self.header[at]) for at in self.columns)
+
+    def title(self, column: int) -> str:
+        """What a user would call a column: its header, or else its number."""
+        return (self.header and as_name(self.header[column])) or str(column + 1)
 
 
 def find_layout(sheet: Sheet, *, square: bool = False) -> Layout:
@@ -25,7 +46,7 @@ def find_layout(sheet: Sheet, *, square: bool = False) -> Layout:
     rows = [(index, cells) for index, cells in enumerate(sheet.sample_cells) if any(cells)]
     if not rows:
         if len(sheet.sample_cells[0]) > 1 and not square:
-            return Layout(0, len(sheet.sample_cells[0]), False, None, ())
+            return Layout(0, len(sheet.sample_cells[0]), None, None, ())
         raise InputError(f"{sheet.label} is empty")
     width = _usual_width([cells for _, cells in rows])
     captions = [row.text for row in sheet.comments]
@@ -51,12 +72,12 @@ def find_layout(sheet: Sheet, *, square: bool = False) -> Layout:
     if header is None:
         if named and not square and index and len(sheet.sample_cells[index - 1]) == width:
             _refuse_named_blank(sheet, index - 1)
-        return Layout(start, width, named, None, tuple(captions))
+        return Layout(start, width, 0 if named else None, None, tuple(captions))
 
     header = _fit_header(sheet, index, header, body, width)
     named |= len(header) > 1 and (not header[0] or bool(LABEL_HEADER.fullmatch(header[0])))
-    names = tuple(map(as_name, header[named:]))
-    return Layout(start, len(header), named, names, (*captions, *header[:named]))
+    captions += header[:named]
+    return Layout(start, len(header), 0 if named else None, tuple(header), tuple(captions))
 
 
 def _usual_width(rows: list[list[str]]) -> int:
@@ -72,7 +93,7 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
     if not is_text(filled[0]):
         return False
     if width == 1:
-        return len(filled) > 1 or _is_word(following[0])
+        return len(filled) > 1 or is_word(following[0])
     if _is_all_text(following) and len(following) >= width - 1:
         return len(filled) < max(3, sum(map(bool, following))) or len(cells) != len(following)
     if len(filled) == 1:
@@ -85,11 +106,6 @@ def _is_title(cells: list[str], following: list[str], width: int) -> bool:
         len(filled) == 2 < width <= len(cells) and cells[:2] == filled and any(following[2:])
     )
     return is_padded or (abs(len(cells) - width) > 1 and len(filled) < 20)
-
-
-def _is_word(cell: str) -> bool:
-    """Text that can hardly be a mistyped number or a spreadsheet's error."""
-    return is_text(cell) and not re.search(r"^[#\d]|\d[.,]\d", cell)
 
 
 def _is_all_text(cells: list[str]) -> bool:
@@ -122,10 +138,13 @@ def _are_names(column: list[str]) -> bool:
 def _is_header(cells: list[str], body: list[list[str]], width: int) -> bool:
     corner, labels = cells[0], [cell for cell in cells[1:] if cell]
     if width == 1:
-        return _is_word(corner)
+        return is_word(corner)
     if is_number(corner) or not labels:
         return False
     texts, numbers = sum(map(is_text, labels)), sum(map(is_number, labels))
+    if numbers and body:  # text above more text is no sign of a header
+        under = (all(not any(map(is_number, row[at : at + 1])) for row in body) for at in count(1))
+        texts -= sum(is_text(cell) and wordy for cell, wordy in zip(cells[1:], under, strict=False))
     if texts >= max(numbers, 1):
         return True
     column = [row[0] for row in body]
@@ -136,7 +155,7 @@ def _is_header(cells: list[str], body: list[list[str]], width: int) -> bool:
     if not all(label.isdigit() or is_text(label) for label in labels):
         return False
     if corner:
-        mistyped = not _is_word(corner) or (len(labels) == 1 and not counts_up(labels))
+        mistyped = not is_word(corner) or (len(labels) == 1 and not counts_up(labels))
         return bool(LABEL_HEADER.fullmatch(corner)) or not (mistyped or _are_names(column))
     return _is_numbered_frame(cells[1:], column, body)
 

@@ -3,10 +3,11 @@
 from ncsd import InputError
 
 MAX_BYTES = 1 << 30  # of a file, and of what it unpacks to
-MAX_JSON_BYTES = 1 << 28  # parsed JSON takes over ten times its size in memory
+MAX_JSON_BYTES = 1 << 28  # also of XML and of a workbook: parsed, they take ten times as much
 MAX_LINE_CHARACTERS = 1 << 24
 MAX_LINES = 30_000_000  # every pair of 5,000 hosts, a row each
 MAX_VALUES = 1 << 27  # 1 GiB of float64
+MAX_SHEET_CELLS = 1 << 24
 MAX_HOSTS = 10_000
 MAX_NAME_CHARACTERS = 253
 

@@ -3,10 +3,11 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from ncsd import InputError
 from ncsd.files import limits
+from ncsd.files.notes import WrongForm
 from ncsd.files.source import Source
 
 # What other code pages look like when read as Western European: a word of accented letters
@@ -34,7 +35,7 @@ def read_lines(source: Source, *, endless: bool = False) -> Iterator[str]:
             if size > limits.MAX_BYTES and not endless:
                 raise limits.too_large(source.label, limits.MAX_BYTES, "bytes")
             if "\0" in line:
-                raise InputError(f"{source.label} is not text: line {number} has a zero byte")
+                raise WrongForm(f"{source.label} is not text: line {number} has a zero byte")
             if not line.isascii():
                 line = _mend(line, f"{source.label}, line {number}")
             yield line.rstrip("\n\x1a")  # DOS ends a file with Ctrl-Z
@@ -43,6 +44,17 @@ def read_lines(source: Source, *, endless: bool = False) -> Iterator[str]:
     finally:
         if not text.closed:
             text.detach()
+
+
+def whole_text(label: str, lines: Iterable[str], form: str) -> str:
+    """For a form that is parsed all at once."""
+    kept, size = [], 0
+    for line in lines:
+        kept.append(line)
+        size += len(line) + 1
+        if size > limits.MAX_JSON_BYTES:
+            raise limits.too_large(f"{label}, as {form},", limits.MAX_JSON_BYTES, "bytes")
+    return "\n".join(kept)
 
 
 def _finish_long_line(text: io.TextIOWrapper, start: str, where: str) -> str:

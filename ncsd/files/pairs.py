@@ -9,17 +9,21 @@ import numpy as np
 from ncsd import InputError
 from ncsd.files import limits
 from ncsd.files.cells import Numbers, quoted
+from ncsd.files.notes import doubt
 from ncsd.solvers.arrays import Floats, Ints
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029]")
 _ENDS = ("", " host", " name", " node", " region", " id", " ip", " addr")
 _TIMES = ("rtt", "latency", "ping", "delay")
 PAIR_COLUMNS = {
-    "from": [a + b for a in ("from", "source", "src", "origin", "sender") for b in _ENDS],
-    "to": [a + b for a in ("to", "destination", "dst", "dest", "target", "peer") for b in _ENDS],
+    "from": [a + b for a in ("from", "source", "src", "origin", "sender") for b in _ENDS]
+    + ["prb id", "probe", "client", "host a", "node a", "host 1", "node 1"],
+    "to": [a + b for a in ("to", "destination", "dst", "dest", "target", "peer") for b in _ENDS]
+    + ["receiver", "server", "host b", "node b", "host 2", "node 2"],
     "rtt": [
         *_TIMES,
         "round trip time",
+        "round trip",
         *(
             spelling
             for statistic in ("median", "p50", "avg", "average", "mean", "min")
@@ -28,6 +32,11 @@ PAIR_COLUMNS = {
         ),
         "ms",
     ],
+}
+# The ends of a link or of a range.
+END_COLUMNS = {
+    "from": (*PAIR_COLUMNS["from"], "tail", "a", "start", "u", "id 1"),
+    "to": (*PAIR_COLUMNS["to"], "head", "b", "end", "v", "id 2"),
 }
 
 
@@ -40,6 +49,8 @@ class Measured:
     unit: str | None = None
     lat: Floats | None = None
     lon: Floats | None = None
+    form: str = ""
+    facts: Sequence[str] = ()  # for the line that says what was read
 
 
 class Hosts:
@@ -77,6 +88,13 @@ def check_host_count(label: str, count: int) -> None:
         raise limits.too_large(label, limits.MAX_HOSTS, "hosts")
 
 
+def overrule(label: str, stated: str | None, given: str | None) -> str | None:
+    """The unit that the user gives beats the one that a header states."""
+    if stated and given and stated != given:
+        doubt(f"{label} says that it is in {stated}, but is read in {given}, as --unit asks")
+    return given or stated
+
+
 def settle_unit(label: str, numbers: Numbers, declared: str | None) -> str | None:
     """The unit of what ``numbers`` has read. A unit inside a cell beats a declared one."""
     if not numbers.units:
@@ -89,13 +107,13 @@ def settle_unit(label: str, numbers: Numbers, declared: str | None) -> str | Non
     return numbers.units[0]
 
 
-def mark_lost(rtt: Floats, where: Callable[..., str]) -> Floats:
+def mark_lost(rtt: Floats, where: Callable[..., str], noun: str = "round-trip time") -> Floats:
     """Turn 0, -1 and infinity into NaN, in place. ``where`` takes the index of a bad value."""
     rtt[(rtt == 0) | (rtt == -1) | (rtt == np.inf)] = np.nan
     if (negative := rtt < 0).any():
         index = np.unravel_index(negative.argmax(), rtt.shape)
         raise InputError(
-            f"{where(*map(int, index))}: a round-trip time cannot be {rtt[index]:g} "
+            f"{where(*map(int, index))}: a {noun} cannot be {rtt[index]:g} "
             "(a lost probe is blank, NA, 0 or -1)"
         )
     return rtt

@@ -1,9 +1,8 @@
 """Reads rows with named columns, in any order and letter case."""
 
 import os
-import re
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 
@@ -11,22 +10,16 @@ import numpy as np
 
 from ncsd import InputError
 from ncsd.files.cells import BadCell, as_name, is_missing, quoted, refuse_summary
-from ncsd.files.lines import read_lines
-from ncsd.files.sheet import Row, Sheet, place
-from ncsd.files.source import PathLike, opened
-from ncsd.solvers.arrays import Floats
+from ncsd.files.choice import ColumnChoice
+from ncsd.files.forms.detect import sheet_of
+from ncsd.files.headers import Spellings, split_header
+from ncsd.files.notes import WrongForm, counted, doubt, listed, say_read
+from ncsd.files.roles import Header, describe_roles, find_header, no_header, unused_numbers
+from ncsd.files.sheet import Sheet, place
+from ncsd.files.source import PathLike, opened, split_member
+from ncsd.solvers.arrays import Bools, Floats
 
 _NO_ALIASES: Mapping[str, Sequence[str]] = MappingProxyType({})
-_UNIT_SUFFIX = re.compile(r"\s*[(\[].*|[ _]([mun]?s|[muµ]?secs?|(milli|micro)?seconds|k?m|deg)$")
-
-
-@dataclass(frozen=True)
-class Header:
-    """Where the wanted columns are, and the row of the sample at which the records start."""
-
-    start: int
-    cells: Sequence[str]
-    columns: Mapping[str, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +31,8 @@ class NamedColumns:
     _label: str = field(repr=False)
     _lines: Sequence[int] = field(repr=False)
     _columns: Mapping[str, int] = field(repr=False)
+    units: dict[str, str] = field(default_factory=dict)  # as the headers write them
+    titles: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -46,6 +41,22 @@ class NamedColumns:
         """The place of a cell in the file, for an error message."""
         return place(self._label, self._lines[row], self._columns.get(column), column)
 
+    def refuse_numbers(self, column: str, wrong: Bools, rule: str) -> None:
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise broken_rule(self.where(row, column), rule, self.numbers[column][row])
+
+    def refuse_blank_names(self, *columns: str) -> None:
+        for column in columns:
+            if "" in self.text[column]:
+                where = self.where(self.text[column].index(""), column)
+                raise InputError(f"{where}: the name is blank")
+
+
+def broken_rule(where: str, rule: str, value: float) -> InputError:
+    shown = "blank" if np.isnan(value) else f"{value:g}"
+    return InputError(f"{where}: {rule}, but this is {shown}")
+
 
 def read_records(
     path: PathLike,
@@ -53,53 +64,63 @@ def read_records(
     text: Sequence[str],
     numbers: Sequence[str],
     optional: Sequence[str] = (),
-    aliases: Mapping[str, Sequence[str]] = _NO_ALIASES,
+    aliases: Spellings = _NO_ALIASES,
+    defaults: Mapping[str, str] = MappingProxyType({}),
+    choice: ColumnChoice | None = None,
+    key: str | None = None,
+    accepted: str = "",
 ) -> NamedColumns:
-    """Read the ``text`` and ``numbers`` columns of a text table, and ignore any others.
+    """Read the ``text`` and ``numbers`` columns of a table, and leave out any others.
 
     Those that are also in ``optional`` may be absent; one that is only there holds numbers.
-    ``aliases`` gives a column's other headers.
+    ``aliases`` gives a column's other headers, and ``defaults`` says what its absence means.
     """
     wanted = {name: [name, *aliases.get(name, ())] for name in (*text, *numbers, *optional)}
-    with opened(path) as source:
-        required = ", ".join(name for name in wanted if name not in optional)
-        if source.format != "text":
-            raise InputError(f"{source.label} holds arrays: a CSV with {required} is needed")
-        sheet = Sheet(source.label, read_lines(source))
-        header = find_header(sheet, wanted, optional)
-        if header is None:
-            raise _no_header(sheet, wanted, optional)
-        return records_of(sheet, header, text)
+    required = ", ".join(name for name in wanted if name not in optional)
+    with opened(path, accepted or f"a table with {required} as CSV, Markdown or .xlsx") as source:
+        if source.array_form:
+            raise WrongForm(f"{source.label} holds arrays, which have no named columns")
+        with sheet_of(source, key) as sheet:
+            header = find_header(sheet, wanted, optional, choice)
+            if header is None:
+                raise no_header(sheet, wanted, optional)
+            records = records_of(sheet, header, text)
+    absent = {role: meaning for role, meaning in defaults.items() if role not in header.columns}
+    say_read(
+        sheet.label,
+        sheet.form,
+        counted(len(records), "row"),
+        *describe_roles(header),
+        *absent.values(),
+    )
+    skipped = choice.skipped(header.cells) if choice else ()
+    spare = [header.cells[at] for at in unused_numbers(sheet, header) if at not in skipped]
+    for role, meaning in absent.items() if spare else ():
+        doubt(
+            f"{sheet.label} has no {role} column, so {meaning}, and the numbers in {listed(spare)} "
+            f"are left out: to use one of them, give --columns {role}=NAME"
+        )
+    return records
 
 
 def has_columns(
-    path: PathLike, *columns: str, aliases: Mapping[str, Sequence[str]] = _NO_ALIASES
+    path: PathLike,
+    *columns: str,
+    aliases: Spellings = _NO_ALIASES,
+    choice: ColumnChoice | None = None,
+    key: str | None = None,
+    accepted: str = "",
 ) -> bool:
     """Whether a file's header names these columns. A pipe cannot be read twice, so it has none."""
-    if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises for a name that is too long
+    file = split_member(os.fspath(path))[0]
+    if not os.path.isfile(file):  # noqa: PTH113 - Path.is_file raises for a name that is too long
         return False
     wanted = {name: [name, *aliases.get(name, ())] for name in columns}
-    with opened(path) as source:
-        if source.format != "text":
+    with opened(path, accepted) as source:
+        if source.array_form:
             return False
-        return find_header(Sheet(source.label, read_lines(source)), wanted) is not None
-
-
-def find_header(
-    sheet: Sheet, wanted: Mapping[str, Sequence[str]], optional: Sequence[str] = ()
-) -> Header | None:
-    """The first row that names every required column. A column's earlier spellings win."""
-    for start, row, cells in _header_candidates(sheet):
-        columns = _match(cells, wanted)
-        if columns and all(name in columns or name in optional for name in wanted):
-            for name, found in columns.items():
-                if len(found) > 1:
-                    raise InputError(
-                        f"{sheet.where(row.line)}: columns {found[0] + 1} and {found[1] + 1} "
-                        f"both stand for '{name}': remove or rename one"
-                    )
-            return Header(start, cells, {name: found[0] for name, found in columns.items()})
-    return None
+        with sheet_of(source, key) as sheet:
+            return find_header(sheet, wanted, (), choice) is not None
 
 
 def records_of(sheet: Sheet, header: Header, text: Sequence[str]) -> NamedColumns:
@@ -126,12 +147,28 @@ def records_of(sheet: Sheet, header: Header, text: Sequence[str]) -> NamedColumn
         if values.count(values[-1]) == 1:
             refuse_summary(values[-1], sheet.where(lines[-1]))
     arrays = {name: np.frombuffer(values) for name, values in numbers.items()}
-    return NamedColumns(texts, arrays, sheet.label, lines, header.columns)
+    units = {role: split_header(header.cells[header.columns[role]])[1] for role in numbers}
+    stated = {role: unit for role, unit in units.items() if unit}
+    titles = [row.text for row in (*sheet.comments, *sheet.sample[: max(header.start - 1, 0)])]
+    return NamedColumns(texts, arrays, sheet.label, lines, header.columns, stated, titles)
 
 
-def plain_header(cell: str) -> str:
-    """A header without its case, unit and punctuation: ``RTT (ms)`` is ``rtt``."""
-    return re.sub(r"[\W_]", "", _UNIT_SUFFIX.sub("", cell[:200].casefold()))
+def unit_of_rows(
+    records: NamedColumns, role: str, named: Callable[[str], str | None], sizes: Mapping[str, float]
+) -> str | None:
+    """Where a column gives each row's unit, bring ``role`` to the first of them, and return it."""
+    words, values = records.text.get("unit", []), records.numbers[role]
+    if not any(words):
+        return None
+    units = {word: named(word) for word in dict.fromkeys(words)}
+    for row in np.flatnonzero(~np.isnan(values)) if None in units.values() else ():
+        if units[word := words[int(row)]] is None:
+            place = records.where(int(row), "unit")
+            raise InputError(f"{place}: {quoted(word)} is none of the units {', '.join(sizes)}")
+    first = next(filter(None, units.values()), None)
+    if first:
+        values *= [sizes[units[word] or first] / sizes[first] for word in words]
+    return first
 
 
 def _record_rows(sheet: Sheet, header: Header) -> Iterator[tuple[int, list[str]]]:
@@ -149,34 +186,3 @@ def _record_rows(sheet: Sheet, header: Header) -> Iterator[tuple[int, list[str]]
                 f"cell{'s' * (len(cells) != 1)}, but the table has {width} columns"
             )
         yield row.line, cells
-
-
-def _header_candidates(sheet: Sheet) -> Iterator[tuple[int, Row, list[str]]]:
-    for index, (row, cells) in enumerate(zip(sheet.sample, sheet.sample_cells, strict=True)):
-        yield index + 1, row, cells
-    for row in sheet.comments[-1:]:
-        yield 0, row, sheet.cells(row)
-
-
-def _match(cells: list[str], wanted: Mapping[str, Sequence[str]]) -> dict[str, list[int]]:
-    positions: dict[str, list[int]] = {}
-    for column, cell in enumerate(cells):
-        if cell and not cell[0].isdigit():
-            positions.setdefault(plain_header(cell), []).append(column)
-    found = {
-        name: next(filter(None, (positions.get(plain_header(s)) for s in spellings)), [])
-        for name, spellings in wanted.items()
-    }
-    return {name: columns for name, columns in found.items() if columns}
-
-
-def _no_header(
-    sheet: Sheet, wanted: Mapping[str, Sequence[str]], optional: Sequence[str]
-) -> InputError:
-    _, row, cells = max(_header_candidates(sheet), key=lambda c: len(_match(c[2], wanted)))
-    required = [name for name in wanted if name not in optional]
-    absent = [name for name in required or wanted if name not in _match(cells, wanted)]
-    return InputError(
-        f"{sheet.where(row.line)}: there is no column '{absent[0]}': the header must have "
-        f"{', '.join(required or wanted)}, but has {', '.join(map(quoted, cells[:8]))}"
-    )

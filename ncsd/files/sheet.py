@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain
 from typing import NamedTuple
@@ -9,8 +10,10 @@ from typing import NamedTuple
 from ncsd import InputError
 from ncsd.files.cells import Numbers, is_missing, is_number, is_text
 from ncsd.files.lines import JSON_START
+from ncsd.files.notes import WrongForm
 
 _DELIMITERS = "\t;|,"  # on a tie the first wins: "a;1,5" has a decimal comma
+_FORMS = {",": "CSV", ";": "CSV with semicolons", "\t": "tab-separated text", " ": "spaced text"}
 _SAMPLE_ROWS = 100
 _SAMPLE_CHARACTERS = 200_000
 _FEWEST_SAMPLE_ROWS = 8
@@ -34,24 +37,35 @@ class Sheet:
     """The rows of a text table: ``sample`` holds the first few, and ``rest`` yields the others.
 
     Comments above the table are kept in ``comments``. On a ``live`` input the sample ends at the
-    first row of numbers, so that no row waits for the next.
+    first row of numbers, so that no row waits for the next. ``lines`` come with their numbers, and
+    are separated by tabs if they were made from another ``form``.
     """
 
     def __init__(
-        self, label: str, lines: Iterator[str], *, live: bool = False, times: bool = False
+        self,
+        label: str,
+        lines: Iterator[tuple[int, str]],
+        *,
+        form: str | None = None,
+        live: bool = False,
+        times: bool = False,
     ) -> None:
         self.label = label
         self.comments: list[Row] = []
-        self._hint: str | None = None
+        self.converted = form is not None
+        self._hint = "\t" if form else None
         self.rest = self._rows(lines)
         self.sample = self._take_sample(live)
         texts = [row.text for row in self.sample if row.text.strip()]
         if not texts:
             raise InputError(f"{label} is empty")
-        if JSON_START.match(texts[0]) or texts[0].startswith(("<?xml", "<!DOCTYPE", "<html")):
+        if JSON_START.match(texts[0]) or texts[0].startswith(
+            ("<?xml", "<!DOCTYPE", "<html", "<table")
+        ):
             kind = "JSON under a comment" if self.comments else "JSON or markup"
-            raise InputError(f"{label} holds {kind}: a table (CSV, .npy, .npz) is needed")
+            raise WrongForm(f"{label} holds {kind}, where a table is needed")
         self.delimiter = self._hint or _find_delimiter(texts)
+        self.form = form or _FORMS.get(self.delimiter, f"text separated by {self.delimiter!r}")
         self.sample_cells = [self.cells(row) for row in self.sample]
         self.numbers = Numbers(
             chain.from_iterable(self.sample_cells), delimiter=self.delimiter, times=times
@@ -69,8 +83,15 @@ class Sheet:
     def where(self, line: int, column: int | None = None, name: str | None = None) -> str:
         return place(self.label, line, column, name)
 
-    def _rows(self, lines: Iterator[str]) -> Iterator[Row]:
-        numbered = enumerate(lines, 1)
+    def looks_like_a_table(self) -> bool:
+        """Whether a fault is more likely in one cell or row than in the form of the whole."""
+        rows = [cells for cells in self.sample_cells if any(cells)] or [[]]
+        width, count = Counter(map(len, rows)).most_common(1)[0]
+        numbers = sum(not is_text(cell) for cells in rows for cell in cells[:20])
+        separated = self.delimiter != " " and width > 1 and count > max(0.6 * len(rows), 1)
+        return separated or 2 * numbers > len(rows) * min(width, 20)
+
+    def _rows(self, numbered: Iterator[tuple[int, str]]) -> Iterator[Row]:
         started = False
         for number, text in numbered:
             if started and text[:1].isalnum() and '"' not in text:

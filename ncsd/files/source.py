@@ -5,6 +5,7 @@ import io
 import os
 import stat
 import sys
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,18 +15,22 @@ from typing import Literal, TypeAlias, cast
 
 from ncsd import InputError
 from ncsd.files import limits
+from ncsd.files.notes import WrongForm
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Format: TypeAlias = Literal["text", "xlsx", "npy", "npz", "mat", "mtx"]
 
+_ARRAY_FORMS = {"npy": ".npy", "npz": ".npz", "mat": "a MATLAB file", "mtx": "MatrixMarket"}
 _BEST_DEFLATE_RATIO = 1032
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook: save it as .xlsx or CSV",
     b"BZh91AY": "packed with bzip2: unpack it, or use gzip",
     b"\xfd7zXZ": "packed with xz: unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "packed with zstd: unpack it, or use gzip",
     b"PAR1\x15": "a Parquet file: save it as CSV or .npy",
     b"\x89HDF": "an HDF5 file: save it as CSV or .npy",
-    b"MATLAB 5.0": "a MATLAB file: save it as CSV or .npy",
+    b"MATLAB 7.3": "in MATLAB's HDF5 format: save it with -v7",
+    b"\x89PNG": "a picture, not a table",
     b"%PDF-": "a PDF document, not a table",
     b"version https://git-lfs": "a Git LFS pointer: fetch the real file with 'git lfs pull'",
 }
@@ -37,15 +42,23 @@ class Source:
 
     label: str
     stream: io.BufferedReader
-    format: Literal["text", "npy", "npz"]
+    format: Format
     member: str | None
     live: bool
 
+    @property
+    def array_form(self) -> str | None:
+        """The form's name, if it holds arrays rather than cells."""
+        return _ARRAY_FORMS.get(self.format)
+
 
 @contextmanager
-def opened(path: PathLike) -> Iterator[Source]:
-    """Open ``path`` ("-" is standard input), and turn every failure to read into one message."""
-    label, member = _split_member(os.fspath(path))
+def opened(path: PathLike, accepted: str = "") -> Iterator[Source]:
+    """Open ``path`` ("-" is standard input), and turn every failure to read into one message.
+
+    ``accepted`` lists the forms that the caller reads, for a file that is in none of them.
+    """
+    label, member = split_member(os.fspath(path))
     try:
         with ExitStack() as stack:
             if label == "-":
@@ -61,16 +74,24 @@ def opened(path: PathLike) -> Iterator[Source]:
                 if status.st_size * _BEST_DEFLATE_RATIO > limits.MAX_BYTES:
                     _refuse_bomb(label, unpacked)
                 stream = cast(io.BufferedReader, unpacked)
-            yield Source(label, stream, _format(label, stream.peek(32)), member, live)
+            found = _format(label, stream.peek(32)[:200])
+            if live and found in ("npz", "mat"):  # their readers seek
+                stream = cast(io.BufferedReader, io.BytesIO(stream.read(limits.MAX_BYTES)))
+            if found == "npz" and _is_workbook(stream):
+                found = "xlsx"
+            yield Source(label, stream, found, member, live)
+    except WrongForm as error:
+        forms = f". The accepted forms are {accepted}" if accepted else ""
+        raise InputError(f"{error}{forms}") from None
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise InputError(f"{label} is damaged or cut short: {error}") from error
     except OSError as error:
         raise InputError(f"cannot read {label}: {error.strerror or error}") from error
 
 
-def _split_member(path: str) -> tuple[str, str | None]:
+def split_member(path: str) -> tuple[str, str | None]:
     file, _, member = path.rpartition(":")
-    return (file, member) if file.lower().endswith(".npz") else (path, None)
+    return (file, member) if file.lower().endswith((".npz", ".mat", ".xlsx")) else (path, None)
 
 
 def _refuse_bomb(label: str, unpacked: gzip.GzipFile) -> None:
@@ -80,10 +101,22 @@ def _refuse_bomb(label: str, unpacked: gzip.GzipFile) -> None:
     unpacked.seek(0)
 
 
-def _format(label: str, start: bytes) -> Literal["text", "npy", "npz"]:
+def _format(label: str, start: bytes) -> Format:
     for magic, problem in _FOREIGN.items():
         if start.startswith(magic):
-            raise InputError(f"{label} is {problem}")
+            raise WrongForm(f"{label} is {problem}")
     if start.startswith(b"\x93NUMPY"):
         return "npy"
+    if start.startswith(b"MATLAB 5.0"):
+        return "mat"
+    if start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \r\n").startswith(b"%%MatrixMarket"):
+        return "mtx"
     return "npz" if start.startswith((b"PK\x03\x04", b"PK\x05\x06")) else "text"
+
+
+def _is_workbook(stream: io.BufferedReader) -> bool:
+    try:
+        with zipfile.ZipFile(stream) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+    except (zipfile.BadZipFile, ValueError, RuntimeError):
+        return False  # the reader of arrays reports the damage

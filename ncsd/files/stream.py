@@ -4,20 +4,24 @@ from collections.abc import Generator, Iterator, Sequence
 
 from ncsd.files.body import Body
 from ncsd.files.cells import refuse_summary
-from ncsd.files.lines import read_lines
-from ncsd.files.sheet import Sheet
+from ncsd.files.choice import ColumnChoice
+from ncsd.files.columns import describe
+from ncsd.files.forms.detect import sheet_of
+from ncsd.files.notes import say_read
 from ncsd.files.source import PathLike, opened
-from ncsd.files.table import table_of_arrays, true_layout
+from ncsd.files.table import TABLE_FORMS, table_of_arrays, true_layout
 from ncsd.solvers.arrays import Floats
 
 
 class RowStream:
     """Yields each row once, as a 1-d array. ``row_name`` is that of the row last yielded."""
 
-    def __init__(self, path: PathLike, key: str | Sequence[str] | None = None) -> None:
+    def __init__(
+        self, path: PathLike, key: str | Sequence[str] | None, choice: ColumnChoice
+    ) -> None:
         self.column_names: tuple[str, ...] | None = None
         self.row_name: str | None = None
-        self._rows = self._read(path, key)
+        self._rows = self._read(path, key, choice)
         # Reading one row now finds the header, and reports a bad file before any work starts.
         self._first = next(self._rows, None)
 
@@ -32,22 +36,32 @@ class RowStream:
         """Close the file before its end."""
         self._rows.close()
 
-    def _read(self, path: PathLike, key: str | Sequence[str] | None) -> Generator[Floats]:
-        with opened(path) as source:
-            if source.format != "text":
-                yield from table_of_arrays(source, key).values
+    def _read(
+        self, path: PathLike, key: str | Sequence[str] | None, choice: ColumnChoice
+    ) -> Generator[Floats]:
+        with opened(path, TABLE_FORMS) as source:
+            if source.array_form:
+                table = table_of_arrays(source, key, choice)
+                for at, values in enumerate(table.values):
+                    self.row_name = table.row_names[at] if table.row_names else None
+                    yield values
                 return
-            sheet = Sheet(source.label, read_lines(source, endless=True), live=source.live)
-            layout = true_layout(path, source, sheet)
-            self.column_names = layout.column_names
-            body = Body(sheet, layout)
-            for row in body.rows(keep_blank_end=source.live):
-                names, values = body.read([row])
-                self.row_name = names[0] if names else None
-                yield values[0]
+            with sheet_of(source, key, streamed=True) as sheet:
+                layout = true_layout(path, source, sheet, choice)
+                self.column_names = layout.column_names
+                body = Body(sheet, layout)
+                for at, row in enumerate(body.rows(keep_blank_end=source.live)):
+                    names, values = body.read([row])
+                    if not at:
+                        facts = describe(layout, None, sheet.numbers.units)
+                        say_read(sheet.label, sheet.form, *facts)
+                    self.row_name = names[0] if names else None
+                    yield values[0]
             refuse_summary(self.row_name or "", f"{source.label}, last row")
 
 
-def stream_rows(path: PathLike, *, key: str | Sequence[str] | None = None) -> RowStream:
+def stream_rows(
+    path: PathLike, *, key: str | Sequence[str] | None = None, choice: ColumnChoice | None = None
+) -> RowStream:
     """Read what `read_table` reads, lazily. From a pipe ("-"), a row comes as its line does."""
-    return RowStream(path, key)
+    return RowStream(path, key, choice or ColumnChoice())

@@ -20,8 +20,8 @@ from ncsd.files.cells import guard, is_text
 from ncsd.files.output import check_output, replacing
 from ncsd.files.source import PathLike
 
-# Any separator that a spreadsheet may split at, and what our reader takes for a comment or JSON.
-_NEEDS_QUOTES = re.compile(r'[,;|\t"\r\n]|^[#%/\[{<]|^sep=', re.IGNORECASE)
+# Any separator that a spreadsheet may split at, and what our reader takes for another form.
+_NEEDS_QUOTES = re.compile(r'[,;|\t"\r\n]|^[#%/\[{<]|^sep=| : ', re.IGNORECASE)
 
 
 class RowWriter:
@@ -89,8 +89,9 @@ class RowWriter:
         if not self._piped and (self._accented or not (name or "").isascii()):
             self._file.write(codecs.BOM_UTF8)  # without it, Excel assumes a code page
         if self._column_names is not None:
+            framed, alone = name is not None, name is None and self._width == 1
             cells = [
-                _text_cell(c, among_numbers=_could_mislead(c, at, framed=name is not None))
+                _text_cell(c, among_numbers=_could_mislead(c, at, framed=framed), alone=alone)
                 for at, c in enumerate(self._column_names)
             ]
             corner = [] if name is None else [self._corner]
@@ -174,6 +175,7 @@ def _cell(value: object) -> str:
     return repr(int(value) if isinstance(value, bool) else value)
 
 
-def _text_cell(text: str, *, among_numbers: bool = False) -> str:
-    cell = guard(text, among_numbers=among_numbers)
-    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
+def _text_cell(text: str, *, among_numbers: bool = False, alone: bool = False) -> str:
+    cell = guard(text, among_numbers=among_numbers, alone=alone)
+    plain = not _NEEDS_QUOTES.search(cell) and not (alone and " " in cell)
+    return cell if plain else '"' + cell.replace('"', '""') + '"'

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from ncsd.cli.analysis.complete_inputs import read_gapped
+from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.files import read_table
 from tests.solvers.low_rank_cases import error, hide, planted
 from tests.support import run_ncsd
@@ -25,7 +27,7 @@ def test_a_table_is_filled_and_keeps_its_names(table, how):
     out = table.with_name("out.csv")
     done = run_ncsd("complete", table, "--rank", 2, "--out", out, "--json", *how)
     assert json.loads(done.stdout).items() >= {"converged": True, "rank": 2, "rows": 20}.items()
-    assert not done.stderr
+    assert "warning" not in done.stderr
     filled = read_table(out)
     assert (filled.row_names[0], filled.column_names[-1]) == ("s0", "day 59")
     assert error(filled.values, TRUTH) < 1e-6
@@ -90,3 +92,18 @@ def test_poor_and_negative_fills_are_warned_of(tmp_path, method):
     assert f"{(np.load(tmp_path / 'out.npy') < 0).sum()} fills are negative" in done.stderr
     run_ncsd("complete", "in.npy", "--out", "out.npy", "--non-negative", *flags, cwd=tmp_path)
     assert np.load(tmp_path / "out.npy").min() == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "userId,movieId,rating\n1,1,4\n1,2,\n2,1,3\n",
+        "1\t1\t4\t88\n1\t2\t5\t99\n2\t1\t3\t77\n",
+        "%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 4\n",
+        "".join(f"{i},{j},{j or ''}\n" for i in range(4) for j in range(4)),
+    ],
+)
+def test_a_list_of_entries_is_not_taken_for_a_table_in_silence(tmp_path, capsys, text):
+    (tmp_path / "in").write_text(text)
+    read_gapped(str(tmp_path / "in"), ColumnFlags())
+    assert "add --sparse" in capsys.readouterr().err

@@ -58,7 +58,7 @@ def test_it_writes_places_trust_and_what_has_no_anchor(files, tmp_path):
         ({"anchors": ANCHORS + "a,1,1\n"}, "anchors.csv, line 5.*'a' stands twice"),
         ({"anchors": ANCHORS.replace("6,0", "6,")}, "anchors.csv, line 3, column 3.*blank"),
         ({"anchors": "name,latitude,longitude\na,91,0\n"}, "line 2.*-90 to 90"),
-        ({"anchors": "name,x,y,z\na,0,0,1\nb,1,0,2\n"}, "in a plane"),
+        ({"anchors": "name,x,y,z\na,0,0,1\nb,1,0,\n"}, "line 3.*needs its z"),
         ({"anchors": "name,x,lon\na,0,0\n"}, "name,x,y or name,lat,lon"),
     ],
 )
@@ -69,7 +69,13 @@ def test_errors_name_the_file_and_the_place(files, texts, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["from,to,range\na,b,7\n", "src,dst,rtt_s\na,b,0.007\n", ",a,b\na,0,9\nb,7,0\n"]
+    "text",
+    [
+        "from,to,range\na,b,7\n",
+        "from,to,range (us)\na,b,7000\n",
+        "src,dst,rtt_s\na,b,0.007\n",
+        ",a,b\na,0,9\nb,7,0\n",
+    ],
 )
 def test_rtts_come_in_any_latency_layout(files, text):
     measured = inputs.read_rtts(files(ranges=text)[0], None)
@@ -88,7 +94,7 @@ async def test_hosts_are_placed_from_a_file_and_from_a_live_fleet(files, tmp_pat
     async def check(*source):
         await asyncio.to_thread(run_ncsd, "locate", *source, "--anchors", anchors, "--out", out)
         header, *rows = rows_of(out)
-        assert header == ["name", "lat", "lon", "trace", "trusted"]
+        assert header == ["name", "lat", "lon", "trace", "trusted", "radius_km"]
         assert [row[0] for row in rows] == ["host-5", "host-6"]
         assert great_circle_km(np.array(rows)[:, 1:3].astype(float), truth[5:]).max() < 200
 
@@ -107,3 +113,41 @@ async def test_hosts_are_placed_from_a_file_and_from_a_live_fleet(files, tmp_pat
             in_parts = inputs.ask_fleet(client, inputs.read_anchors(anchors))
     assert len(in_parts.pairs) == 20  # all but the two hosts that were asked apart
     assert in_parts.values == pytest.approx(rtt[tuple(in_parts.pairs.T)], rel=0.2)
+
+
+def test_units_are_converted_and_heights_are_used(files, tmp_path):
+    places = {"a": (0, 0, 3), "b": (9, 0, 2), "c": (0, 8, 2.5), "d": (9, 9, 4), "e": (4, -2, 0)}
+    rows = "".join(f"{name},{x},{y},{100 * z}\n" for name, (x, y, z) in places.items())
+    feet = {name: np.linalg.norm(np.subtract(p, (3, 4, 1))) / 0.3048 for name, p in places.items()}
+    ranges, anchors = files(
+        "tag,anchor,Distance [feet]\n" + "".join(f"t,{name},{r}\n" for name, r in feet.items()),
+        "anchor_id,x_m,y_m,height_cm\n" + rows,
+    )
+    flags = ["--ranges", ranges, "--anchors", anchors, "--out", tmp_path / "out.csv", "--json"]
+    done = run_ncsd("locate", *flags)
+    header, row = rows_of(tmp_path / "out.csv")
+    assert header == ["name", "x", "y", "trace", "trusted", "z"]
+    assert [*map(float, row[1:])] == pytest.approx([3, 4, 0, 1, 1], abs=1e-3)
+    assert (json.loads(done.stdout)["unit"], done.stderr.count("\n")) == ("m", 2)
+    done = run_ncsd("locate", *flags, "--unit", "km", "--height", 1)
+    assert json.loads(done.stdout)["trusted"] == 0
+    assert "nothing is trusted" in done.stderr
+
+
+def test_lengths_are_not_taken_for_rtts(files):
+    with pytest.raises(InputError, match="is in 'km', but lat,lon anchors need RTTs"):
+        inputs.read_rtts(files(ranges="from,to,range (km)\na,b,7\n")[0], None)
+
+
+def test_the_map_names_hosts_and_the_file_gives_their_radii(files, tmp_path):
+    truth = np.random.default_rng(0).uniform((40, -5), (60, 25), (45, 2))
+    rtt = 1 + 0.015 * great_circle_km(truth[:, None], truth)
+    matrix, anchors = files(
+        "\n".join(",".join(map(str, row)) for row in rtt),
+        "name,lat,lon\n" + "".join(f"host-{i},{a},{b}\n" for i, (a, b) in enumerate(truth[:12])),
+    )
+    out, plot = tmp_path / "out.csv", tmp_path / "map.svg"
+    run_ncsd("locate", "--ranges", matrix, "--anchors", anchors, "--out", out, "--plot", plot)
+    traces, radii = np.array(rows_of(out)[1:])[:, [3, 5]].astype(float).T
+    assert radii**2 == pytest.approx(traces)
+    assert plot.read_text().count("<!-- host-") >= 40

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def run_into(output, arguments):
     buffered = os.environ | {"PYTHONUNBUFFERED": ""}
     options = {"stdout": output, "stderr": subprocess.PIPE, "text": True, "timeout": 60}
     done = subprocess.run([*NCSD, *arguments], env=buffered, check=False, **options)
-    return done.returncode, done.stderr
+    return done.returncode, re.sub(r"^ncsd: read .*\n", "", done.stderr)
 
 
 def test_a_closed_pipe_ends_it_quietly(arguments):

@@ -5,7 +5,7 @@ import pytest
 
 from ncsd import InputError
 from ncsd.cli.analysis import regress_inputs as inputs
-from ncsd.files import read_table
+from ncsd.files import ColumnChoice, read_table
 from tests.solvers.regress_cases import related
 from tests.support import run_ncsd
 
@@ -96,9 +96,43 @@ def test_errors_name_the_file_and_the_place(write, features, targets, message):
     a, b = write("a.csv", features), write("b.csv", targets)
 
     def read_all():
-        table = inputs.read_features(a)
-        inputs.read_targets(b, table, a)
+        table, _ = inputs.read_samples(a, b, ColumnChoice(), None)
         inputs.predict(inputs.Weights(np.eye(2), None, ["p", "q"], None), "w", table, a)
 
     with pytest.raises(InputError, match=message):
         read_all()
+
+
+def test_one_file_holds_both_and_each_target_is_scored(write, tmp_path):
+    rng = np.random.default_rng(0)
+    p, q, noise = rng.normal(size=(3, 60)) * [[1e4], [1e-3], [1]]
+    rows = zip(p, p / 1e4 + q * 1e3 + 5, q, noise, strict=True)
+    data = write("a.csv", "p,s,q,t,note\n" + "".join(f"{a},{b},{c},{d},x\n" for a, b, c, d in rows))
+    flags = ["--features", data, "--target-columns", "s,t", "--skip-columns", "note", "--json"]
+    done = run_ncsd("regress", *flags, "--standardise", "--out", tmp_path / "w.csv")
+    scores = json.loads(done.stdout)["r_squared"]
+    assert scores["s"] > 0.9
+    assert scores["t"] < 0.05
+    assert read_table(tmp_path / "w.csv").row_names == ("p", "q", "(intercept)")
+    done = run_ncsd("regress", *flags, "--weights", tmp_path / "w.csv", "--out", tmp_path / "o.csv")
+    assert json.loads(done.stdout)["r_squared"]["s"] > 0.9
+
+
+@pytest.mark.parametrize("key", ["customerId", "Kunde"])
+def test_rows_are_paired_by_their_ids(write, key):
+    a, b = (
+        write("a.csv", f"p,{key}\n.1,7\n.2,3\n.3,9\n"),
+        write("b.csv", f"{key},s\n9,3\n7,1\n3,2\n"),
+    )
+    features, targets = inputs.read_samples(a, b, ColumnChoice(), None)
+    assert (features.column_names, targets.values.tolist()) == (("p",), [[1], [2], [3]])
+
+
+def test_a_target_that_is_a_feature_is_warned_of(write, capsys):
+    inputs.read_samples(
+        write("a.csv", FEATURES),
+        write("b.csv", FEATURES.replace("p", "s").replace("5", "6")),
+        ColumnChoice(),
+        None,
+    )
+    assert "the target(s) s are also features" in capsys.readouterr().err

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from ncsd import InputError
+from ncsd.cli.analysis.plots import plot_traffic
 from ncsd.cli.analysis.traffic_inputs import read_loads, read_routing, read_zeros
-from ncsd.files import read_table
+from ncsd.files import ColumnChoice, read_table
 from tests.solvers.traffic_cases import backbone
 from tests.support import run_ncsd
 
@@ -49,7 +50,8 @@ def test_names_are_matched_in_any_order_and_kept(files, tmp_path):
     }
     assert table.row_names == ("09:00", "09:10")
     assert "a → $c^$" in plot.read_text()
-    assert not done.stderr
+    assert "warning" not in done.stderr
+    assert "not its accuracy" in done.stdout
 
 
 def test_plain_arrays_and_a_run_cut_short(tmp_path):
@@ -111,3 +113,53 @@ def test_an_input_is_never_overwritten(files):
     done = run_ncsd("traffic", "--routing", links, "--loads", loads, "--out", loads, code=1)
     assert "also an input" in done.stderr
     assert loads.read_text() == LOADS
+
+
+@pytest.mark.parametrize("header", ["OSPF", "igpMetric", "Link Cost", "IS-IS weight"])
+def test_a_weight_has_many_spellings(files, header):
+    links = files(links=f"n,Source,Target,kbps,{header}\n1,a,b,9,1\n2,b,c,9,1\n3,a,c,9,5\n")[0]
+    assert not read_routing(links, True).shares[[2]].sum()  # a->c is longer than the way round
+
+
+def test_an_unknown_weight_is_warned_of_and_can_be_named(files, caplog):
+    links = files(links="from,to,Gewicht\na,b,1\nb,c,1\na,c,5\n")[0]
+    assert read_routing(links, True).shares[[2]].sum()
+    assert "no weight column, so every weight is 1, and the numbers in 'Gewicht'" in caplog.text
+    assert (
+        not read_routing(links, True, ColumnChoice.parse("weight=gewicht", None)).shares[[2]].sum()
+    )
+
+
+def test_counters_are_warned_of_or_become_rates(files, capsys):
+    rows = [
+        (1_700_000_000 + 60 * t * t, *(600 * t * t * k for k in (1, 2, 3, 4))) for t in range(6)
+    ]
+    rows[5] = (*rows[5][:4], 7)
+    text = "ts,a-b,b-a,b-$c^$,$c^$-b\n" + "".join(",".join(map(str, r)) + "\n" for r in rows)
+    links, loads, _ = files(loads=text)
+    routing = read_routing(links, False)
+    read_loads(loads, routing)
+    assert "add --counters" in capsys.readouterr().err
+    rates, labels = read_loads(loads, routing, counters=True)
+    np.testing.assert_array_equal(rates, [[20, 10, 30, 40]] * 4 + [[20, 10, 30, np.nan]])
+    assert labels[0] == "1700000060"
+
+
+def test_loads_have_one_unit(files):
+    links, loads, _ = files(loads="a->b (Mbps),b->a_mbps\n1,2\n")
+    assert read_loads(loads, read_routing(links, False))[0][0, :2].tolist() == [2, 1]
+    with pytest.raises(InputError, match="mixes the units Mbps and kbit/s"):
+        read_loads(files(loads="a->b (Mbps),b->a [kbit/s]\n1,2\n")[1], read_routing(links, False))
+
+
+@pytest.mark.parametrize(
+    ("labels", "shown"),
+    [
+        (["1714557600", "1714561200"], "10:30"),
+        (["2024-05-01T10:00+02:00", "2024-05-01T09:00Z"], "10:30"),
+        (["early", "late"], "late"),
+    ],
+)
+def test_the_plot_has_the_times_of_the_file(tmp_path, labels, shown):
+    plot_traffic(tmp_path / "a.svg", np.ones((2, 4)), "ab", labels)
+    assert f"<!-- {shown} -->" in (tmp_path / "a.svg").read_text()

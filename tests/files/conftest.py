@@ -1,3 +1,5 @@
+import logging
+
 import pytest
 
 
@@ -11,3 +13,14 @@ def saved(tmp_path):
         return path
 
     return save
+
+
+@pytest.fixture
+def notes(caplog):
+    """The lines that say what was read, and the warnings, each as one text."""
+    caplog.set_level(logging.INFO, "ncsd.files")
+
+    def of_level(level):
+        return "\n".join(r.getMessage() for r in caplog.records if r.levelno == level)
+
+    return lambda: (of_level(logging.INFO), of_level(logging.WARNING))

@@ -64,7 +64,7 @@ def test_what_is_no_table_of_numbers_is_named(tmp_path):
         "objects.npy": "pickled",
         "complex.npy": "real numbers are needed",
         "cut.npz": "damaged or cut short",
-        "book.xlsx": "save the sheet as CSV",
+        "book.xlsx": "damaged workbook",
         "absent.csv": "No such file",
         ".": "Is a directory",
     }.items():

@@ -41,6 +41,12 @@ AWKWARD = [
     "from",
     "to",
     "rtt",
+    "user_id",
+    "---",
+    "@relation",
+    "node 1",
+    "graph",
+    "a : 1",
 ]
 names = st.sampled_from(AWKWARD) | st.text("ab1 ,;|\"'=#é東[{%.", min_size=1, max_size=6).filter(
     lambda name: name == unicodedata.normalize("NFC", name.strip())
@@ -62,6 +68,13 @@ def test_a_table_reads_back_exactly(tmp_path_factory, data):
     table = read_table(path)
     assert_array_equal(table.values, values)
     assert (table.row_names, table.column_names) == (rows, columns)
+
+
+@pytest.mark.parametrize("name", ["2.5", "PM2.5", "1a", "#d", "'2.5", "'v1,5", "user_id", "node 1"])
+def test_a_lone_column_keeps_a_name_that_looks_like_a_number(tmp_path, name):
+    write_table(tmp_path / "a.csv", [[1]], column_names=[name])
+    table = read_table(tmp_path / "a.csv")
+    assert (table.column_names, table.values.tolist()) == ((name,), [[1]])
 
 
 @settings(max_examples=300)

@@ -123,7 +123,7 @@ def test_a_tiny_table_needs_a_rank_and_gets_no_score():
         completed(sample)
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
+@settings(max_examples=25)
 @given(st.integers(0, 10**6))
 def test_any_table_keeps_its_entries_and_gets_finite_fills(seed):
     rng = np.random.default_rng(seed)

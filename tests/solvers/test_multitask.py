@@ -101,3 +101,24 @@ def test_nothing_to_learn_gives_the_means(mu):
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         regress(**({"features": [[1.0], [2.0]], "targets": [1.0, 2.0], "mu": 1.0} | change))
+
+
+def test_standardising_makes_units_irrelevant():
+    features, targets = related(60, 6, 4)
+    targets[::3, 1], features[:, 5] = np.nan, 0.1
+    across, up = 10.0 ** np.arange(-3, 3), np.array([1e-3, 1, 1e4, 7])
+    plain = regress(features, targets, standardise=True)
+    scaled = regress(features * across + 50, targets * up - 9, standardise=True)
+    expected = plain.predict(features)
+    assert (scaled.predict(features * across + 50) + 9) / up == pytest.approx(expected, abs=1e-3)
+    assert scaled.r_squared == pytest.approx(plain.r_squared, abs=1e-3)
+
+
+@pytest.mark.parametrize("mu", [None, 0.01])
+def test_r_squared_is_that_of_new_rows(mu):
+    features, targets = related(4000, 40, 3, noise=3.0)
+    targets[:, 2] = np.random.default_rng(1).normal(size=4000)
+    fit = regress(features[:400], targets[:400], mu=mu, intercept=True, score=True)
+    misses = np.mean((fit.predict(features[400:]) - targets[400:]) ** 2, axis=0)
+    assert fit.r_squared == pytest.approx(1 - misses / targets.var(axis=0), abs=0.1)
+    assert fit.r_squared[2] < 0  # on the fitted rows, even noise seems explained

@@ -1,68 +1,62 @@
-"""Reads a matrix as a list of entries, for ``ncsd complete`` by GROUSE."""
+"""Reads a table with gaps, whole or as a list of entries, for ``complete`` and ``track``."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from ncsd.errors import InputError
-from ncsd.files import read_arrays, read_records, read_table
-from ncsd.solvers.arrays import Floats, Ints
+from ncsd.cli.analysis.options import ColumnFlags
+from ncsd.cli.terminal import warn
+from ncsd.files import RowStream, Table, has_columns, load_table, stream_rows
+from ncsd.files.checks import are_counters
+from ncsd.files.entries import ENTRY_COLUMNS, Listed, load_entries
+from ncsd.files.table import TABLE_FORMS
+from ncsd.solvers.arrays import Floats
 
 
-@dataclass(frozen=True)
-class Listed:
-    rows: Ints
-    columns: Ints
-    values: Floats
-    shape: tuple[int, int]
-    row_names: tuple[str, ...] | None = None
-    column_names: tuple[str, ...] | None = None
+def read_gapped(file: str, picks: ColumnFlags) -> Table:
+    is_list, table = _has_entry_header(file), None
+    try:
+        with picks.choosing() as choice:
+            table = load_table(file, replace(choice, find_ids=not is_list))
+    finally:  # also where the list's names are refused as no numbers
+        if table and not np.isnan(table.values).any():
+            warn(
+                f"nothing is missing in {file}, so there is nothing to fill: if it is a list of "
+                "entries, such as row,column,value, ratings or MatrixMarket, add --sparse"
+            )
+        elif is_list or (table and _are_entries(table.values)):
+            warn(f"{file} looks like a list of entries, but is read as a table: add --sparse")
+    if not is_list and are_counters(table.values):
+        warn(f"{file}: the columns only rise; if they are counters, fill their differences instead")
+    return table
 
 
-def read_entries(file: str, sparse: bool) -> Listed:
-    listed = _scipy_entries if file.lower().endswith(".npz") else _text_entries
-    return listed(file) if sparse else _table_entries(file)
-
-
-def _table_entries(file: str) -> Listed:
-    table = read_table(file)
+def read_entries(file: str, sparse: bool, picks: ColumnFlags) -> Listed:
+    if sparse:
+        with picks.choosing() as choice:
+            return load_entries(file, choice)
+    table = read_gapped(file, picks)
     rows, columns = np.nonzero(~np.isnan(table.values))
     height, width = table.values.shape
     values = table.values[rows, columns]
     return Listed(rows, columns, values, (height, width), table.row_names, table.column_names)
 
 
-def _text_entries(file: str) -> Listed:
-    """Labels that are all whole numbers count from 0; any others are names."""
-
-    def positions(labels: list[str]) -> tuple[Ints, tuple[str, ...] | None]:
-        names = tuple(dict.fromkeys(labels))
-        counted = all(name.isascii() and name.isdigit() and len(name) < 8 for name in names)
-        position = {name: int(name) if counted else index for index, name in enumerate(names)}
-        return np.array([position[label] for label in labels]), None if counted else names
-
-    aliases = {"row": ("i",), "column": ("col", "j"), "value": ("val",)}
-    records = read_records(file, text=("row", "column"), numbers=("value",), aliases=aliases)
-    rows, row_names = positions(records.text["row"])
-    columns, column_names = positions(records.text["column"])
-    shape = (int(rows.max()) + 1, int(columns.max()) + 1)
-    return Listed(rows, columns, records.numbers["value"], shape, row_names, column_names)
+def read_vectors(file: str, picks: ColumnFlags) -> RowStream:
+    if _has_entry_header(file):
+        warn(f"{file} looks like a list of entries, but each row is read as a vector")
+    with picks.choosing() as choice:
+        return stream_rows(file, choice=choice)
 
 
-def _scipy_entries(file: str) -> Listed:
-    """By hand, since SciPy's own loader trusts the file's indices and sizes."""
-    arrays = read_arrays(file)
-    try:
-        height, width = map(int, arrays["shape"])
-        values = arrays["data"].astype(np.float64, casting="same_kind")
-        if (layout := arrays["format"].astype(str).item()) == "coo":
-            rows, columns = (
-                arrays["coords"] if "coords" in arrays else (arrays["row"], arrays["col"])
-            )
-        else:
-            outer = np.searchsorted(arrays["indptr"], np.arange(len(values)), side="right") - 1
-            inner = arrays["indices"]
-            rows, columns = {"csr": (outer, inner), "csc": (inner, outer)}[layout]
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{file} is not a COO, CSR or CSC matrix from SciPy's save_npz") from error
-    return Listed(rows, columns, values, (height, width))
+def _has_entry_header(file: str) -> bool:
+    return has_columns(file, *ENTRY_COLUMNS, aliases=ENTRY_COLUMNS, accepted=TABLE_FORMS)
+
+
+def _are_entries(values: Floats) -> bool:
+    """Whether the first two of a few columns are whole, never blank, and distinct only together."""
+    labels = values[:1000, :2]
+    if values.shape[1] not in (3, 4) or len(values) < 10 or (labels % 1 != 0).any():
+        return False
+    most = max(len(np.unique(column)) for column in labels.T)
+    return 2 * most <= len(np.unique(labels, axis=0)) == len(labels)

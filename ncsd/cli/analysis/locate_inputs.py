@@ -1,7 +1,7 @@
 """Reads anchors, and ranges or round-trip times from a file or a fleet."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,18 +10,23 @@ import numpy as np
 from ncsd.cli.analysis import matching
 from ncsd.cli.terminal import warn
 from ncsd.errors import InputError
-from ncsd.files import NamedColumns, has_columns, read_latency, read_records
+from ncsd.files import ColumnChoice, NamedColumns, has_columns, load_latency, read_records
+from ncsd.files.cells import MS_PER_UNIT, unit_named
+from ncsd.files.headers import METRES_PER_UNIT, length_named
+from ncsd.files.ranges import length_in, load_ranges
 from ncsd.solvers.arrays import Floats, Ints
 
 if TYPE_CHECKING:
     from ncsd.client import BlockingClient
 
 _ANCHOR_ALIASES = {
-    "name": ("host", "id", "node", "anchor"),
+    "name": ("host", "id", "node", "anchor", "anchor id", "beacon", "station", "site", "label"),
+    "x": ("easting", "east"),
+    "y": ("northing", "north"),
+    "z": ("height", "h", "elevation", "altitude", "alt"),
     "lat": ("latitude",),
     "lon": ("longitude", "lng", "long"),
 }
-_RANGE_ALIASES = matching.END_ALIASES | {"range": ("distance", "dist")}
 _HOSTS_A_REQUEST = 1_000
 _ANCHORS_A_REQUEST = 300
 _MAX_FLEET = 4_000
@@ -30,7 +35,9 @@ _MAX_FLEET = 4_000
 @dataclass(frozen=True)
 class Anchors:
     records: NamedColumns
-    axes: tuple[str, str]
+    axes: tuple[str, ...]
+    places: Floats
+    unit: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -47,49 +54,108 @@ class Measurements:
     names: Sequence[str]
     pairs: Ints
     values: Floats
+    unit: str | None = None
 
 
-def read_anchors(path: Path) -> Anchors:
+def read_anchors(path: Path, choice: ColumnChoice | None = None) -> Anchors:
     every = ("x", "y", "lat", "lon")
     records = read_records(
-        path, text=("name",), numbers=every, optional=(*every, "z"), aliases=_ANCHOR_ALIASES
+        path,
+        text=("name", "unit"),
+        numbers=every,
+        optional=(*every, "z", "unit"),
+        aliases=_ANCHOR_ALIASES,
+        choice=choice and choice.only_roles(),
+        key="anchors",
+        accepted="name,x,y or name,x,y,z or name,lat,lon rows, as CSV, Markdown or .xlsx",
     )
     complete = [axes for axes in (every[:2], every[2:]) if set(axes) <= set(records.numbers)]
     if len(complete) != 1:
         raise InputError(f"{path} must have either the columns name,x,y or name,lat,lon")
-    if len(np.unique(records.numbers.get("z", []))) > 1:
-        raise InputError(f"{path} has a column z, but positions are found in a plane: remove it")
-    matching.refuse_blank_names(records, "name")
+    # A column z that is 0 or blank throughout only fills a program's third field.
+    has_heights = complete[0] == ("x", "y") and np.nan_to_num(records.numbers.get("z", [])).any()
+    axes = (*complete[0], "z") if has_heights else complete[0]
+    records.refuse_blank_names("name")
     matching.numbered(records.text["name"], lambda row: records.where(row, "name"))
-    for axis in complete[0]:
+    for axis in axes:
         limit = {"lat": 90, "lon": 360}.get(axis, np.inf)
         rule = f"an anchor needs its {axis}" + f", from -{limit} to {limit}" * (limit < np.inf)
-        matching.refuse_numbers(records, axis, ~(np.abs(records.numbers[axis]) <= limit), rule)
-    return Anchors(records, complete[0])
+        records.refuse_numbers(axis, ~(np.abs(records.numbers[axis]) <= limit), rule)
+    anchors = Anchors(records, axes, np.column_stack([records.numbers[axis] for axis in axes]))
+    return anchors if anchors.on_earth else _in_one_unit(path, anchors)
 
 
-def read_ranges(path: Path) -> Measurements:
-    records = read_records(path, text=("from", "to"), numbers=("range",), aliases=_RANGE_ALIASES)
-    matching.refuse_blank_names(records, "from", "to")
-    ranges = records.numbers["range"]
-    matching.refuse_numbers(records, "range", ranges < 0, "a range cannot be negative")
-    numbers: dict[str, int] = {}
-    ends = zip(records.text["from"], records.text["to"], strict=True)
-    pairs = np.array([[numbers.setdefault(name, len(numbers)) for name in pair] for pair in ends])
-    looped = (pairs[:, 0] == pairs[:, 1]) & (ranges > 0)
-    matching.refuse_numbers(records, "range", looped, "a point's range to itself is 0")
-    if np.isnan(ranges).all():
-        raise InputError(f"{path}: every range is blank")
-    return Measurements(str(path), list(numbers), pairs, ranges)
+def _in_one_unit(path: Path, anchors: Anchors) -> Anchors:
+    """That of the first axis which states one. It also serves the axes that state none."""
+    records = anchors.records
+    if len(of_rows := set(records.text.get("unit", [])) - {""}) > 1:
+        raise InputError(f"{path} has the units {' and '.join(sorted(of_rows))}: use one")
+    stated = [_length(path, records.units.get(axis)) for axis in anchors.axes]
+    unit = _length(path, next(iter(of_rows), None)) or length_in(records.titles)
+    unit = next(filter(None, stated), unit)
+    scales = [_ratio(own or unit, unit) for own in stated]
+    return replace(anchors, places=anchors.places * scales, unit=unit)
 
 
-def read_rtts(path: Path, unit: str | None) -> Measurements:
+def with_heights(anchors: Anchors, path: Path) -> Anchors:
+    if "z" not in anchors.records.numbers:
+        raise InputError(f"--height needs the anchors' heights: give {path} a column z")
+    places = np.column_stack([anchors.places, np.zeros(len(anchors.places))])
+    return replace(anchors, axes=("x", "y", "z"), places=places[:, :3])
+
+
+def _length(path: Path, written: str | None) -> str | None:
+    if written and not length_named(written):
+        known = ", ".join(METRES_PER_UNIT)
+        warn(f"{path}: '{written}' is none of the lengths {known}, so it is not converted")
+    return length_named(written or "")
+
+
+def _ratio(unit: str | None, to: str | None) -> float:
+    return METRES_PER_UNIT[unit] / METRES_PER_UNIT[to] if unit and to else 1.0
+
+
+def read_ranges(
+    path: Path, choice: ColumnChoice | None = None, unit: str | None = None
+) -> Measurements:
+    """``unit`` beats the file's own."""
+    found = load_ranges(path, choice or ColumnChoice())
+    if unit and not length_named(unit) and not unit_named(unit):
+        raise InputError(f"unknown unit '{unit}': use one of {', '.join(METRES_PER_UNIT)}")
+    if unit and not length_named(unit):
+        warn(f"--unit {unit} is for lat,lon anchors, and is not used: ranges are lengths")
+    unit = length_named(unit or "") or _length(path, found.unit)
+    return Measurements(str(path), found.names, found.pairs, found.values, unit)
+
+
+def in_unit_of(anchors: Anchors, path: Path, measured: Measurements) -> Measurements:
+    ours, theirs = measured.unit, anchors.unit
+    if ours and not theirs:
+        warn(
+            f"{path} states no unit, so it is taken to be in {ours}, as the ranges are; "
+            "if it is not, write its header as x (m)"
+        )
+    elif theirs and not ours:
+        warn(
+            f"{measured.source} states no unit, so it is taken to be in {theirs}, as the "
+            "anchors are; if it is not, give --unit"
+        )
+    return replace(measured, values=measured.values * _ratio(ours, theirs), unit=theirs or ours)
+
+
+def read_rtts(path: Path, unit: str | None, choice: ColumnChoice | None = None) -> Measurements:
     """Any latency file, or from,to,range with RTTs for ranges. Of a series, each pair's least."""
-    if has_columns(path, "range"):
-        if unit:
-            raise InputError(f"--unit needs {path} to name its column rtt, not range")
-        return read_ranges(path)
-    latency = read_latency(path, unit=unit)
+    choice = choice or ColumnChoice()
+    if "rtt" not in choice.roles and has_columns(path, "range", choice=choice.only_roles()):
+        found = load_ranges(path, choice)
+        written = unit or found.unit or "ms"
+        if (time := unit_named(written)) is None:
+            raise InputError(
+                f"{path} is in '{written}', but lat,lon anchors need RTTs in s, ms, us or ns; "
+                "for lengths, give the anchors as name,x,y"
+            )
+        return Measurements(str(path), found.names, found.pairs, found.values * MS_PER_UNIT[time])
+    latency = load_latency(path, unit, choice, mesh=False)
     rtt = latency.rtt_ms if latency.series is None else np.fmin.reduce(latency.series)
     return Measurements(str(path), latency.names, *_pairs_of(rtt))
 
@@ -134,7 +200,6 @@ def known_places(anchors: Anchors, measured: Measurements) -> Floats:
             raise InputError(problem + matching.suggestion(name, others))
         unused = matching.some_of([anchors.names[row] for row in absent])
         warn(f"{problem}; going on without {unused}")
-    places = np.column_stack([anchors.records.numbers[axis] for axis in anchors.axes])
-    known = np.full((len(numbers), 2), np.nan)
-    known[[numbers[anchors.names[row]] for row in rows]] = places[rows]
+    known = np.full((len(numbers), len(anchors.axes)), np.nan)
+    known[[numbers[anchors.names[row]] for row in rows]] = anchors.places[rows]
     return known

@@ -6,13 +6,10 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 
 from ncsd.errors import InputError
-from ncsd.files import NamedColumns, Table
+from ncsd.files import Table
+from ncsd.files.records import broken_rule
 from ncsd.solvers.arrays import Bools, Ints
 
-END_ALIASES = {
-    "from": ("source", "src", "origin", "tail", "a"),
-    "to": ("destination", "dst", "dest", "target", "head", "b"),
-}
 _LISTED = 5
 _MAX_SUGGESTED_FROM = 20_000
 
@@ -57,7 +54,8 @@ def some_of(names: Sequence[str]) -> str:
 
 
 def header_of(path: object, table: Table) -> Place:
-    return lambda column: f"{path}, header, column {column + 1 + (table.row_names is not None)}"
+    columns = table._columns or range(table.values.shape[1])
+    return lambda column: f"{path}, header, column {columns[column] + 1}"
 
 
 def label_of(table: Table) -> Place:
@@ -67,23 +65,4 @@ def label_of(table: Table) -> Place:
 def refuse_cells(table: Table, wrong: Bools, rule: str) -> None:
     if wrong.any():
         row, column = np.unravel_index(wrong.argmax(), wrong.shape)
-        raise _broken(table.where(int(row), int(column)), rule, table.values[row, column])
-
-
-def refuse_numbers(records: NamedColumns, column: str, wrong: Bools, rule: str) -> None:
-    if wrong.any():
-        row = int(wrong.argmax())
-        raise _broken(records.where(row, column), rule, records.numbers[column][row])
-
-
-def refuse_blank_names(records: NamedColumns, *columns: str) -> None:
-    for column in columns:
-        if "" in records.text[column]:
-            place = records.where(records.text[column].index(""), column)
-            raise InputError(f"{place}: the name is blank")
-
-
-def _broken(place: str, rule: str, value: float) -> InputError:
-    return InputError(
-        f"{place}: {rule}, but this is {'blank' if np.isnan(value) else f'{value:g}'}"
-    )
+        raise broken_rule(table.where(int(row), int(column)), rule, table.values[row, column])

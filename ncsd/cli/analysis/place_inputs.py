@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.errors import InputError
-from ncsd.files import read_latency, read_records
+from ncsd.files import load_latency, read_records
 from ncsd.service.placing import Siting
 from ncsd.service.spelling import did_you_mean
 from ncsd.wire.plans import MAX_WEIGHT, Placement, PlaceRequest
@@ -32,13 +33,14 @@ def read_weights(path: Path) -> dict[str, float]:
 
 
 def place_on_file(
-    request: PlaceRequest, matrix: Path, unit: str | None, tag_file: Path | None
+    request: PlaceRequest, matrix: Path, unit: str | None, tag_file: Path | None, picks: ColumnFlags
 ) -> Placement:
     if not tag_file and (request.tag or request.for_ or request.spread):
         raise InputError(
             "a latency file has no tags: give --tag-file, or name hosts with --among and --weights"
         )
-    latency = read_latency(matrix, unit=unit)
+    with picks.choosing() as choice:
+        latency = load_latency(matrix, unit, choice, mesh=False)
     tags: dict[str, list[str]] = {name: [] for name in latency.names}
 
     def check(name: str, where: str) -> None:

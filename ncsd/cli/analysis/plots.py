@@ -10,11 +10,13 @@ import matplotlib
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ncsd.cli.analysis.times import times_of
 from ncsd.files import replacing
-from ncsd.solvers.arrays import Bools, Floats
+from ncsd.solvers.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from ncsd.cli.analysis.locate_inputs import Measurements
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
 _MAX_LABELS = 40
 _LABEL_LENGTH = 28
 _LARGEST_PAIRS = 6
+_TIME_TICKS = 8
+_MAX_NAMES = 400
 _MAX_LINES = 20_000
 
 
@@ -44,7 +48,9 @@ def _label(name: str) -> str:
     return text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…"
 
 
-def plot_traffic(path: Path, traffic: Floats, nodes: Sequence[str]) -> None:
+def plot_traffic(
+    path: Path, traffic: Floats, nodes: Sequence[str], intervals: Sequence[str] | None
+) -> None:
     """The mean traffic matrix, and the largest pairs over time."""
     count, mean = len(nodes), traffic.mean(axis=0)
     labels = [_label(name) for name in nodes]
@@ -57,19 +63,36 @@ def plot_traffic(path: Path, traffic: Floats, nodes: Sequence[str]) -> None:
             matrix.set_xticks(range(count), labels, rotation=90, fontsize=8)
             matrix.set_yticks(range(count), labels, fontsize=8)
         largest = np.argsort(-mean)[:_LARGEST_PAIRS]
-        intervals = np.arange(1, len(traffic) + 1)
-        lines = series.plot(intervals, traffic[:, largest], ".-" if len(traffic) < 30 else "-")
+        moments = _time_axis(series, intervals, len(traffic))
+        lines = series.plot(moments, traffic[:, largest], ".-" if len(traffic) < 30 else "-")
         names = [f"{labels[pair // count]} → {labels[pair % count]}" for pair in largest]
         series.figure.legend(lines, names, loc="outside lower right", ncols=3, frameon=False)
-        series.set(title="The largest pairs", xlabel="interval", ylabel="traffic", ylim=(0, None))
-        series.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        series.set(title="The largest pairs", ylabel="traffic", ylim=(0, None))
+
+
+def _time_axis(axes: Any, labels: Sequence[str] | None, count: int) -> Any:
+    """Where each row goes: at its time, or else at its number, under its label if it has one."""
+    if (times := times_of(labels)) and times[0] < times[-1]:
+        zone = times[0].tzinfo
+        locator = AutoDateLocator(tz=zone, maxticks=8, minticks=3)  # type: ignore[no-untyped-call]
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=zone))  # type: ignore[no-untyped-call]
+        axes.set_xlabel(f"time ({zone})" if zone else "time")
+        return times
+    axes.set_xlabel("interval")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if labels:
+        rows = range(0, count, -(-count // _TIME_TICKS))
+        shown = [_label(labels[row]) for row in rows]
+        axes.set_xticks([row + 1 for row in rows], shown, rotation=30, ha="right")
+    return np.arange(1, count + 1)
 
 
 def plot_locations(
     path: Path, found: "Locations", measured: "Measurements", is_anchor: Bools, on_earth: bool
 ) -> None:
     """Anchors, trusted points and doubtful ones; in the plane, the ranges too."""
-    points = found.positions[:, ::-1] if on_earth else found.positions
+    points = found.positions[:, ::-1] if on_earth else found.positions[:, :2]
     size = float(np.clip(4_000 / len(points), 6, 40))
     with _panels(path, 1, width=7.5) as (axes,):
         if not on_earth and len(measured.pairs) <= _MAX_LINES:
@@ -81,13 +104,33 @@ def plot_locations(
         ):
             text = f"{label} ({chosen.sum():,})"
             axes.scatter(*points[chosen].T, size, colour, marker=marker, label=text, zorder=3)
-        for index in np.flatnonzero(found.anchored) if len(points) <= _MAX_LABELS else ():
-            name = _label(measured.names[int(index)])
-            axes.annotate(name, points[index], (4, 4), textcoords="offset points", fontsize=8)
         latitude = np.radians(np.clip(np.nanmedian(points[:, 1]), -70, 70)) if on_earth else 0.0
         axes.set_aspect(1 / np.cos(latitude), adjustable="datalim")
         axes.set(xlabel="longitude" if on_earth else "x", ylabel="latitude" if on_earth else "y")
         axes.figure.legend(loc="outside upper center", ncols=3, frameon=False)
+        shown = np.flatnonzero(found.anchored)
+        _name_points(
+            axes, points, measured.names, shown[np.argsort(is_anchor[shown], kind="stable")]
+        )
+
+
+def _name_points(axes: Any, points: Floats, names: Sequence[str], order: Ints) -> None:
+    """Each name goes in the first free corner of its point. In a crowd, it is left out."""
+    axes.figure.draw_without_rendering()
+    few = len(order) <= _MAX_LABELS
+    taken: list[Any] = []
+    for index in order[:: len(order) // _MAX_NAMES + 1]:
+        text = axes.annotate(
+            _label(names[index]), points[index], (0, 0), textcoords="offset points", in_layout=False
+        )
+        for x, y in ((3, 3), (3, -3), (-3, 3), (-3, -3)):
+            corner = {"ha": "left" if x > 0 else "right", "va": "bottom" if y > 0 else "top"}
+            text.set(position=(x, y), fontsize=8 if few else 6, **corner)
+            if not (box := text.get_window_extent()).count_overlaps(taken):
+                taken.append(box)
+                break
+        else:
+            text.set_visible(few)
 
 
 def plot_regression(

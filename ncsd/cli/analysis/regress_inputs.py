@@ -1,5 +1,6 @@
 """Reads features and targets with their rows lined up, and reads and writes weights."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -8,8 +9,19 @@ from typing import Any
 import numpy as np
 
 from ncsd.cli.analysis import matching
+from ncsd.cli.terminal import warn
 from ncsd.errors import InputError
-from ncsd.files import Table, read_arrays, read_table, write_arrays, write_table
+from ncsd.files import (
+    ColumnChoice,
+    Table,
+    load_table,
+    read_arrays,
+    read_table,
+    write_arrays,
+    write_table,
+)
+from ncsd.files.choice import items_of
+from ncsd.files.notes import say_read
 from ncsd.solvers.arrays import Floats
 
 FORMAT, VERSION = "ncsd-regress", 1
@@ -24,18 +36,82 @@ class Weights:
     targets: Sequence[str] | None
 
 
-def read_features(path: Path) -> Table:
-    table = read_table(path, key=("features", "X"))
+def read_samples(
+    features_path: Path, targets_path: Path | None, choice: ColumnChoice, target_columns: str | None
+) -> tuple[Table, Table | None]:
+    """The features, and any targets in the order of their rows.
+
+    The choice's picks are features. Where one file holds both, a target is no feature.
+    """
+    wanted = items_of(target_columns)
+    targets_path = targets_path or (features_path if wanted else None)
+    if targets_path is None:
+        return read_features(features_path, choice), None
+    shared = os.path.realpath(targets_path) == os.path.realpath(features_path)
+    features = read_features(features_path, replace(choice, skip=choice.skip + wanted * shared))
+    targets = _load_targets(targets_path, replace(choice, keep=wanted))
+    if not shared:
+        features, targets = _keyed(features, targets)
+    targets = _lined_up(targets, targets_path, features, features_path)
+    _warn_of_copies(features, targets)
+    return features, targets
+
+
+def read_features(path: Path, choice: ColumnChoice | None = None) -> Table:
+    table = load_table(path, choice or ColumnChoice(), key=("features", "X"))
     matching.refuse_cells(table, np.isnan(table.values), "every feature needs a value")
     matching.numbered(table.column_names or (), matching.header_of(path, table))
     return table
 
 
-def read_targets(path: Path, features: Table, features_path: Path) -> Table:
-    """In the order of the features' rows."""
-    table = read_table(path, key=("targets", "Y"))
+def _load_targets(path: Path, choice: ColumnChoice) -> Table:
+    table = load_table(path, choice, key=("targets", "Y"))
     if len(empty := np.flatnonzero(np.isnan(table.values).all(axis=0))):
         raise InputError(f"{table.where(0, empty[0])}: this target has no value in any row")
+    return table
+
+
+def _keyed(features: Table, targets: Table) -> tuple[Table, Table]:
+    """A column with one header and the same distinct whole numbers in both names the rows."""
+    tables = (features, targets)
+    if features.row_names and targets.row_names:
+        return tables
+    for name in features.column_names or ():
+        if name not in (targets.column_names or ()) or min(t.values.shape[1] for t in tables) < 2:
+            continue
+        ours, theirs = (np.sort(t.values[:, (t.column_names or ()).index(name)]) for t in tables)
+        if np.array_equal(ours, theirs) and np.diff(ours).all() and not (ours % 1).any():
+            warn(f"'{name}' has the same ids in both files, so it pairs the rows and is not fitted")
+            return _named_by(features, name), _named_by(targets, name)
+    return tables
+
+
+def _named_by(table: Table, name: str) -> Table:
+    at = (table.column_names or ()).index(name)
+    *places, _ = table._columns or ()
+    return replace(
+        table,
+        values=np.delete(table.values, at, axis=1),
+        row_names=tuple(f"{value:.0f}" for value in table.values[:, at]),
+        column_names=tuple(other for other in table.column_names or () if other != name),
+        _columns=(*places[:at], *places[at + 1 :], places[at]),
+    )
+
+
+def _warn_of_copies(features: Table, targets: Table) -> None:
+    known = {hash(column.tobytes()) for column in features.values.T if np.ptp(column)}
+    names = targets.column_names or [str(at + 1) for at in range(targets.values.shape[1])]
+    copies = [n for n, c in zip(names, targets.values.T, strict=True) if hash(c.tobytes()) in known]
+    if copies:
+        warn(
+            f"the target(s) {matching.some_of(copies)} are also features, so predicting them "
+            "shows nothing: name the targets with --target-columns, or use --skip-columns"
+        )
+
+
+def _lined_up(table: Table, path: Path, features: Table, features_path: Path) -> Table:
+    if bool(table.row_names) != bool(features.row_names):
+        warn(f"only one of {features_path} and {path} names its rows, so they are paired in order")
     if not (table.row_names and features.row_names) or table.row_names == features.row_names:
         if len(table.values) != len(features.values):
             raise InputError(
@@ -104,6 +180,7 @@ def _read_model(path: Path) -> Weights:
     features, targets = (
         arrays[k].tolist() if k in arrays else None for k in ("features", "targets")
     )
+    say_read(str(path), "a model", "{:,} features, {:,} targets".format(*values.shape))
     return Weights(values, arrays.get("intercepts"), features, targets)
 
 

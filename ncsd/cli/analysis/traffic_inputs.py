@@ -10,15 +10,36 @@ import numpy as np
 from scipy import sparse
 
 from ncsd.cli.analysis import matching
+from ncsd.cli.analysis.times import times_of
 from ncsd.cli.terminal import warn
 from ncsd.errors import InputError
-from ncsd.files import NamedColumns, Table, has_columns, read_records, read_table
+from ncsd.files import (
+    ColumnChoice,
+    NamedColumns,
+    Table,
+    has_columns,
+    load_table,
+    read_records,
+    read_table,
+)
+from ncsd.files.checks import are_counters, check_names
+from ncsd.files.forms import BOTH_WAYS
+from ncsd.files.pairs import END_COLUMNS
 from ncsd.solvers.arrays import Bools, Floats, Ints
 from ncsd.solvers.traffic import route_links
 
 _ARROWS = ("->", "→", "=>", ">")
 _JOINERS = (*_ARROWS, " to ", "_to_", "-", "_", ":", "|", "/", " ")
-_LINK_ALIASES = matching.END_ALIASES | {"weight": ("metric", "cost"), "name": ("link", "id")}
+_PROTOCOLS, _WEIGHTS = ("ospf", "isis", "igp", "te", "routing"), ("weight", "metric", "cost")
+_LINK_ALIASES = END_COLUMNS | {
+    "weight": (*_WEIGHTS, *(p + w for p in _PROTOCOLS for w in (*_WEIGHTS, "")), "weights", "wt"),
+    "name": ("link", "id"),
+}
+_FORMS = (
+    "a table of links x pairs, or links under the header from,to,weight (as CSV, Markdown or "
+    ".xlsx), GraphML, SNDlib, MatrixMarket, .mat, .npy and .npz"
+)
+_UNIT = re.compile(r"(.+?)[ _(\[]+([kmgt]?(?:bps|b/s|bits?/s|bytes?(?:/s)?))[)\]]?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -46,12 +67,15 @@ class Routing:
         return replace(self, nodes=nodes, pair_names=names)
 
 
-def read_routing(path: Path, both_ways: bool) -> Routing:
-    if has_columns(path, "from", "to", aliases=matching.END_ALIASES):
-        return _routing_of_links(path, both_ways)
+def read_routing(path: Path, both_ways: bool, choice: ColumnChoice | None = None) -> Routing:
+    roles = (choice or ColumnChoice()).only_roles()
+    if has_columns(
+        path, *END_COLUMNS, aliases=END_COLUMNS, choice=roles, key="links", accepted=_FORMS
+    ):
+        return _routing_of_links(path, both_ways, roles)
     if both_ways:
         raise InputError(f"--both-ways needs a list of links, but {path} has no from,to header")
-    table = read_table(path, key="routing")
+    table = load_table(path, ColumnChoice(), key="routing", accepted=_FORMS)
     wrong = (table.values < 0) | (table.values > 1 + 1e-6)
     matching.refuse_cells(table, wrong, "a pair's share on a link is between 0 and 1")
     if table.row_names:
@@ -87,25 +111,29 @@ def _pairs_named(names: Sequence[str]) -> list[tuple[str, str]] | None:
     return None
 
 
-def _routing_of_links(path: Path, both_ways: bool) -> Routing:
+def _routing_of_links(path: Path, both_ways: bool, choice: ColumnChoice) -> Routing:
     records = read_records(
         path,
         text=("from", "to", "name"),
         numbers=("weight",),
-        optional=("name", "weight"),
+        optional=("name", "weight", BOTH_WAYS),
         aliases=_LINK_ALIASES,
+        defaults={"weight": "every weight is 1"},
+        choice=choice,
+        key="links",
     )
-    matching.refuse_blank_names(records, "from", "to")
+    records.refuse_blank_names("from", "to")
     weights = records.numbers.get("weight", np.ones(len(records)))
-    matching.refuse_numbers(records, "weight", ~(weights > 0), "a weight must be above 0")
+    records.refuse_numbers("weight", ~(weights > 0), "a weight must be above 0")
     ends = list(zip(records.text["from"], records.text["to"], strict=True))
     names = _link_names(records, ends)
-    if both_ways:
-        turned = [row for row, (a, b) in enumerate(ends) if a != b]
+    undirected = records.numbers.get(BOTH_WAYS, np.zeros(len(records))) == 1
+    if turned := [at for at, (a, b) in enumerate(ends) if a != b and (both_ways or undirected[at])]:
         ends += [ends[row][::-1] for row in turned]
         names += [f"{a}->{b}" for a, b in ends[len(names) :]]
         weights = np.concatenate([weights, weights[turned]])
     nodes = sorted({node for pair in ends for node in pair}, key=_natural)
+    check_names(str(path), nodes)
     number = {name: index for index, name in enumerate(nodes)}
     try:
         shares = route_links([(number[a], number[b]) for a, b in ends], weights=weights)
@@ -133,21 +161,61 @@ def _natural(name: str) -> list[tuple[int, str]]:
     return [(len(part) * (index % 2), part) for index, part in enumerate(parts)]
 
 
-def read_loads(path: Path, routing: Routing) -> tuple[Floats, Sequence[str] | None]:
+def read_loads(
+    path: Path, routing: Routing, choice: ColumnChoice | None = None, counters: bool = False
+) -> tuple[Floats, Sequence[str] | None]:
     """Intervals x the routing's links, and the intervals' labels."""
-    table = read_table(path, key="loads")
+    table = load_table(path, choice or ColumnChoice(), key="loads")
     matching.refuse_cells(table, table.values < 0, "a load cannot be negative")
     values, links = table.values, routing.shares.shape[0]
     if np.isnan(values).all():
         raise InputError(f"{path}: every load is missing")
-    if values.shape[1] == 1 < links and (
-        (table.row_names and routing.links) or len(values) == links
-    ):
+    downwards = (table.row_names and routing.links) or len(values) == links
+    if values.shape[1] == 1 < links and downwards and not counters:
         # One interval, written downwards.
         place = matching.label_of(table)
         return _by_link(path, values.T, table.row_names, routing, place), None
     place = matching.header_of(path, table)
-    return _by_link(path, values, table.column_names, routing, place), table.row_names
+    labels, names = table.row_names, _without_units(path, table.column_names, routing)
+    if counters:
+        values, labels = _differences(path, values, labels), labels and labels[1:]
+    elif are_counters(values):
+        warn(
+            f"{path}: the loads only rise, as SNMP counters do, so the estimate may mean nothing: "
+            "if they are counters, add --counters"
+        )
+    return _by_link(path, values, names, routing, place), labels
+
+
+def _without_units(
+    path: Path, names: Sequence[str] | None, routing: Routing
+) -> Sequence[str] | None:
+    """``a->b (Mbps)`` is the link a->b. Loads are added up, so all must have one unit."""
+    found = {name: match for name in names or () if (match := _UNIT.fullmatch(name))}
+    # Mb/s and MB/s differ, but Mbps and mbps do not.
+    units = {re.sub("[^B]", lambda c: c[0].lower(), match[2]): match[2] for match in found.values()}
+    if len(units) > 1:
+        raise InputError(f"{path} mixes the units {' and '.join(units.values())}: use one")
+    bare = {name: match[1] for name, match in found.items() if name not in (routing.links or ())}
+    return names and [bare.get(name, name) for name in names]
+
+
+def _differences(path: Path, counters: Floats, labels: Sequence[str] | None) -> Floats:
+    """Per second, where the rows have times. A counter that fell has wrapped or restarted."""
+    if len(counters) < 2:
+        raise InputError(f"--counters needs two rows or more, and {path} has one")
+    rises = np.diff(counters, axis=0)
+    if falls := int((rises < 0).sum()):
+        warn(f"{path}: a counter falls {falls:,} time(s), and those loads count as missing")
+    rises[rises < 0] = np.nan
+    if times := times_of(labels):
+        seconds = np.diff([(time - times[0]).total_seconds() for time in times])
+        if not seconds.all():
+            raise InputError(f"{path}: the time {times[seconds.argmin()]} stands twice")
+        rises /= seconds[:, None]
+        return rises
+    warn(f"{path} has no ISO or Unix times in rising order, so loads are per row, not per second")
+    return rises
 
 
 def _by_link(

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from ncsd.cli.analysis.fills import NonNegativeFlag, PlainFlag, as_fields, in_words, warn_of_fills
-from ncsd.cli.analysis.options import PlotOption, check_outputs
+from ncsd.cli.analysis.options import ColumnFlags, PlotOption, check_outputs
 from ncsd.cli.flags import option
 from ncsd.cli.terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
 
 if TYPE_CHECKING:
-    from ncsd.cli.analysis.complete_inputs import Listed
+    from ncsd.files import Table
+    from ncsd.files.entries import Listed
     from ncsd.solvers.arrays import Floats
     from ncsd.solvers.completion.central import Settings
     from ncsd.solvers.grouse import Factors
@@ -50,6 +51,7 @@ class _Quality:
 def command(
     file: Annotated[str, typer.Argument(help="A table in which blanks or NaN are missing.")],
     out: Annotated[Path, option("The filled table: .csv or .npy. GROUSE: also .npz.")],
+    picks: ColumnFlags,
     rank: Annotated[
         int | None, option("The table's rank, or a bound on it.", default="the best one tried")
     ] = None,
@@ -61,7 +63,7 @@ def command(
         option("The solver.", default="sor, or grouse with --sparse"),
     ] = None,
     sparse: Annotated[
-        bool, option("FILE lists row,column,value or is SciPy's sparse .npz.")
+        bool, option("FILE lists entries: row,column,value, ratings, MatrixMarket or .npz.")
     ] = False,
     fixed_rank: Annotated[bool, option("Keep central sor from choosing a lower rank.")] = False,
     shrinkage: Annotated[
@@ -77,6 +79,7 @@ def command(
     """Fill the missing entries of a table that is close to a low rank."""
     from threadpoolctl import threadpool_limits
 
+    from ncsd.cli.analysis.complete_inputs import read_entries, read_gapped
     from ncsd.solvers.completion.central import Settings
 
     method = method or ("grouse" if sparse else "sor")
@@ -91,12 +94,15 @@ def command(
     options: dict[str, Any] = {"seed": seed}
     if max_iterations:
         options["max_passes" if method == "grouse" else "max_iterations"] = max_iterations
+    given: Any = (
+        read_entries(file, sparse, picks) if method == "grouse" else read_gapped(file, picks)
+    )
     with threadpool_limits(1), progress("completing") as options["progress"]:
         if method == "grouse":
-            outcome, quality = _by_grouse(file, out, rank, sparse, non_negative, options)
+            outcome, quality = _by_grouse(given, out, rank, non_negative, options)
         else:
             outcome, quality = _by_factoring(
-                file,
+                given,
                 out,
                 rank,
                 Settings(method, shrinkage, **options),
@@ -119,15 +125,14 @@ def command(
 
 
 def _by_factoring(
-    file: str, out: Path, rank: int | None, settings: "Settings", **how: Any
+    table: "Table", out: Path, rank: int | None, settings: "Settings", **how: Any
 ) -> tuple[_Outcome, _Quality]:
     import numpy as np
 
-    from ncsd.files import read_table, write_table
+    from ncsd.files import write_table
     from ncsd.solvers.completion.judged import complete_judged
     from ncsd.solvers.held_out import Entries
 
-    table = read_table(file)
     judged = complete_judged(table.values, rank, settings, **how)
     done, given = judged.completion, Entries.of_table(table.values)
     write_table(out, done.filled, row_names=table.row_names, column_names=table.column_names)
@@ -151,20 +156,17 @@ def _by_factoring(
 
 
 def _by_grouse(
-    file: str,
+    listed: "Listed",
     out: Path,
     rank: int | None,
-    sparse: bool,
     non_negative: bool,
     options: dict[str, Any],
 ) -> tuple[_Outcome, _Quality]:
     import numpy as np
 
-    from ncsd.cli.analysis.complete_inputs import read_entries
     from ncsd.solvers.grouse.judged import complete_sparse_judged
     from ncsd.solvers.grouse.sparse import checked_entries
 
-    listed = read_entries(file, sparse)
     if out.suffix.lower() != ".npz" and listed.shape[0] * listed.shape[1] > _MAX_WRITTEN:
         raise InputError(f"a table holds {_MAX_WRITTEN:,} values at most: write factors to an .npz")
     given = checked_entries(listed.rows, listed.columns, listed.values, listed.shape)

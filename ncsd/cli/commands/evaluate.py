@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ncsd.cli import daemons
-from ncsd.cli.analysis.options import PlotOption, check_outputs
+from ncsd.cli.analysis.options import ColumnFlags, PlotOption, check_outputs
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, print_table, progress, warn
 from ncsd.errors import InputError
@@ -34,6 +34,7 @@ _COLUMNS = {
 
 def command(
     file: Annotated[Path, typer.Argument(help="A latency matrix, or a series of them.")],
+    picks: ColumnFlags,
     model: Annotated[
         str,
         option(
@@ -69,7 +70,7 @@ def command(
     from threadpoolctl import threadpool_limits
 
     from ncsd.cli.analysis import replaying
-    from ncsd.files import read_latency
+    from ncsd.files import load_latency
     from ncsd.simulation.evaluator import Corruption, evaluate, model_names
 
     faults = Corruption(corrupt, corrupt_factor, fail)
@@ -77,7 +78,8 @@ def command(
     if save and len(names) > 1 and minutes is None:
         raise InputError("--save holds one model's predictions; name one with --model")
     check_outputs(save, plot, [file], endings=(".npz",))
-    latency = read_latency(file, unit=unit)
+    with picks.choosing() as choice:
+        latency = load_latency(file, unit, choice)
     series = latency.rtt_ms[None] if latency.series is None else latency.series
     _check_range(series)
     setting = {"hosts": series.shape[1], "references": references, "seed": seed, "seeds": seeds}
@@ -147,6 +149,8 @@ def _summary(model: str, scores: list[list[Any]], elapsed_s: float) -> dict[str,
 
     slices = [mean_score(moment) for moment in zip(*scores, strict=True)]
     summary = {"model": model, **asdict(mean_score(slices)), "elapsed_s": elapsed_s}
+    if 0 < summary["pairs"] <= summary["unanswered"]:
+        summary["stretch"] = math.nan  # the nearest host was chosen without one prediction
     if len(slices) > 1:
         summary["by_slice"] = [asdict(one) for one in slices]
     return summary
@@ -155,6 +159,9 @@ def _summary(model: str, scores: list[list[Any]], elapsed_s: float) -> dict[str,
 def _report(setting: dict[str, int], results: list[dict[str, Any]], as_json: bool) -> None:
     if not any(result["pairs"] or result["unanswered"] for result in results):
         warn("every measured pair was probed, so none is left to score; lower --references")
+    for result in results:
+        if 2 * result["unanswered"] > result["pairs"]:
+            warn(f"{result['model']} has no answer for most pairs, so its scores say little")
     if as_json:
         print_json(setting | (results[0] if len(results) == 1 else {}) | {"models": results})
     else:

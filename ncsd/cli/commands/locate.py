@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from ncsd.cli.analysis.options import PlotOption, check_outputs
+from ncsd.cli.analysis.options import ColumnFlags, PlotOption, check_outputs
 from ncsd.cli.asking import RemoteFlags
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, progress, warn
@@ -18,10 +18,14 @@ _plane, _earth = under("With x,y anchors"), under("With lat,lon anchors")
 
 def command(
     remote: RemoteFlags,
-    anchors: Annotated[Path, option("Known places: name,x,y or name,lat,lon.")],
+    anchors: Annotated[Path, option("Known places: name,x,y, name,x,y,z or name,lat,lon.")],
     out: Annotated[Path, option("Where to write the other points: .csv or .npy.")],
+    picks: ColumnFlags,
     ranges: Annotated[
-        Path | None, option("from,to,range. With lat,lon anchors: RTTs, or none to ask a fleet.")
+        Path | None,
+        option(
+            "from,to,range, or a square table. With lat,lon anchors: RTTs, or none to ask a fleet."
+        ),
     ] = None,
     method: Annotated[
         Literal["auto", "sdp", "esdp", "sos", "rho-sdp", "rho-esdp", "descent"],
@@ -35,9 +39,16 @@ def command(
         float | None,
         _plane("A length by which every range is too long.", "LENGTH", default="estimated"),
     ] = None,
+    height: Annotated[
+        float | None,
+        _plane("The points' z, where the anchors have one.", "LENGTH", default="estimated"),
+    ] = None,
     refine: Annotated[bool, _plane("Finish by least squares.")] = True,
     trust_km: Annotated[float, _earth("Trust hosts with a radius up to this.", "KM")] = 250.0,
-    unit: Annotated[str | None, _earth("Of the RTTs: s, ms or us.", default="ms")] = None,
+    unit: Annotated[
+        str | None,
+        option("Of --ranges: a length such as m, mm or ft, or s, ms or us.", default="the file's"),
+    ] = None,
     max_iterations: Annotated[int, option("The limit for the main solver.", min=1)] = 5_000,
     plot: PlotOption = None,
     as_json: JsonFlag = False,
@@ -51,21 +62,26 @@ def command(
     from ncsd.solvers.localization import locate, locate_on_earth
 
     check_outputs(out, plot, (ranges, anchors))
-    fixed = inputs.read_anchors(anchors)
     options: dict[str, Any] = {"method": method, "noise": noise, "offset": offset, "refine": refine}
-    if not fixed.on_earth:
-        import clarabel  # noqa: F401  (a missing extra is reported before the work)
+    with picks.choosing() as choice:
+        fixed = inputs.read_anchors(anchors, choice)
+        if not fixed.on_earth:
+            import clarabel  # noqa: F401  (a missing extra is reported before the work)
 
-        if ranges is None:
-            raise InputError(f"give --ranges; to ask a fleet, {anchors} must be name,lat,lon")
-        measured = inputs.read_ranges(ranges)
-    elif (method, noise, offset, refine) != ("auto", None, None, True):
-        raise InputError("--method, --noise, --offset and --no-refine are for x,y anchors")
-    elif ranges:
-        measured = inputs.read_rtts(ranges, unit)
-    else:
-        with remote.connect() as client:
-            measured = inputs.ask_fleet(client, fixed)
+            if ranges is None:
+                raise InputError(f"give --ranges; to ask a fleet, {anchors} must be name,lat,lon")
+            measured = inputs.in_unit_of(fixed, anchors, inputs.read_ranges(ranges, choice, unit))
+            if height is not None:
+                fixed, options["height"] = inputs.with_heights(fixed, anchors), height
+        elif (method, noise, offset, height, refine) != ("auto", None, None, None, True):
+            raise InputError(
+                "--method, --noise, --offset, --height and --no-refine are for x,y anchors"
+            )
+        elif ranges:
+            measured = inputs.read_rtts(ranges, unit, choice)
+        else:
+            with remote.connect() as client:
+                measured = inputs.ask_fleet(client, fixed)
     known = inputs.known_places(fixed, measured)
     wanted = np.isnan(known[:, 0])
     if not wanted.any():
@@ -84,8 +100,16 @@ def command(
         )
     names = np.array(measured.names, dtype=object)
     summary = _summary(found, wanted, names) | {"elapsed_s": time.perf_counter() - started}
-    columns = {"name": names, **dict(zip(fixed.axes, found.positions.T, strict=True))}
-    columns |= {"trace": found.traces, "trusted": found.trusted}
+    summary["unit"] = measured.unit
+    places = dict(zip(fixed.axes, found.positions.T, strict=True))
+    more = {"z": places.pop("z")} if "z" in places else {}
+    if fixed.on_earth:
+        more["radius_km"] = np.sqrt(found.traces)
+        radii = more["radius_km"][wanted & np.isfinite(found.traces)]
+        summary["median_radius_km"] = float(np.median(radii)) if len(radii) else None
+    columns = {"name": names, **places, "trace": found.traces, "trusted": found.trusted}
+    if out.suffix.lower() != ".npy":  # whose columns are known by their places alone
+        columns |= more
     write_records(out, {header: column[wanted] for header, column in columns.items()})
     if plot:
         from ncsd.cli.analysis.plots import plot_locations
@@ -110,6 +134,8 @@ def _summary(found: "Locations", wanted: Any, names: Any) -> dict[str, Any]:
         "noise": found.noise,
         "offset": found.offset,
         "validation_error_km": found.validation_error,
+        "median_radius_km": None,
+        "misfit": found.misfit,
     }
 
 
@@ -118,6 +144,12 @@ def _warn(summary: dict[str, Any]) -> None:
 
     if lost := summary["unanchored"]:
         warn(f"no anchor is in the component of {some_of(lost)}: their places are left blank")
+    if summary["misfit"] is not None:
+        warn(
+            f"no layout fits the ranges, which miss by {summary['misfit']:.0%}, so nothing is "
+            "trusted: check that ranges and anchors have one unit, and the anchors' names, places "
+            "and heights"
+        )
     if not summary["converged"]:
         warn(
             f"the solver did not converge ({summary['iterations']:,} iterations): "
@@ -136,4 +168,6 @@ def _print(summary: dict[str, Any], out: Path) -> None:
         print(f"the ranges are off by {summary['noise']:.2%}{offset}")
     if summary["validation_error_km"] is not None:
         print(f"hidden anchors are found to {summary['validation_error_km']:.0f} km (median)")
-    print(f"wrote {out}")
+    if summary["median_radius_km"] is not None:
+        print(f"the median radius is {summary['median_radius_km']:.0f} km")
+    print(f"wrote {out}" + (f", in {summary['unit']}" if summary["unit"] else ""))

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ncsd.cli import asking
+from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.cli.asking import milliseconds
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, print_table, printable, warn
@@ -28,6 +29,7 @@ _COSTS = {
 def command(
     remote: asking.RemoteFlags,
     k: Annotated[int, typer.Option("-k", "--k", help="How many replicas to place.")],
+    picks: ColumnFlags,
     objective: Annotated[
         Objective,
         option("Minimise the mean or worst RTT to the nearest replica, or a majority write."),
@@ -71,7 +73,7 @@ def command(
         from ncsd.wire.plans import PlaceRequest
 
         request = checked(PlaceRequest, asked | {"tag": tag or ()})
-        found = place_on_file(request, matrix, unit, tag_file)
+        found = place_on_file(request, matrix, unit, tag_file, picks)
     elif tag_file:
         raise InputError("--tag-file goes with --matrix; a fleet's hosts have their own tags")
     else:

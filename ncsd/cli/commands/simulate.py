@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from ncsd import InputError
 from ncsd.cli import daemons
+from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, printable
 from ncsd.limits import DEFAULT_SWEEP, landmarks_for
@@ -22,6 +23,7 @@ _fault = under("Faults")
 
 def command(
     access: daemons.TokenFlags,
+    picks: ColumnFlags,
     nodes: Annotated[
         int | None, option("How many nodes to run.", default="100, or all of the matrix")
     ] = None,
@@ -73,7 +75,7 @@ def command(
         model=model,
         **vars(access),
     )
-    network, names = _world(nodes, matrix, unit, seed)
+    network, names = _world(nodes, matrix, unit, picks, seed)
     scenario = Scenario(world=network, names=names, seed=seed, faults=faults)
     hosts, world = len(names), matrix.name if matrix else "synthetic world"
 
@@ -98,9 +100,9 @@ def command(
 
 
 def _world(
-    nodes: int | None, matrix: Path | None, unit: str | None, seed: int
+    nodes: int | None, matrix: Path | None, unit: str | None, picks: ColumnFlags, seed: int
 ) -> tuple["World", list[str]]:
-    from ncsd.files import read_latency
+    from ncsd.files import load_latency
     from ncsd.service.settings import check_range
     from ncsd.simulation.swarm.scenario import MAX_NODES
     from ncsd.simulation.worlds import World, synthetic_world
@@ -111,7 +113,8 @@ def _world(
         world = synthetic_world(nodes or _DEFAULT_NODES, seed=seed)
         world.tags[:] = [(*tags, "world=synthetic") for tags in world.tags]
         return world, [f"host-{row}" for row in range(len(world.rtt_ms))]
-    latency = read_latency(matrix, unit=unit)
+    with picks.choosing() as choice:
+        latency = load_latency(matrix, unit, choice)
     if nodes and nodes > len(latency.names):
         raise InputError(f"--nodes is {nodes}, but {matrix} has only {len(latency.names)} hosts")
     if not nodes and len(latency.names) > MAX_NODES:

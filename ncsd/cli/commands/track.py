@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from ncsd.cli.analysis.fills import NonNegativeFlag, PlainFlag, as_fields, in_words, warn_of_fills
-from ncsd.cli.analysis.options import PlotOption, check_outputs
+from ncsd.cli.analysis.options import ColumnFlags, PlotOption, check_outputs
 from ncsd.cli.flags import option
 from ncsd.cli.terminal import JsonFlag, print_json, warn
 from ncsd.errors import InputError
@@ -65,6 +65,7 @@ class _Summary:
 def command(
     file: Annotated[str, typer.Argument(help="One vector a row, blanks missing; - is a pipe.")],
     out: Annotated[str, option("The filled vectors: .csv, .npy, or - for a pipe.", "FILE")],
+    picks: ColumnFlags,
     rank: Annotated[
         int | None, option("The dimension of the subspace.", default="the best one tried")
     ] = None,
@@ -84,7 +85,8 @@ def command(
     """Fill each vector of a stream from the subspace of those before it, and flag changes."""
     from threadpoolctl import threadpool_limits
 
-    from ncsd.files import RowWriter, check_output, stream_rows, write_arrays
+    from ncsd.cli.analysis.complete_inputs import read_vectors
+    from ncsd.files import RowWriter, check_output, write_arrays
     from ncsd.solvers.grouse.filler import Filler
     from ncsd.solvers.held_out import LEAST_ENTRIES
 
@@ -93,7 +95,7 @@ def command(
     check_outputs(None if out == "-" else Path(out), plot, [])
     if state:
         check_output(state, endings=(".npz",))
-    rows = stream_rows(file)
+    rows = read_vectors(file, picks)
     if (first := next(rows, None)) is None:
         raise InputError(f"{file} has no row of numbers")
     trackers = _trackers(len(first), rank, state, step=step, rate=rate, seed=seed)

@@ -4,7 +4,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from ncsd.cli.analysis.options import PlotOption, check_outputs
+from ncsd.cli.analysis.options import ColumnFlags, PlotOption, check_outputs
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
@@ -18,9 +18,12 @@ _POOR_FIT = 0.05
 
 
 def command(
-    routing: Annotated[Path, option("A table of links x pairs, or links as from,to,weight.")],
+    routing: Annotated[
+        Path, option("A table of links x pairs, or links: from,to,weight, GraphML, SNDlib.")
+    ],
     loads: Annotated[Path, option("Intervals x links; a blank is a missing load.")],
     out: Annotated[Path, option("Where to write intervals x pairs: .csv or .npy.")],
+    picks: ColumnFlags,
     zeros: Annotated[
         Path | None, option("Nodes x nodes, with 1 for a pair that sends nothing.")
     ] = None,
@@ -33,6 +36,9 @@ def command(
         option("The loads' relative error, such as 0.02.", "SHARE", default="estimated"),
     ] = None,
     both_ways: Annotated[bool, option("Each listed link also runs the other way.")] = False,
+    counters: Annotated[
+        bool, option("The loads are counters: take their rise per second.")
+    ] = False,
     max_iterations: Annotated[int, option("The limit for each interval.", min=1)] = 5_000,
     continuity: Annotated[
         float | None, _slrr("Pull towards the previous interval.", default="cross-validated")
@@ -64,8 +70,9 @@ def command(
         raise InputError(f"--{next(iter(given))} belongs to --method slrr")
     options = SlrrOptions(**given, seed=seed, tolerance=tolerance)
     check_outputs(out, plot, (routing, loads, zeros))
-    network = read_routing(routing, both_ways)
-    measured, labels = read_loads(loads, network)
+    with picks.choosing() as choice:
+        network = read_routing(routing, both_ways, choice)
+        measured, labels = read_loads(loads, network, choice, counters)
     silent, network = read_zeros(zeros, network) if zeros else (None, network)
 
     started = time.perf_counter()
@@ -87,7 +94,7 @@ def command(
     if plot:
         from ncsd.cli.analysis.plots import plot_traffic
 
-        plot_traffic(plot, found.traffic, nodes)
+        plot_traffic(plot, found.traffic, nodes, labels)
     if period and period >= len(measured):
         warn(f"{loads} is no longer than --period, so the weekly term had no effect")
     _warn(found, network, list(nodes))
@@ -136,8 +143,9 @@ def _warn(found: "TrafficEstimate", network: "Routing", nodes: list[str]) -> Non
 
 def _print(summary: dict[str, Any], out: Path) -> None:
     print(
-        "{intervals:,} interval(s), {nodes} nodes, {links} links: "
-        "{method} misses the loads by {load_error:.2%}".format(**summary)
+        "{intervals:,} interval(s), {nodes} nodes, {links} links: estimated by {method}\n"
+        "Routed over the links, the estimate is within {load_error:.2%} of the loads. This is not "
+        "its accuracy:\nvery different traffic can give the same loads.".format(**summary)
     )
     if summary["validation_error"] is not None:
         print(

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from ncsd.errors import InputError
 from ncsd.solvers.arrays import Floats, Ints
 from ncsd.solvers.localization.graph import RangeGraph
+from ncsd.solvers.localization.heights import find_heights, flattened
 from ncsd.solvers.localization.input import Survey, check_iterations, survey
 from ncsd.solvers.localization.methods import Method, relax
-from ncsd.solvers.localization.noise import EXACT, estimate_offset
+from ncsd.solvers.localization.noise import EXACT, estimate_noise, estimate_offset
 from ncsd.solvers.localization.result import Locations, only_anchors
 from ncsd.solvers.localization.search import Arrangement, best_layout, first_layout, polish
 from ncsd.solvers.localization.trust import trusted_sensors
@@ -20,6 +21,8 @@ from ncsd.solvers.localization.trust import trusted_sensors
 _MAX_SPAN = 1e9  # in median ranges
 _ROUNDS = 3
 _FEW_SENSORS = 30
+# In median ranges. Errors this large come from a wrong unit or wrong anchors, and not from noise.
+_WORST_NOISE, _WORST_OFFSET = 0.15, 0.3
 
 
 def locate(
@@ -30,6 +33,7 @@ def locate(
     method: Method = "auto",
     noise: float | None = None,
     offset: float | None = None,
+    height: float | None = None,
     refine: bool = True,
     max_iterations: int = 5_000,
     progress: Callable[[int, int], None] | None = None,
@@ -43,16 +47,25 @@ def locate(
     ``noise`` is the standard deviation of a range of median length, as a share of it, and
     ``offset`` is a length by which every range is too long. Both are estimated if None.
     Without ``refine``, the positions are the relaxation's own.
+
+    ``known`` may have a third column of heights. The points are then at ``height``, or at heights
+    that are estimated if it is None, and the positions have three columns too.
     """
-    given = survey(pairs, ranges, known)
+    places = np.asarray(known, dtype=float)
+    in_space = places.ndim == 2 and places.shape[1] == 3
+    given = survey(pairs, ranges, places[:, :2] if in_space else places)
     _check_options(method, noise, offset)
     check_iterations(max_iterations)
-    found = only_anchors(given.places, given.anchored(), method)
+    if height is not None and not (in_space and np.isfinite(height)):
+        raise InputError("height must be a length, and needs anchors that have heights")
+    if in_space and (np.isfinite(places[:, 2]) != given.is_anchor).any():
+        raise InputError("every anchor needs a height, and no other point may have one")
+    found = only_anchors(places, given.anchored(), method)
     sensors = np.flatnonzero(found.anchored & ~given.is_anchor)
     if not len(sensors):
         return found
     measured, centre, unit = _normalised(given, sensors)
-    lengths = np.linalg.norm(np.subtract(*given.places[given.ends.T]), axis=1)
+    lengths = np.linalg.norm(np.subtract(*places[given.ends.T]), axis=1)
     anchor_errors = (given.values - lengths)[np.isfinite(lengths)] / unit
 
     def tick(share: float) -> None:
@@ -60,7 +73,21 @@ def locate(
             progress(round(10 + 80 * share), 100)
 
     shift = (offset or 0.0) / unit
-    graph = measured.shortened(shift)
+    heights, settled = np.zeros(measured.size), np.ones(len(sensors), dtype=bool)
+    if in_space:
+        heights[len(sensors) :] = places[given.is_anchor, 2] / unit
+        if height is None:
+            estimate = find_heights(measured.shortened(shift), heights[len(sensors) :])
+            heights[: len(sensors)], settled = estimate
+        else:
+            heights[: len(sensors)] = height / unit
+        found.positions[sensors, 2] = heights[: len(sensors)] * unit if height is None else height
+
+    def level_ranges(shift: float) -> RangeGraph:
+        shortened = measured.shortened(shift)
+        return flattened(shortened, heights) if in_space else shortened
+
+    graph = level_ranges(shift)
     layout = first_layout(graph, noise)
     if noise is None and layout.noise.level >= EXACT and graph.sensors <= _FEW_SENSORS:
         layout = _exact_layout(graph, layout) or layout
@@ -73,16 +100,18 @@ def locate(
         if offset is None and not shift:
             shift = estimate_offset(graph, layout.fit.positions, layout.noise, anchor_errors)
             if shift:
-                graph = measured.shortened(shift)
+                graph = level_ranges(shift)
                 layout = replace(polish(graph, layout.fit, noise), rivals=layout.rivals)
             if abs(shift) > assumed.level:
                 continue
         # A false minimum looks like noise; once out of it, relax again with the true level.
         if assumed.level < EXACT or layout.noise.level > assumed.level / 2:
             break
-    found.positions[sensors] = (layout.fit if refine else relaxed).positions * unit + centre
+    found.positions[sensors, :2] = (layout.fit if refine else relaxed).positions * unit + centre
     found.traces[sensors] = relaxed.traces * unit**2
-    found.trusted[sensors] = trusted_sensors(graph, relaxed, layout, limits) & relaxed.converged
+    misfit = _gross_misfit(graph, layout, noise, shift if offset is None else 0.0)
+    sound = settled & relaxed.converged & (misfit is None)
+    found.trusted[sensors] = trusted_sensors(graph, relaxed, layout, limits) & sound
     return replace(
         found,
         method=used,
@@ -90,7 +119,20 @@ def locate(
         offset=shift * unit,
         converged=relaxed.converged and (layout.fit.converged or not refine),
         iterations=relaxed.iterations,
+        misfit=misfit,
     )
+
+
+def _gross_misfit(
+    graph: RangeGraph, layout: Arrangement, stated_noise: float | None, shift: float
+) -> float | None:
+    """The test of trust takes any misfit for noise, so it needs this bound on what noise can be."""
+    level = estimate_noise(graph, layout.fit.positions).level
+    # Ranges that are far too long put the points far away, so the anchors' span is a measure too.
+    scale = min(float(np.linalg.norm(np.ptp(graph.anchors, axis=0))), 1.0) or 1.0
+    if level > max(_WORST_NOISE * scale, 2 * (stated_noise or 0.0)) or abs(shift) > _WORST_OFFSET:
+        return float(np.hypot(level / scale, shift))
+    return None
 
 
 def _exact_layout(graph: RangeGraph, rough: Arrangement) -> Arrangement | None:

@@ -22,7 +22,7 @@ class Locations:
     """A row for every point, anchors included."""
 
     positions: Floats
-    """NaN for a point that no chain of ranges joins to an anchor."""
+    """Points x 2, or x 3 with heights. NaN where no chain of ranges leads to an anchor."""
     traces: Floats
     """The squared distance over which the ranges leave a point free."""
     trusted: Bools
@@ -37,6 +37,9 @@ class Locations:
     """In the plane: the length that was taken off every range."""
     validation_error: float | None = None
     """On the Earth: the median error in km of anchors that were hidden and found again."""
+    misfit: float | None = None
+    """In the plane: how far the ranges are off, as a share, if that is so far that nothing is
+    trusted."""
 
 
 def only_anchors(places: Floats, anchored: Bools, method: str) -> Locations:

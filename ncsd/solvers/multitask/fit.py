@@ -11,7 +11,7 @@ from ncsd.errors import InputError
 from ncsd.solvers.arrays import Floats
 from ncsd.solvers.multitask.gradient import Method, solve
 from ncsd.solvers.multitask.reduced import reduce
-from ncsd.solvers.multitask.validation import validation_path
+from ncsd.solvers.multitask.validation import Folds, spreads, validation_path
 
 MAX_SIDE = 10_000  # of the smaller of rows and features, which sets the cost of the reduction
 MAX_WEIGHTS = 50_000_000
@@ -35,6 +35,8 @@ class Regression:
     iterations: int
     validation: Floats | None = None
     """Where mu was cross-validated, a row (mu, RMS error on held-out rows) for each one tried."""
+    r_squared: Floats | None = None
+    """Where rows were held out, the share of each target's variance that was predicted there."""
 
     def predict(self, features: ArrayLike) -> Floats:
         rows = np.asarray(features, dtype=float)
@@ -51,6 +53,8 @@ def regress(
     mu: float | None = None,
     method: Method = "auto",
     intercept: bool = False,
+    standardise: bool = False,
+    score: bool = False,
     folds: int = 5,
     seed: int = 0,
     tolerance: float = 1e-8,
@@ -61,7 +65,12 @@ def regress(
 
     ``features`` (A) is rows x features and ``targets`` (B) is rows x targets, NaN where missing.
     ``mu`` is cross-validated over ``folds`` if None. ``intercept`` adds a free constant to each
-    target. The run stops at a relative duality gap of ``tolerance``.
+    target. The run stops at a relative duality gap of ``tolerance``. ``score`` holds rows out
+    for ``r_squared`` even where mu is given.
+
+    ``standardise`` fits every feature and target in its own standard deviations from its mean, so
+    that their units do not matter. It implies an intercept. The weights apply to the numbers as
+    they were given, but mu, the objective and ``validation`` are those of the standardised problem.
     """
     a, b = _checked(features, targets)
     _check_options(mu, method, folds, seed, tolerance, max_iterations)
@@ -69,7 +78,11 @@ def regress(
         raise InputError("dagp needs every target in every row: use papg where some are missing")
     if mu is None and len(a) < _FEWEST_ROWS_TO_VALIDATE:
         raise InputError(f"{len(a)} row(s) are too few to cross-validate: give mu")
+    intercept |= standardise
+    spread_a, spread_b = (spreads(t) if standardise else np.ones(t.shape[1]) for t in (a, b))
+    a, b = a / spread_a, b / spread_b
     unit_a, unit_b = (float(np.nanmax(np.abs(table))) or 1.0 for table in (a, b))
+    unit_a, unit_b = (1.0, 1.0) if standardise else (unit_a, unit_b)
     a, b = a / unit_a, b / unit_b
     problem, path, done = reduce(a, b, intercept), None, 0.0
 
@@ -80,12 +93,16 @@ def regress(
             progress(round(100 * done), 100)
 
     scaled_mu = (mu or 0.0) / unit_a / unit_b
-    if mu is None and problem.pulls.any():
-        path = validation_path(
-            a, b, problem.pulls, intercept=intercept, folds=folds, seed=seed, tick=advance
-        )
-        scaled_mu = float(path[path[:, 1].argmin(), 0])
-        path *= (unit_a * unit_b, unit_b)
+    r_squared = None
+    if (mu is None or score) and problem.pulls.any() and len(a) >= _FEWEST_ROWS_TO_VALIDATE:
+        held = Folds(a, b, intercept=intercept, standardise=standardise, count=folds, seed=seed)
+        if mu is None:
+            path = validation_path(held, problem.pulls, advance)
+            scaled_mu = float(path[path[:, 1].argmin(), 0])
+            path *= (unit_a * unit_b, unit_b)
+        else:
+            held.error(scaled_mu, lambda share: advance(0.7 * share))
+        r_squared = held.r_squared()
     before = done
     found = solve(
         problem,
@@ -98,8 +115,8 @@ def regress(
     )
     weights, intercepts = problem.model(found.z)
     return Regression(
-        weights=weights * (unit_b / unit_a),
-        intercepts=intercepts * unit_b,
+        weights=weights * (unit_b / unit_a) * spread_b / spread_a[:, None],
+        intercepts=intercepts * unit_b * spread_b,
         mu=scaled_mu * unit_a * unit_b if mu is None else mu,
         method=found.method,
         rank=found.rank,
@@ -108,6 +125,7 @@ def regress(
         converged=found.converged,
         iterations=found.iterations,
         validation=path,
+        r_squared=r_squared,
     )
 
 

@@ -5,7 +5,7 @@ number and its target by address, so a host is named by its address, which both 
 """
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from ncsd import InputError
@@ -22,7 +22,7 @@ def atlas_probes(
     targets = {target for result in results if (target := _target(result))}
     if len({":" in target for target in targets}) > 1:
         raise InputError(f"{label} mixes IPv4 and IPv6, whose routes differ: keep one of them")
-    names = _probe_names(results, targets)
+    names = probe_names(((_probe(r), r.get("from") or r.get("src_addr")) for r in results), targets)
     for index, result in enumerate(results):
         kind = result.get("type") or "ping"
         if kind != "ping" or not _probe(result):
@@ -47,12 +47,12 @@ def _times(result: dict[str, Any]) -> list[Any]:
     return [r["rtt"] for r in replies if isinstance(r, dict) and "rtt" in r and not r.get("dup")]
 
 
-def _probe_names(results: Sequence[dict[str, Any]], targets: set[str]) -> dict[str, str]:
+def probe_names(sightings: Iterable[tuple[str, object]], targets: set[str]) -> dict[str, str]:
     """One name a probe, even if its address changes or it shares one with another probe."""
     addresses: dict[str, dict[str, None]] = {}
-    for result in results:
-        known = addresses.setdefault(_probe(result), {})
-        if address := result.get("from") or result.get("src_addr"):
+    for probe, address in sightings:
+        known = addresses.setdefault(probe, {})
+        if address:
             known[str(address)] = None
     chosen = {
         probe: max(known, key=targets.__contains__, default="")
