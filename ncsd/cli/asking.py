@@ -35,6 +35,13 @@ class RemoteFlags:
     token_file: Annotated[Path | None, _connection("File with the fleet or read token.")] = None
     tls_ca: Annotated[Path | None, _connection("The authority behind its certificate.")] = None
 
+    def ends(self, a: str, b: str | None) -> tuple[str | None, str]:
+        """One name is asked from a node, which is the local one unless ``url`` is given."""
+        if b is None:
+            self.url = self.url or [LOCAL_NODE]
+            return None, a
+        return a, b
+
     def connect(self, timeout_s: float = 30.0) -> "BlockingClient":
         from ncsd.client import BlockingClient
         from ncsd.wire.tokens import read_tokens

@@ -5,6 +5,7 @@ A server gives it a fleet's tags and RTTs, and ``ncsd place --matrix`` a file's.
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -44,13 +45,13 @@ class Siting:
         self._weights = np.zeros(len(self.hosts))
         self._weights[self._rows_of(clients)] = [weights[n] if weights else 1 for n in clients]
         self._candidates = len({*request.pin, *groups})
-        numbered = np.array([groups.get(name, BARRED) for name in columns])
-        self._rules = Rules(request.k, numbered, self._rows_of(request.pin))
+        self._groups = np.array([groups.get(name, BARRED) for name in columns])
+        self._rules = Rules(request.k, self._groups, self._rows_of(request.pin))
 
     def place(self, rtt_ms: Floats, predicted: Bools) -> Placement:
         """An RTT is infinite if its pair cannot be used."""
         objective = self._request.objective
-        chosen = choose(objective, rtt_ms, self._weights, self._rules)
+        chosen = choose(objective, rtt_ms, self._weights, self._without_loners(rtt_ms))
         found = assess(objective, rtt_ms, self._weights, chosen)
         if not len(found.served):
             raise InputError("no client is known to reach any of the candidates")
@@ -69,6 +70,16 @@ class Siting:
             predicted_share=_rounded(found.share_of(predicted)),
             unserved=self._unserved(found),
         )
+
+    def _without_loners(self, rtt_ms: Floats) -> Rules:
+        """A host with no RTT to any other is dead or unmeasured, and would serve only itself."""
+        usable = np.isfinite(rtt_ms)
+        alone = (usable.sum(axis=0) == 1) & (usable[: self.columns].sum(axis=1) == 1)
+        if np.count_nonzero(self._weights[: self.columns][alone]) < np.count_nonzero(self._weights):
+            with suppress(InputError):  # too few would be left
+                groups = np.where(alone, BARRED, self._groups)
+                return Rules(self._rules.k, groups, self._rules.pinned)
+        return self._rules
 
     def _present(self, new: Assessment, rtt_ms: Floats, guess: Bools) -> PresentPlacement | None:
         if not (columns := self._rows_of(self._request.present)):

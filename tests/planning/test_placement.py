@@ -100,16 +100,28 @@ def test_among_equal_worst_cases_it_takes_the_best_mean():
 
 
 @pytest.mark.parametrize("objective", ["mean", "worst"])
-def test_serving_a_cut_off_client_comes_before_any_gain(objective):
+def test_serving_cut_off_clients_comes_before_any_gain(objective):
+    rtt_ms = LINE_MS.copy()
+    rtt_ms[:2, 2:] = rtt_ms[2:, :2] = np.inf
+    weights = {str(row): 1e-9 if row < 2 else 1 for row in range(6)}
+    found = place(rtt_ms, 2, objective=objective, weights=weights, present=("2", "4"))
+    assert (found.hosts[1] in "01", found.unserved) == (True, [])
+    assert (found.present.unserved, found.present.gain_ms) == (["0", "1"], None)
+    one = place(rtt_ms, 1, objective=objective)
+    assert one.unserved == ["0", "1"]
+    assert one.cost_ms == pytest.approx(
+        min(cost_of(objective, LINE_MS[2:, 2:], [c]) for c in (1, 2))
+    )
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_a_host_with_no_rtt_gets_a_replica_only_if_it_must(objective):
     rtt_ms = LINE_MS.copy()
     rtt_ms[0, 1:] = rtt_ms[1:, 0] = np.inf
-    weights = {str(row): 1e-9 if row == 0 else 1 for row in range(6)}
-    found = place(rtt_ms, 2, objective=objective, weights=weights, present=("1", "4"))
-    assert ("0" in found.hosts, found.unserved) == (True, [])
-    assert (found.present.unserved, found.present.gain_ms) == (["0"], None)
-    alone = place(rtt_ms, 1, objective=objective)
-    assert (alone.hosts, alone.unserved) == (["3"], ["0"])
-    assert alone.cost_ms == pytest.approx(cost_of(objective, LINE_MS[1:, 1:], [2]))
+    found = place(rtt_ms, 3, objective=objective)
+    assert ("0" in found.hosts, found.unserved) == (False, ["0"])
+    for asked in {"k": 6}, {"k": 3, "pin": ("0",)}, {"k": 1, "weights": {"0": 1}}:
+        assert "0" in place(rtt_ms, objective=objective, **asked).hosts
 
 
 def test_a_quorum_needs_a_majority_that_the_leader_reaches():

@@ -10,11 +10,16 @@ from ncsd.client import ApiError, NotPositioned, Unavailable, UnknownHost
 from ncsd.planning.detours import gains, prospects
 from ncsd.server.plans import detours, routes
 from ncsd.service import on_demand
+from ncsd.service.directory import Directory
 from ncsd.service.distances import Distances
+from ncsd.service.memory import Memory
+from ncsd.service.records import Record
 from ncsd.simulation.worlds import World
+from ncsd.wire.fleet import MeasureReply
+from ncsd.wire.plans import DetourQuery
 from tests.fleets import free_port, http, live_fleet
 from tests.planning.optima import cost_of
-from tests.records import register
+from tests.records import record, register
 from tests.support import run_ncsd
 
 NAMES = ["a", "b", "near", "hub", "far", "cut"]
@@ -109,6 +114,22 @@ async def test_a_large_fleet_weighs_a_shortlist_with_the_ends_references(monkeyp
         ("29", 1800, None)
     ]
     assert 1 < found.considered <= 9
+
+
+@pytest.mark.parametrize(("joined", "tried"), [(False, 10), (True, 28)])
+async def test_it_stops_at_the_hub_only_if_the_cut_is_wide(joined, tried):
+    async def measure(asked):
+        return MeasureReply(rtt_ms=(5000 if joined else None,) * len(asked.hosts))
+
+    directory, memory = Directory(), Memory()
+    links = {0: {"1": None, "2": 9000}, 1: {"2": 9000}}
+    for place in range(30):
+        directory.put(Record(record(str(place), place, links.get(place))))
+    measuring = on_demand.OnDemand(memory, None)
+    measuring.local = dict.fromkeys(directory.records, measure)
+    query = DetourQuery(from_="0", to="1", k=1, max_age_s=1000)
+    found = await routes.PlanRoutes(directory, memory, measuring, "auto").detour(query)
+    assert (found.tried, found.relays[0].rtt_ms) == (tried, 10_000 if joined else 18_000)
 
 
 async def test_a_placement_costs_what_the_matrix_says(monkeypatch):

@@ -11,7 +11,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ncsd.cli.analysis.place_inputs import place_on_file
 from ncsd.files import read_latency
+from ncsd.node.measuring.on_demand import SAMPLES
 from ncsd.planning.placement.objectives import choose
 from ncsd.planning.placement.rules import Rules
 from ncsd.server.plans.routes import PlanRoutes
@@ -37,7 +39,13 @@ SMALL_SETS = (
 )
 OBJECTIVES = "mean", "worst", "quorum"
 QUESTIONS = 300
-SAMPLES = 3
+
+
+def rtts(name):
+    """Without the hosts that have no RTT at all, of which ripe-europe224 has two."""
+    latency = read_latency(measured(name))
+    rows = np.flatnonzero(np.isfinite(completed(latency.rtt_ms)).sum(axis=1) > 1)
+    return rows, [latency.names[row] for row in rows], latency.rtt_ms[np.ix_(rows, rows)]
 
 
 def placed(objective, rtt_ms, k):
@@ -53,15 +61,16 @@ def excess(objective, rtt_ms, chosen, least_ms):
 def optimum():
     """How far the cost lies above the least possible, by milp or by trying every choice."""
     for name in SMALL_SETS:
-        rtt_ms = completed(read_latency(measured(name)).rtt_ms)
-        for objective, least in ("mean", least_mean), ("worst", least_worst):
+        _, names, rtt_ms = rtts(name)
+        optima = {"mean": least_mean, "worst": least_worst}
+        for objective, least in (
+            optima | {"quorum": least_write} if "aws33" in name else optima
+        ).items():
             for k in 3, 5, 9:
-                over = excess(objective, rtt_ms, placed(objective, rtt_ms, k), least(rtt_ms, k))
+                request = PlaceRequest(k=k, objective=objective)
+                chosen = map(names.index, place_on_file(request, measured(name), None, None).hosts)
+                over = excess(objective, completed(rtt_ms), chosen, least(completed(rtt_ms), k))
                 report(f"{Path(name).stem}, {objective}, k = {k}", over, "%", at_most=1)
-    rtt_ms = completed(read_latency(measured("rtt/aws33.npz")).rtt_ms)
-    for k in 3, 5, 9:
-        over = excess("quorum", rtt_ms, placed("quorum", rtt_ms, k), least_write(rtt_ms, k))
-        report(f"aws33, quorum, k = {k}", over, "%", at_most=1)
 
 
 @benchmark
@@ -90,7 +99,7 @@ def speed():
 @functools.cache
 def young_fleet(name):
     """A fleet a minute after all its hosts started, with jitter and loss."""
-    rtt_ms = read_latency(measured(f"rtt/{name}.npz")).rtt_ms
+    *_, rtt_ms = rtts(f"rtt/{name}.npz")
     fleet = VirtualFleet(World(rtt_ms, jitter=JITTER, loss=LOSS), hurry=STEPS_PER_S)
     fleet.start(*np.random.default_rng(0).permutation(len(rtt_ms)).tolist())
     fleet.run(60)
@@ -119,15 +128,19 @@ def first_minute():
     for name in "planetlab169", "ripe-europe224", "wonder242", "planetlab490":
         fleet = young_fleet(name)
         true_ms, routes = completed(fleet.world.rtt_ms), routes_of(fleet, None)
+        hosts = range(len(true_ms))
+        guessed_ms = completed(fleet.answers(hosts, predicted=True).rtt_ms)
+        report(f"{name}: pairs measured", float(100 * fleet.answers(hosts).measured.mean()), "%")
         for objective in OBJECTIVES:
-            losses, shares = [], []
+            losses = {"its answers": [], "its predictions alone": []}
             for k in 3, 5, 9:
                 found = asyncio.run(routes.place(PlaceRequest(k=k, objective=objective)))
                 least_ms = cost_of(objective, true_ms, placed(objective, true_ms, k))
-                losses.append(excess(objective, true_ms, map(int, found.hosts), least_ms))
-                shares.append(found.predicted_share)
-            label = f"{name}, {objective}, k = 3 / 5 / 9 ({np.mean(shares):.0%} predicted)"
-            report(label, " / ".join(f"{loss:.1f}" for loss in losses), "%")
+                choices = map(int, found.hosts), placed(objective, guessed_ms, k)
+                for each, chosen in zip(losses.values(), choices, strict=True):
+                    each.append(f"{excess(objective, true_ms, chosen, least_ms):.1f}")
+            for basis, each in losses.items():
+                report(f"{name}, {objective}, k = 3 / 5 / 9, {basis}", " / ".join(each), "%")
 
 
 @benchmark
@@ -136,7 +149,9 @@ def detours():
     for name in "planetlab490", "ripe-europe224":
         fleet, rng = young_fleet(name), np.random.default_rng(1)
         true_ms = completed(fleet.world.rtt_ms)
-        last_ms = completed(read_latency(measured(f"rtt/{name}-series.npz")).series[-1])
+        rows, *_ = rtts(f"rtt/{name}.npz")
+        last_ms = read_latency(measured(f"rtt/{name}-series.npz")).series[-1]
+        last_ms = completed(last_ms[np.ix_(rows, rows)])
         held, lasted, possible_ms, found_ms, probed = [], [], [], [], 0
         for _ in range(QUESTIONS):
             a, b = rng.choice(len(true_ms), 2, replace=False).tolist()
@@ -155,3 +170,20 @@ def detours():
         report(f"{label}, given a relay", float(np.mean(np.array(found_ms) > 0)))
         report(f"{label}, gain found", float(sum(found_ms) / sum(possible_ms)))
         report(f"{name}: relays tried for a question", probed / QUESTIONS)
+
+
+@benchmark
+def cuts():
+    """Two halves of 200 synthetic hosts that only one hub joins: the questions that find it."""
+    rtt_ms = synthetic_world(201, seed=0).rtt_ms
+    rtt_ms[1:101, 101:] = rtt_ms[101:, 1:101] = np.nan
+    fleet = VirtualFleet(World(rtt_ms, jitter=JITTER, loss=LOSS), hurry=STEPS_PER_S)
+    rng = np.random.default_rng(0)
+    fleet.start(*rng.permutation(len(rtt_ms)).tolist())
+    for minutes in 1, 3:
+        fleet.run(round(60 * minutes - fleet.now_s()))
+        found = []
+        for a, b in rng.integers((1, 101), (101, 201), (50, 2)).tolist():
+            answer = asyncio.run(routes_of(fleet, rng).detour(DetourQuery(from_=str(a), to=str(b))))
+            found.append([relay.via for relay in answer.relays] == ["0"])
+        report(f"after {minutes} min", float(np.mean(found)), at_least=1)

@@ -9,10 +9,11 @@ from ncsd.errors import InputError
 from ncsd.files import load_latency, read_records
 from ncsd.service.placing import Siting
 from ncsd.service.spelling import did_you_mean
+from ncsd.wire.base import NAME_RULE, is_name
 from ncsd.wire.plans import MAX_WEIGHT, Placement, PlaceRequest
 
 MAX_FILE_PAIRS = 25_000_000
-_ALIASES = {"host": ("name", "client", "node"), "weight": ("weights",), "tag": ("tags",)}
+_ALIASES = {"host": ("name", "client", "node"), "weight": ("weights",)}
 
 
 def read_weights(path: Path) -> dict[str, float]:
@@ -22,8 +23,8 @@ def read_weights(path: Path) -> dict[str, float]:
     for row, (name, weight) in enumerate(
         zip(table.text["host"], table.numbers["weight"].tolist(), strict=True)
     ):
-        if not name:
-            raise InputError(f"{table.where(row, 'host')}: the host's name is missing")
+        if not is_name(name):
+            raise InputError(f"{table.where(row, 'host')}: a host's name has {NAME_RULE}")
         if not 0 <= weight <= MAX_WEIGHT:
             raise InputError(
                 f"{table.where(row, 'weight')}: give a weight from 0 to {MAX_WEIGHT:g}"

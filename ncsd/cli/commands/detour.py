@@ -26,9 +26,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Find relays through which A reaches B sooner, or at all."""
-    from_, to = (None, a) if b is None else (a, b)
-    if from_ is None and not remote.url:
-        remote.url = [asking.LOCAL_NODE]
+    from_, to = remote.ends(a, b)
     with remote.connect(PLAN_TIMEOUT_S) as client:
         found = client.detour(from_, to, k=k, tags=tag or (), max_age_s=max_age, model=model)
     if found.hint:

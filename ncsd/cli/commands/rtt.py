@@ -20,9 +20,7 @@ def command(
     as_json: JsonFlag = False,
 ) -> None:
     """Show the round-trip time from A to B, or from the node that is asked to A."""
-    from_, to = (None, a) if b is None else (a, b)
-    if from_ is None and not remote.url:
-        remote.url = [asking.LOCAL_NODE]
+    from_, to = remote.ends(a, b)
     source = asking.source_of(predicted, max_age)
     with remote.connect() as client:
         found = client.distance(from_, to, model=model, max_age_s=max_age, source=source)

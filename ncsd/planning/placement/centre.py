@@ -12,7 +12,7 @@ from ncsd.solvers.arrays import Floats
 
 # The search ends after so many swaps with no smaller radius, or after reading so many RTTs.
 _PATIENCE = 3000
-_WORK = 400_000_000
+_WORK = 150_000_000
 # How many of the candidates that cover a client are tried for one swap.
 _TRIED = 64
 

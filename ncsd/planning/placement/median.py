@@ -12,7 +12,7 @@ from ncsd.planning.placement.rules import Rules
 from ncsd.solvers.arrays import Floats, Ints
 
 # The search ends after reading so many costs, or after so many passes over a small matrix.
-_WORK = 250_000_000
+_WORK = 80_000_000
 _MOST_PASSES = 600
 _SHAKEN = 3
 # Costs that are worked on at once: few enough to stay in the processor's cache.

@@ -98,6 +98,8 @@ class DetourSearch:
                 for _ in range(ROUNDS):
                     recent = self._recent_legs([relays[at] for at in tried])
                     best = recent[0].sum(axis=0)[gains(direct, recent)]
+                    if len(best) and np.isinf(recent[0]).any(axis=0).mean() > 0.5:
+                        break  # the cut is wide, and each round across it waits for timeouts
                     to_beat_ms = best[self._k - 1] if len(best) >= self._k else direct[0]
                     hopeful = prospects(direct, legs, measured, to_beat_ms).tolist()
                     if not (picked := [at for at in hopeful if at not in tried][:RELAYS_A_ROUND]):
