@@ -11,12 +11,11 @@ from ncsd.planning.detours import gains, prospects
 from ncsd.server.plans import detours, routes
 from ncsd.service import on_demand
 from ncsd.service.directory import Directory
-from ncsd.service.distances import Distances
 from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from ncsd.simulation.worlds import World
 from ncsd.wire.fleet import MeasureReply
-from ncsd.wire.plans import DetourQuery
+from ncsd.wire.plans import DetourQuery, PlaceRequest
 from tests.fleets import free_port, http, live_fleet
 from tests.planning.optima import cost_of
 from tests.records import record, register
@@ -34,6 +33,19 @@ RTT_MS = np.array(
         [np.nan, np.nan, np.nan, 25, np.nan, 0],
     ]
 )
+
+
+def routes_among(links, memory, rtt_ms):
+    """The routes with no server. Whatever is measured on demand has this RTT."""
+
+    async def measure(asked):
+        return MeasureReply(rtt_ms=(rtt_ms,) * len(asked.hosts))
+
+    directory, measuring = Directory(), on_demand.OnDemand(memory, None)
+    for place, (name, own) in enumerate(links.items()):
+        directory.put(Record(record(name, place, own)))
+        measuring.local[name] = measure
+    return routes.PlanRoutes(directory, memory, measuring, "auto")
 
 
 def test_a_gain_must_exceed_the_doubt_and_a_cut_prefers_known_relays():
@@ -118,17 +130,9 @@ async def test_a_large_fleet_weighs_a_shortlist_with_the_ends_references(monkeyp
 
 @pytest.mark.parametrize(("joined", "tried"), [(False, 10), (True, 28)])
 async def test_it_stops_at_the_hub_only_if_the_cut_is_wide(joined, tried):
-    async def measure(asked):
-        return MeasureReply(rtt_ms=(5000 if joined else None,) * len(asked.hosts))
-
-    directory, memory = Directory(), Memory()
-    links = {0: {"1": None, "2": 9000}, 1: {"2": 9000}}
-    for place in range(30):
-        directory.put(Record(record(str(place), place, links.get(place))))
-    measuring = on_demand.OnDemand(memory, None)
-    measuring.local = dict.fromkeys(directory.records, measure)
-    query = DetourQuery(from_="0", to="1", k=1, max_age_s=1000)
-    found = await routes.PlanRoutes(directory, memory, measuring, "auto").detour(query)
+    links = {str(host): {} for host in range(30)} | {"0": {"1": None, "2": 9000}, "1": {"2": 9000}}
+    plans = routes_among(links, Memory(), 5000 if joined else None)
+    found = await plans.detour(DetourQuery(from_="0", to="1", k=1, max_age_s=1000))
     assert (found.tried, found.relays[0].rtt_ms) == (tried, 10_000 if joined else 18_000)
 
 
@@ -158,17 +162,22 @@ async def test_a_placement_costs_what_the_matrix_says(monkeypatch):
         assert 429 in [getattr(answer, "status", 200) for answer in answers]
 
 
-async def test_a_suspect_pair_is_used_only_if_it_is_measured(monkeypatch):
-    table = Distances.table
+async def test_a_measurement_from_before_a_cut_is_not_counted_on():
+    class AcrossACut(Memory):
+        def is_suspect(self, a, b):
+            return {a.name, b.name} in ({"a", "b"}, {"near", "b"})
 
-    def all_suspect(*arguments, **options):
-        found = table(*arguments, **options)
-        return found._replace(suspect=np.ones_like(found.suspect))
+        def suspect_all(self, records):
+            return np.array([[self.is_suspect(a, b) for b in records] for a in records])
 
-    monkeypatch.setattr(Distances, "table", all_suspect)
-    async with live_fleet(lease_s=3600) as fleet:
-        for place, (name, links) in enumerate({"a": {"b": 7, "c": None}, "b": {}, "c": {}}.items()):
-            await register(fleet.url, name, place, links)
-        found = await fleet.client.place(1, among="b")
-        assert (found.replicas[0].clients, found.unserved) == (["a", "b"], ["c"])
-        assert (found.cost_ms, found.predicted_share) == (3.5, 0)
+    links = {
+        "a": {"b": 7, "near": 1, "hub": 20},
+        "b": {"near": 1, "hub": 20},
+        "near": {},
+        "hub": {},
+    }
+    plans = routes_among(links, AcrossACut(), None)
+    placed = await plans.place(PlaceRequest(k=1, among=("b",)))
+    assert (placed.unserved, placed.cost_ms) == (["a", "near"], 10)
+    found = await plans.detour(DetourQuery(from_="a", to="b", max_age_s=1000))
+    assert (found.direct.source, [relay.via for relay in found.relays]) == ("unreachable", ["hub"])

@@ -45,4 +45,4 @@ def command(
         )
     else:
         print(f"No relay was found {'to reach both' if direct_ms is None else 'quicker'}.")
-    print(f"Of {found.considered:,} possible relays, {found.tried} were measured.")
+    print(f"Relays measured: {found.tried} of {found.considered:,}.")

@@ -33,8 +33,8 @@ def can_relay(record: Record) -> bool:
 
 
 def usable(table: AnswerTable) -> Bools:
-    """The pairs that a plan may count on: not unreachable, nor suspect unless measured."""
-    found: Bools = np.isfinite(table.rtt_ms) & (table.measured | ~table.suspect)
+    """The pairs that a plan may count on. A suspect pair's measurement is from before its cut."""
+    found: Bools = np.isfinite(table.rtt_ms) & ~table.suspect
     return found
 
 
@@ -88,6 +88,8 @@ class DetourSearch:
         self, relays: Sequence[Record], legs: Floats, measured: Bools, model: ModelName
     ) -> Detours:
         """Raises if the direct path cannot be measured."""
+        if self._memory.is_suspect(self._a, self._b):
+            await self._on_demand.ensure(self._a, [self._b], 0)
         await self._ensure(self._a, [self._b])
         if np.isnan(direct := self._recent(self._a, self._b))[0]:
             raise Conflict("one of the two hosts has just moved; try again")
