@@ -11,13 +11,19 @@ from ncsd.planning.checks import Check, Checker
 from ncsd.planning.incidents import Incident, by_name, by_place
 from ncsd.planning.probes import Probes
 from ncsd.planning.sides import OUTSIDE, PairEvidence, across, fit, pruned, seeded, widened
-from ncsd.solvers.arrays import Bools, Ints
+from ncsd.solvers.arrays import Bools, Floats, Ints
 
 MAX_CUTS = 16
-# A pair is failing after so many losses in a row. One that answers outweighs this many of those.
-FAILING = 3
+# A pair is failing after so many losses in a row, which is more if both of its hosts have lately
+# lost more than these shares of their probes by chance.
+_FAILING = 2, 3, DEAD_AFTER
+_BY_CHANCE = 0.012, 0.035
+_LATELY_S = 120.0
+# A pair that answers outweighs this many that fail.
 _ANSWER_WEIGHT = 3.0
+# A cut takes this many pairs. With as many losses as make each fail, it takes so many more.
 _FEWEST_PAIRS = 4
+_MORE_LOSSES = 8
 # Each look tries so many hosts as the seed of a new cut, by the failures of the last _NEW_S.
 _SEEDS = 4
 _NEW_S = 45.0
@@ -61,16 +67,20 @@ class _Failures:
     def __init__(self, probes: Probes) -> None:
         (self.a, self.b, of), answered = probes.pairs, probes.last_answered
         after = np.arange(len(of)) > answered[of]
-        self.losses = after & (probes.failures >= FAILING)
+        chance = _chance_loss(probes)
+        needed = np.take(
+            _FAILING, np.digitize(np.minimum(chance[self.a], chance[self.b]), _BY_CHANCE)
+        )
+        self.losses = after & (probes.failures >= needed[of])
+        self.count, self.needed = np.bincount(of[after], minlength=len(answered)), needed
         # One end may go on failing, as when the other is behind NAT, while the other gets through.
-        repeated = (np.bincount(of[after], minlength=len(answered)) >= FAILING) | (answered < 0)
+        repeated = (self.count >= needed) | (answered < 0)
         self.last_s = probes.ages_s(probes.last(self.losses))
         self.failing: Bools = np.isfinite(self.last_s) & repeated
-        self.dead = self.failing & (probes.last(after & (probes.failures >= DEAD_AFTER)) >= 0)
         self.first_s, self.answered_s = np.zeros(len(answered)), probes.ages_s(answered)
         np.maximum.at(self.first_s, of[after], probes.age_s[after])
         self.new = self.failing & (self.first_s <= _NEW_S)
-        self.new &= probes.last(after & (probes.failures == FAILING)) >= 0
+        self.new &= probes.last(after & (probes.failures == needed[of])) >= 0
 
     def evidence(self, age_s: float, among: Bools | bool = True) -> PairEvidence:
         """For a cut of this age: what was answered before it began says nothing."""
@@ -80,7 +90,7 @@ class _Failures:
 
 class CutFinder:
     """After each look, ``checks`` are the pairs to probe first, and ``recovered`` the hosts that
-    are no longer on a smaller side of a cut.
+    are no longer cut off.
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
@@ -92,7 +102,7 @@ class CutFinder:
 
     def look(self, probes: Probes, now: float) -> None:
         self.checks, self.recovered = [], set()
-        if not (self.found or (probes.failures[probes.age_s <= _NEW_S] >= FAILING).any()):
+        if not (self.found or (probes.failures[probes.age_s <= _NEW_S] >= _FAILING[0]).any()):
             return
         failures, found = _Failures(probes), []
         left = failures.failing.copy()
@@ -108,8 +118,8 @@ class CutFinder:
             if is_new and (sides > 0).any() and (cut.settled or own.any()):
                 left &= ~own
                 found.append(self._updated(cut, sides, evidence, probes, now))
-        smaller = {name for sides in before for name, side in sides.items() if side}
-        self.recovered = smaller.difference(*(cut.sides for cut in found))
+        cut_off = {name for sides in before for name in incidents.core_of(sides, probes)}
+        self.recovered = cut_off.difference(*(cut.sides for cut in found))
         left &= ~incidents.between_any(before, probes)
         for sides, age_s in self._candidates(failures, left, probes):
             evidence = failures.evidence(age_s)
@@ -156,12 +166,20 @@ class CutFinder:
         return cut
 
 
+def _chance_loss(probes: Probes) -> Floats:
+    """For each host, the share of the probes to and from it that were lost by chance."""
+    used = probes.counted & (probes.age_s <= _LATELY_S)
+    ends, hosts = np.r_[probes.source[used], probes.target[used]], len(probes.names)
+    lost = np.bincount(ends, np.tile(probes.failures[used] > 0, 2), hosts)
+    return lost / np.maximum(np.bincount(ends, minlength=hosts), 1)
+
+
 def _is_proven(sides: Ints, failures: _Failures, probes: Probes) -> bool:
     """Failures from one side alone may only mean that the other is behind a firewall."""
     cut = failures.failing & across(sides, failures.a, failures.b)
     if (
         cut.sum() < incidents.fewest_pairs(len(sides), _FEWEST_PAIRS)
-        or not failures.dead[cut].any()
+        or (failures.count - failures.needed)[cut].sum() < _MORE_LOSSES
     ):
         return False
     telling = set(sides[probes.source[failures.losses & cut[probes.pairs.of]]].tolist())
@@ -179,7 +197,7 @@ def _has_healed(sides: Ints, probes: Probes) -> bool:
     backed[probes.source[answered]] = backed[probes.target[answered]] = True
     lost = np.setdiff1d(latest, answered)
     stuck = ~(backed[probes.source[lost]] | backed[probes.target[lost]])
-    return len(answered) >= max(fewest, share * len(latest)) and stuck.sum() < FAILING
+    return len(answered) >= max(fewest, share * len(latest)) and stuck.sum() < _FEWEST_PAIRS
 
 
 def _described(sides: Ints, probes: Probes) -> str:

@@ -63,6 +63,12 @@ def by_place(sides: dict[str, int], probes: Probes) -> Ints:
     return np.array([sides.get(name, OUTSIDE) for name in probes.names], np.intp)
 
 
+def core_of(sides: dict[str, int], probes: Probes) -> frozenset[str]:
+    """The hosts on any side, but for a side that is most of the fleet."""
+    most = 2 * sum(side == 0 for side in sides.values()) > len(probes.names)
+    return frozenset(name for name, side in sides.items() if side or not most)
+
+
 def between_any(faults: Sequence[dict[str, int]], probes: Probes) -> Bools:
     """Which of the probed pairs lie across any of these sides."""
     found = np.zeros(len(probes.pairs.a), bool)

@@ -73,8 +73,7 @@ class Probes:
         """The probes that tell of loss. Losses count once an answer shows that they were no cut."""
         of = self.pairs.of
         order, dead = np.arange(len(of)), self.last(self.failures >= DEAD_AFTER)
-        closed = (order < self.last_answered[of]) & (order > dead[of])
-        found: Bools = ((self.failures == 0) | closed) & ~self.excused
+        found: Bools = (dead[of] < order) & (order <= self.last_answered[of]) & ~self.excused
         return found
 
     def last(self, among: Bools) -> Ints:

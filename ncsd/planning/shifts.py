@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ncsd.planning import incidents
-from ncsd.planning.incidents import Incident, by_name, by_place
+from ncsd.planning.incidents import Incident, by_place
 from ncsd.planning.probes import Probes
-from ncsd.planning.sides import OUTSIDE, PairEvidence, across, fit, pruned, seeded, widened
+from ncsd.planning.sides import PairEvidence, across, fit, pruned, seeded, widened
 from ncsd.solvers.arrays import Bools, Floats, Ints
 
 _FEWEST_PAIRS = 6
@@ -109,9 +109,8 @@ def _update(
     if np.count_nonzero(moved) < incidents.fewest_pairs(len(sides), _FEWEST_PAIRS):
         return False
     whole = widened(sides, evidence)
-    is_rest = 2 * np.count_nonzero(whole == 0) > len(sides) > 2
-    shift.core = frozenset(by_name(np.where((whole == 0) & is_rest, OUTSIDE, whole), probes))
     shift.set_sides(whole, probes, now)
+    shift.core = incidents.core_of(shift.sides, probes)
     shift.by_ms = float(np.median(changes.by_ms[moved]))
     before_ms = float(np.median(changes.before_ms[moved]))
     after_ms = float(np.median((changes.before_ms + changes.by_ms)[moved]))

@@ -31,7 +31,7 @@ class Chronicle:
     def __init__(self, registry: Registry, journal: Journal) -> None:
         self._registry, self._journal = registry, journal
         self._batches: dict[Passage, _Batch] = {}
-        self._seen: set[int] = set()  # the entries of faults that this server has found too
+        self._seen: dict[int, Incident] = {}  # what this server has found of each unended entry
         self._told: set[Incident] = set()
         self._started_at = registry.clock()
 
@@ -61,17 +61,18 @@ class Chronicle:
         began, ended = kinds
         unmatched = list(found)
         for entry in self._journal.unended(began):
-            if same := [each for each in found if any(starmap(each.lies_between, entry.pairs))]:
-                self._seen.add(entry.id)
-                if first := next((each for each in unmatched if each in same), None):
-                    unmatched.remove(first)
-            elif leading and (entry.id in self._seen or self._has_watched_since(entry)):
-                self._seen.discard(entry.id)
+            seen = self._seen.pop(entry.id, None)
+            same = [each for each in found if each is seen]
+            same += [each for each in found if any(starmap(each.lies_between, entry.pairs))]
+            if same:
+                self._seen[entry.id] = next((each for each in same if each in unmatched), same[0])
+                unmatched = [each for each in unmatched if each is not self._seen[entry.id]]
+            elif leading and (seen or self._has_watched_since(entry)):
                 self._end(entry, ended)
         for each in unmatched:
             if leading and each.settled:
                 entry = self._journal.add(began, each.hosts, each.message, pairs=each.some_pairs())
-                self._seen.add(entry.id)
+                self._seen[entry.id] = each
 
     def tell_shifts(self, found: Sequence[Incident], leading: bool) -> None:
         settled = [each for each in found if each.settled]
@@ -111,6 +112,7 @@ class Chronicle:
     def _end(self, entry: Entry, kind: str) -> None:
         event, members = entry.event, self._registry.members
         minutes = max(round((self._journal.wall_clock() - event.time) / 60), 1)
-        how = "over" if event.hosts[0] in members else "over, as hosts of it have gone,"
+        remain = any(a in members and b in members for a, b in entry.pairs)
+        how = "over" if remain else "its hosts have gone"
         message = f"{how} after about {minutes:,} min: {event.message}"
         self._journal.add(kind, event.hosts, message, ends=entry)

@@ -75,6 +75,7 @@ class WatchRoutes:
         yield labelled(GaugeMetricFamily, "ncsd_fleet_recent_events", meaning, "kind", counts)
 
     async def keep_watching(self) -> None:
+        failing = False
         while True:
             await asyncio.sleep(_TICK_S)
             if not (look := self._watcher.tend()):
@@ -83,8 +84,11 @@ class WatchRoutes:
             try:
                 await asyncio.to_thread(look)
             except Exception:  # noqa: BLE001
-                _log.exception("the search for cuts failed; queries are still answered")
+                if not failing:
+                    _log.exception("the search for cuts failed; queries are still answered")
+                failing = True
             else:
+                failing = False
                 self._watcher.adopt(leading=self._store.leading)
             await asyncio.sleep(_REST * (time.monotonic() - started))
 
