@@ -1,7 +1,5 @@
 """A fleet in virtual time, sparse as a large one is, sees what befalls its network."""
 
-import copy
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -18,13 +16,8 @@ WORLD = replace(synthetic_world(HOSTS, seed=1), tags=[(f"zone={'abcd'[z]}",) for
 A_TO_B = between(ZONE == 0, ZONE == 1)
 
 
-@functools.cache
-def _at_rest(tags):
-    return started(WORLD, 50, references=8, tags=tags)
-
-
 def at_rest(*, tags=False):
-    return copy.deepcopy(_at_rest(tags))
+    return started(WORLD, 40, references=8, tags=tags)
 
 
 def kinds(fleet):
