@@ -147,6 +147,36 @@ def test_accuracy_on_abilene(share, goal):
     assert nmae(estimate_traffic(routing, truth @ routing.T, silent=silent).traffic, truth) < goal
 
 
+def over_tomogravity(routing, loads, silent, truth):
+    ours, theirs = (
+        nmae(estimate_traffic(routing, loads, silent=silent, method=method).traffic, truth)
+        for method in ("entropy", "tomogravity")
+    )
+    return ours / theirs
+
+
+@pytest.mark.parametrize("share", [0.5, 0.7, 0.9])
+def test_the_default_keeps_up_on_a_day_that_suits_tomogravity(share):
+    with np.load(measured("traffic/abilene2004.npz")) as data:
+        routing, (truth, silent) = data["routing"], silenced(data["traffic"][288:576], share)
+    assert over_tomogravity(routing, truth @ routing.T, silent, truth) < 1.03
+
+
+def test_a_burst_is_put_down_to_its_own_pair():
+    routing, _, silent, truth = case(nodes=10, links=26, intervals=120)
+    pair = np.argmax(routing.sum(axis=0) * ~silent.ravel())
+    truth[30:60, pair] += truth[0].sum() * np.random.default_rng(0).uniform(0.2, 1, 30)
+    found = estimate_traffic(routing, truth @ routing.T, silent=silent).traffic
+    assert nmae(found[:, pair], truth[:, pair]) < 0.1
+
+
+def test_overstated_noise_does_not_hide_the_quiet_pairs():
+    with np.load(measured("traffic/abilene2003.npz")) as data:
+        routing, (truth, silent) = data["routing"], silenced(data["traffic"][144:288], 0.5)
+    loads = truth @ routing.T * np.random.default_rng(0).lognormal(0, 0.05, (144, len(routing)))
+    assert nmae(estimate_traffic(routing, loads, silent=silent, noise=0.06).traffic, truth) < 0.22
+
+
 @pytest.mark.parametrize("method", METHODS[:3])
 def test_noise_and_gaps_cost_little(method):
     routing, loads, silent, truth = case(silent_share=0.7, intervals=40)

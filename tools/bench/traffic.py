@@ -10,54 +10,62 @@ from tools.bench._harness import benchmark, measured, report
 
 LEVELS = (0.5, 0.7, 0.9)
 ABILENE_GOALS = (0.193, 0.096, 0.047)
+METHODS = ("entropy", "slrr", "tomogravity", "gravity")
+# A day's intervals, the days on which the default was developed, and all the days.
+SETS = {"abilene2003": (144, 4, 7), "abilene2004": (288, 2, 3), "geant": (96, 7, 14)}
+MOST_OVER_TOMOGRAVITY = 1.03
 
 
 def _case(name, share, days):
     with np.load(measured(f"traffic/{name}.npz")) as data:
-        day = 24 * 60 // int(data["interval_minutes"])
-        routing = data["routing"].astype(float)
+        day, routing = SETS[name][0], data["routing"].astype(float)
         truth, silent = silenced(data["traffic"][days[0] * day : days[1] * day], share)
     return routing, truth, silent
 
 
-def _accuracy(name, days, goals=(None,) * 3):
-    for share, goal in zip(LEVELS, goals, strict=True):
-        routing, truth, silent = _case(name, share, days)
-        for method in ("entropy", "slrr", "tomogravity", "gravity"):
-            found = estimate_traffic(routing, truth @ routing.T, silent=silent, method=method)
-            report(
-                f"days {days[0] + 1}-{days[1]}, {share:.0%} silent, {method}: NMAE",
-                nmae(found.traffic, truth),
-                at_most=goal if method == "entropy" else None,
-            )
-        if unseen := truth[:, found.unobserved].sum() / truth.sum():
-            report("  of which from pairs that cross no link", float(unseen))
+def _error(routing, truth, silent, method, loads=None):
+    loads = truth @ routing.T if loads is None else loads
+    return nmae(estimate_traffic(routing, loads, silent=silent, method=method).traffic, truth)
 
 
 @benchmark
-def abilene():
-    """Abilene, 2003 (Lakhina, Crovella et al.). The model was developed on days 1-2."""
-    _accuracy("abilene2003", (0, 2), ABILENE_GOALS)
-    _accuracy("abilene2003", (2, 7))
+def accuracy():
+    """Each set's days that the default was not developed on, as one file."""
+    for name, (_, developed, days) in SETS.items():
+        for share, goal in zip(LEVELS, ABILENE_GOALS, strict=True):
+            routing, truth, silent = case = _case(name, share, (developed, days))
+            errors = {method: _error(*case, method) for method in METHODS}
+            goals = [MOST_OVER_TOMOGRAVITY * errors["tomogravity"]] + [goal] * (name == "abilene2003")
+            for method, error in errors.items():
+                label = f"{name}, days {developed + 1}-{days}, {share:.0%} silent, {method}: NMAE"
+                report(label, error, at_most=min(goals) if method == "entropy" else None)
+            if unseen := truth[:, ~routing.any(axis=0)].sum() / truth.sum():
+                report("  of which from pairs that cross no link", float(unseen))
 
 
 @benchmark
-def geant():
-    """GEANT, 2005 (Uhlig, Quoitin, Lepropre, Balon). The model was developed on days 1-2."""
-    _accuracy("geant", (0, 2))
-    _accuracy("geant", (7, 14))
+def single_days():
+    """Each day as a file of its own, with 0 to 90% silent: the default's NMAE over tomogravity's."""
+    for name, (_, developed, days) in SETS.items():
+        for label, some in (("developed on", range(developed)), ("others", range(developed, days))):
+            cases = (_case(name, share, (day, day + 1)) for day in some for share in (0, *LEVELS))
+            ratios = [_error(*case, "entropy") / _error(*case, "tomogravity") for case in cases]
+            report(f"{name}, {label}, {len(ratios)} runs: median", float(np.median(ratios)))
+            report("  worst", max(ratios), at_most=MOST_OVER_TOMOGRAVITY)
 
 
 @benchmark
 def damaged():
-    """The default on Abilene's days 3-7, half the pairs silent, with noisy and missing loads."""
-    routing, truth, silent = _case("abilene2003", 0.5, (2, 7))
+    """Abilene 2003's days 5-7, half the pairs silent, with noisy and missing loads."""
+    routing, truth, _ = case = _case("abilene2003", 0.5, (4, 7))
     rng = np.random.default_rng(0)
     for noise, missing in ((0.02, 0), (0.05, 0), (0, 0.1), (0, 0.3), (0.05, 0.1)):
         loads = truth @ routing.T * rng.lognormal(0, noise, (len(truth), len(routing)))
         loads[rng.random(loads.shape) < missing] = np.nan
-        found = estimate_traffic(routing, loads, silent=silent)
-        report(f"{noise:.0%} noise, {missing:.0%} missing: NMAE", nmae(found.traffic, truth))
+        ours, theirs = (_error(*case, method, loads) for method in ("entropy", "tomogravity"))
+        label = f"{noise:.0%} noise, {missing:.0%} missing: NMAE"
+        report(label, ours, at_most=MOST_OVER_TOMOGRAVITY * theirs)
+        report("  of tomogravity", theirs)
 
 
 @benchmark

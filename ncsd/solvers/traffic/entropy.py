@@ -27,12 +27,14 @@ def fit_entropy(
     prior: Floats,
     *,
     dispersion: float | None = None,
+    looseness: Floats | float = 1.0,
     max_iterations: int = MAX_NEWTON_STEPS,
 ) -> IntervalFit:
-    """Minimise KL(x, prior) / dispersion + |(R x - loads) / errors|^2 / 2.
+    """Minimise KL(x, prior) / (dispersion * looseness) + |(R x - loads) / errors|^2 / 2.
 
     ``dispersion`` is a pair's variance over its mean, by default what a typical pair sends.
-    The solution is x = prior * exp(R' p), and Newton's method finds the link prices p.
+    ``looseness`` scales it for each pair. The solution is x = prior * exp(looseness * R' p), and
+    Newton's method finds the link prices p.
     """
     idle = loads <= 0
     prior = np.where(network.along_paths(idle.astype(float)) > 0, 0.0, prior)
@@ -48,18 +50,20 @@ def fit_entropy(
         converged = bool(np.all(np.abs(shortfall) <= _TOLERANCE * (loads + loads.mean())))
         if converged or iteration == max_iterations:
             break
-        curvature = network.gram(traffic)
+        curvature = network.gram(traffic * looseness)
         curvature.flat[:: len(loads) + 1] = curvature.diagonal() * (1 + 1e-12) + slack
         step = cho_solve(cho_factor(curvature, check_finite=False), shortfall, check_finite=False)
-        change = network.along_paths(step)
+        change = looseness * network.along_paths(step)
         slope, bend = float(shortfall @ step), float(slack @ step**2)
-        length = _step_length(logs, change, slope, bend, loads.max())
+        length = _step_length(logs, change, looseness, slope, bend, loads.max())
         prices += length * step
         logs += length * change
     return IntervalFit(traffic, converged, iteration)
 
 
-def _step_length(logs: Floats, change: Floats, slope: float, bend: float, peak: float) -> float:
+def _step_length(
+    logs: Floats, change: Floats, looseness: Floats | float, slope: float, bend: float, peak: float
+) -> float:
     """Halve the step until the dual objective gains a fair part of what its slope promises."""
     rising = change > 1e-9
     room = np.maximum(np.log(peak) - logs[rising], 0.0) + _MAX_LOG_GROWTH
@@ -73,7 +77,7 @@ def _step_length(logs: Floats, change: Floats, slope: float, bend: float, peak: 
             traffic * (np.expm1(np.minimum(move, 1)) - move),
             np.exp(logs + move) - traffic * (1 + move),
         )
-        if excess.sum() + length**2 * bend / 2 <= 0.9 * length * slope:
+        if np.sum(excess / looseness) + length**2 * bend / 2 <= 0.9 * length * slope:
             break
         length /= 2
     return length

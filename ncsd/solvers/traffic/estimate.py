@@ -1,7 +1,7 @@
 """Checks the input, runs one method over the intervals, and says how well it went."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -11,11 +11,11 @@ from scipy import sparse
 
 from ncsd.errors import InputError
 from ncsd.solvers.arrays import Bools, Floats
-from ncsd.solvers.traffic.entropy import MAX_NEWTON_STEPS, IntervalFit, fit_entropy
-from ncsd.solvers.traffic.gravity import fit_gravity
-from ncsd.solvers.traffic.loads import Readings, bridge_gaps, estimate_noise, overall_level
+from ncsd.solvers.traffic.entropy import MAX_NEWTON_STEPS, IntervalFit
+from ncsd.solvers.traffic.gravity import gravity_series, tomogravity_series
+from ncsd.solvers.traffic.learned import learned_series
+from ncsd.solvers.traffic.loads import bridge_gaps, estimate_noise
 from ncsd.solvers.traffic.network import RoutedNetwork
-from ncsd.solvers.traffic.prior import learn_prior
 from ncsd.solvers.traffic.routing import check_size
 from ncsd.solvers.traffic.series import SlrrOptions, Validation, slrr_series
 
@@ -63,9 +63,9 @@ def estimate_traffic(
     ``loads`` is intervals x links, NaN where missing. ``silent`` is S x S, true for a pair known
     to send nothing. ``noise`` is the loads' relative standard deviation, estimated if None.
 
-    Many x explain the loads, and the method chooses among them: ``entropy`` the nearest to a
-    prior learned from the whole series, ``slrr`` one of low rank near the earlier estimates,
-    and ``tomogravity`` the nearest to ``gravity``, a product of node masses.
+    Many x explain the loads, and the method chooses among them: ``tomogravity`` the nearest
+    to ``gravity``, a product of node masses; ``entropy`` one between that and the nearest to a
+    prior learned from the whole series; and ``slrr`` one of low rank near the earlier estimates.
     """
     shares, measured, quiet = _checked(routing, loads, silent)
     if method not in get_args(Method):
@@ -93,9 +93,12 @@ def estimate_traffic(
             options, validation_error = validation.choose(noise, max_iterations, bar.tick)
             fits = slrr_series(network, scaled, noise, options, max_iterations)
         elif method == "entropy":
-            fits = _entropy_series(network, scaled, noise, steps)
+            fits = learned_series(network, bridge_gaps(scaled, noise), steps)
+        elif method == "tomogravity":
+            fits = tomogravity_series(network, bridge_gaps(scaled, noise), steps)
         else:
-            fits = _gravity_series(network, bridge_gaps(scaled, noise), method != "gravity", steps)
+            products = gravity_series(network, bridge_gaps(scaled, noise).values)
+            fits = (IntervalFit(product, True, 0) for product in products)
         for row, fit in zip(traffic, fits, strict=True):
             row[pairs] = fit.traffic * unit
             stops.append((fit.converged, fit.iterations))
@@ -113,49 +116,6 @@ def estimate_traffic(
         slrr=options,
         validation_error=validation_error,
     )
-
-
-def _entropy_series(
-    network: RoutedNetwork, loads: Floats, noise: float, steps: int
-) -> Iterator[IntervalFit]:
-    readings = bridge_gaps(loads, noise)
-    prior = _prior(network, readings)
-    # How far loads stray from their usual shares tells how far a pair may stray from the prior.
-    usual = np.outer(overall_level(readings.values), readings.values.mean(axis=0))
-    typical = network.typical(usual.mean(axis=0))
-    dispersion = max(np.sum((readings.values - usual) ** 2) / usual.sum(), typical / len(loads))
-    for values, errors in zip(readings.values, readings.errors, strict=True):
-        yield fit_entropy(
-            network, values, errors, prior, dispersion=dispersion, max_iterations=steps
-        )
-
-
-def _prior(network: RoutedNetwork, readings: Readings) -> Floats:
-    """The learned prior, leaving out links that are always idle and the pairs that cross them."""
-    idle = ~readings.values.any(axis=0)
-    live = np.flatnonzero(network.along_paths(idle.astype(float)) == 0)
-    shares = network.shares[:, live]
-    links = shares.sum(axis=1) > 0
-    prior = np.zeros(len(network.pairs))
-    busy = np.ix_(readings.values[:, links].any(axis=1), links)
-    if links.any():
-        prior[live] = learn_prior(
-            RoutedNetwork(network.nodes, network.pairs[live], shares).only(links),
-            Readings(readings.values[busy], readings.errors[busy]),
-        )
-    return prior
-
-
-def _gravity_series(
-    network: RoutedNetwork, readings: Readings, project: bool, steps: int
-) -> Iterator[IntervalFit]:
-    for values, errors in zip(readings.values, readings.errors, strict=True):
-        gravity = fit_gravity(network, values)
-        if project:
-            prior = gravity + 1e-6 * gravity.mean()
-            yield fit_entropy(network, values, errors, prior, max_iterations=steps)
-        else:
-            yield IntervalFit(gravity, True, 0)
 
 
 @dataclass

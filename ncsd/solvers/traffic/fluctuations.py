@@ -31,6 +31,7 @@ class Fluctuations:
         self._network = network
         self._mean = loads.mean(axis=0)
         self._noise = 2 * np.mean(readings.errors**2, axis=0)
+        self._noise_factor = 1.0
         self._common = 1e-4  # variance of the relative change that all pairs share
         count = min(len(loads) - 1, len(changes))
         self.samples = count / (1 + count / _MAX_SAMPLES)
@@ -47,7 +48,7 @@ class Fluctuations:
         covariance = of_pairs + self._common * np.outer(self._mean, self._mean)
         diagonal = covariance.diagonal()
         ridge = 1e-6 * diagonal + 1e-12 * diagonal.max()
-        precision = np.linalg.inv(covariance + np.diag(self._noise + ridge))
+        precision = np.linalg.inv(covariance + np.diag(self._noise_factor * self._noise + ridge))
         whitened = self._changes @ precision
         sizes = np.sum((whitened @ of_pairs) * whitened, axis=1)
         expected = variances * self._network.path_forms(precision)
@@ -55,5 +56,8 @@ class Fluctuations:
         seen = variances * self._network.path_forms((whitened.T * weights) @ whitened)
         shared = weights @ (whitened @ self._mean) ** 2 / (self._mean @ precision @ self._mean)
         self._common = float(np.clip(self._common * np.sqrt(shared), 1e-12, 1e2))
+        # Noise that is overstated by a tenth would swallow all the variance of the quieter pairs.
+        stray = (weights @ whitened**2) @ self._noise / (precision.diagonal() @ self._noise)
+        self._noise_factor = float(np.clip(self._noise_factor * np.sqrt(stray), 0.25, 2))
         half = self.samples / 2
         return half * (seen - expected), half * np.maximum(seen, expected)

@@ -9,7 +9,8 @@ from ncsd.solvers.traffic.network import RoutedNetwork
 
 # Even exact counters get this much slack, so that loads which no traffic explains have a fit.
 NOISE_FLOOR = 1e-4
-_NOISE_SAMPLES = 12
+_NOISE_SAMPLES = 500  # intervals
+_NOISE_PATTERNS = 24  # of missing loads, each of which costs an eigendecomposition
 _UNKNOWN_CHANGE = 0.3  # relative spread of a link's load when it was seen too rarely to tell
 
 
@@ -32,6 +33,8 @@ def estimate_noise(network: RoutedNetwork, loads: Floats) -> float:
     for row in busy[:: max(1, len(busy) // _NOISE_SAMPLES)]:
         seen = np.isfinite(row)
         if (key := seen.tobytes()) not in identities:
+            if len(identities) == _NOISE_PATTERNS:
+                continue
             strengths, axes = np.linalg.eigh(network.only(seen).gram(np.ones(len(network.pairs))))
             identities[key] = axes[:, strengths < 1e-11 * strengths[-1]]
         broken += np.sum((row[seen] @ identities[key]) ** 2)

@@ -6,12 +6,14 @@ With m the pairs' log means and s the log variances of their changes, the model 
     s = POWER * m + a constant + scatter
     R exp(m) = the mean loads
 
-where everything unknown is Gaussian, and a pair's own deviation u resembles its reverse's.
-Damped Gauss-Newton steps find the most probable m and s. The spreads of u and of the masses are
-fitted along the way by maximising the evidence (MacKay's update), so a network that follows
-gravity closely is held to it, and one with a few huge pairs is not.
+where a pair's own deviation u resembles its reverse's. Everything unknown is Gaussian, except that
+the scatter has a heavy upper tail: a pair that bursts varies far more than its mean would suggest.
+Damped Gauss-Newton steps find the most probable m and s. The spreads of u, of the masses and of
+the scatter are fitted along the way by maximising the evidence (MacKay's update). So a network
+that follows gravity closely is held to it, and fluctuations count only as far as they fit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +26,9 @@ from ncsd.solvers.traffic.loads import Readings
 from ncsd.solvers.traffic.network import RoutedNetwork
 
 _POWER = 1.5  # midway between independent flows (1) and flows that move as one (2)
-_SCATTER = 1.0  # standard deviation of s about the power law
+_FIRST_SCATTER = 1.0  # standard deviation of s about the power law, before any evidence
+_SCATTER_TAIL = 4.0  # degrees of freedom of Student's t, above the law
+_SCATTER_SHOWN = 0.8  # of what is known of s: the rest has gone into fitting m
 _LIKENESS = 0.5  # correlation of a pair with its reverse, and of a node's two masses
 _FIRST_SPREADS = (0.5, 0.7)  # standard deviations of u and of the masses, before any evidence
 _FIRST_SPREADS_WORTH = 4.0  # in observations
@@ -36,8 +40,17 @@ _MAX_STEPS = 40
 _SETTLED = 2e-3
 
 
-def learn_prior(network: RoutedNetwork, readings: Readings) -> Floats:
-    """Each pair's mean traffic. Every link of the network must have some load."""
+@dataclass(frozen=True)
+class Prior:
+    means: Floats
+    variances: Floats
+    """Of each pair's changes, up to a factor."""
+    doubt: Callable[[Floats], float]
+    """The standard deviation of a weighted sum of the means, given the weights."""
+
+
+def learn_prior(network: RoutedNetwork, readings: Readings) -> Prior:
+    """Every link of the network must have some load."""
     loads = readings.values.mean(axis=0)
     errors = np.sqrt(np.sum(readings.errors**2, axis=0)) / readings.values.sum(axis=0)
     model = _Model(network, loads, np.hypot(errors, _MEAN_LOAD_ERROR))
@@ -48,11 +61,12 @@ def learn_prior(network: RoutedNetwork, readings: Readings) -> Floats:
         log_variances = fluctuations.scaled(log_variances)
         model.effects[-1] = np.mean(log_variances / _POWER - model.log_means)
     slope, curvature = np.zeros(pairs), np.zeros(pairs)
-    tie = _SCATTER**-2
+    scatter = _Scatter(pairs)
     for step in range(_MAX_STEPS):
         if fluctuations.samples:
             slope, curvature = fluctuations.evidence(log_variances)
         # With s eliminated, its evidence is one more noisy reading of each m.
+        tie = scatter.precisions()
         share = tie / (tie + curvature)
         stray = log_variances - model.power_law()
         before = np.exp(model.log_means)
@@ -63,9 +77,29 @@ def learn_prior(network: RoutedNetwork, readings: Readings) -> Floats:
         )
         pull = slope + tie * (model.power_law() - log_variances)
         log_variances = log_variances + np.clip(pull / (tie + curvature), -1.5, 1.5)
-        if step > 5 and np.abs(np.exp(model.log_means) - before).sum() < _SETTLED * before.sum():
+        if step > 3 and fluctuations.samples:
+            scatter.fit(log_variances - model.power_law(), curvature)
+        if step > 8 and np.abs(np.exp(model.log_means) - before).sum() < _SETTLED * before.sum():
             break
-    return np.exp(model.log_means)
+    return Prior(np.exp(model.log_means), np.exp(log_variances), model.doubt)
+
+
+class _Scatter:
+    """How closely each pair's log variance is tied to the power law."""
+
+    def __init__(self, pairs: int) -> None:
+        self._variance = _FIRST_SCATTER**2
+        self._weights: Floats = np.ones(pairs)
+
+    def precisions(self) -> Floats:
+        return self._weights / self._variance
+
+    def fit(self, strays: Floats, curvature: Floats) -> None:
+        unknown = 1 / (self.precisions() + curvature)
+        squares = float(self._weights @ strays**2) + _FIRST_SPREADS_WORTH * _FIRST_SCATTER**2
+        self._variance = squares / (_SCATTER_SHOWN * float(curvature @ unknown) + _FIRST_SPREADS_WORTH)
+        excess = np.where(strays > 0, (strays**2 + unknown) / self._variance, 0.0)
+        self._weights = (_SCATTER_TAIL + 1) / (_SCATTER_TAIL + excess)
 
 
 @dataclass(frozen=True)
@@ -152,6 +186,7 @@ class _Model:
         on_effects = design.T @ (tight @ deviations) - held @ self.effects + constant * slope.sum()
         forces = np.concatenate([on_effects, np.log(self._loads / carried)])
         forces -= response.T @ on_means
+        self._linear = loose, response, system
         if fit_spreads:
             inverse = np.linalg.inv(system)
             solution = inverse @ forces
@@ -165,6 +200,14 @@ class _Model:
             solution = np.linalg.solve(system, forces)
         self.log_means = self.log_means + np.clip(loose @ on_means - response @ solution, -1, 1)
         self.effects += np.clip(solution[:count], -1, 1)
+
+    def doubt(self, weights: Floats) -> float:
+        """The standard deviation of ``weights @ means``, by the latest step's curvature."""
+        loose, response, system = self._linear
+        slope = weights * np.exp(self.log_means)
+        through = slope @ response
+        variance = slope @ (loose @ slope) + through @ np.linalg.solve(system, through)
+        return float(np.sqrt(max(variance, 0.0)))
 
     def _fit_spread(self, which: int, values: Floats, precision: Any, doubt: float) -> None:
         """``doubt`` counts the values that the data leave undetermined."""
