@@ -13,6 +13,8 @@ from ncsd.simulation.evaluator import evaluate
 from ncsd.simulation.scoring import score
 from ncsd.simulation.worlds import World
 from ncsd.solvers.completion import Agent, complete, complete_with_agents
+from ncsd.solvers.completion.central import Settings
+from ncsd.solvers.completion.judged import complete_judged
 from tests.fleets import eventually, free_port, live_fleet, ncsd_process
 from tests.solvers import low_rank_cases as cases
 from tools.bench._harness import benchmark, measured, report
@@ -81,6 +83,26 @@ def tables():
             ("Dec-SOR, 10 agents", complete_with_agents(sample, 8, 10).filled),
         ):
             report(f"{name}: {label}", cases.unseen_error(filled, truth, sample))
+
+
+def traffic_samples():
+    """Each backbone's last two days with 30% hidden, at random and in outages of three hours."""
+    for name, day in (("abilene2003", 144), ("abilene2004", 288), ("geant", 96)):
+        truth = np.load(measured(f"traffic/{name}.npz"))["traffic"][-2 * day :].astype(float)
+        for label, length in (("at random", 1), ("in outages", day // 8)):
+            sample = cases.outages(truth, 0.3, length, np.random.default_rng(0))
+            yield f"{name}, {label}", truth, sample
+
+
+@benchmark
+def traffic():
+    """What ``ncsd complete`` does with no flags: the error of the hidden entries."""
+    for label, truth, sample in traffic_samples():
+        means = cases.fill_error(np.nanmean(sample, axis=0), truth, sample)
+        judged = complete_judged(sample, None, Settings())
+        report(label, cases.fill_error(judged.completion.filled, truth, sample), at_most=means)
+        report("  as it reports", judged.score.error)
+        report("  column means", means)
 
 
 def report_score(label, result):

@@ -14,11 +14,12 @@ import scipy.sparse
 from scipy.linalg import expm
 
 from ncsd.solvers.grouse import Tracker
+from ncsd.solvers.grouse.filler import Filler, ranks_to_try
 from tests.fleets import http
 from tests.solvers import low_rank_cases as cases
 from tests.support import NCSD
 from tools.bench._harness import benchmark, measured, report
-from tools.bench.completion import node_processes
+from tools.bench.completion import node_processes, traffic_samples
 
 N, D, SEEN = 700, 10, 0.17
 
@@ -117,6 +118,20 @@ def chlorine():
     report("the best of 16 constant steps", constant)
     report("the best of 19 with the algorithm as published", published)
     report("the default step", ours(), at_most=min(constant, published))
+
+
+@benchmark
+def traffic():
+    """What ``ncsd track`` does with no flags: the error of the hidden entries."""
+    for label, truth, sample in traffic_samples():
+        trackers = [Tracker(truth.shape[1], rank) for rank in ranks_to_try(truth.shape[1])]
+        filler = Filler(trackers, plain=False, non_negative=False, seed=0)
+        filled = np.array([filler.update(row).filled for row in sample])
+        means = np.nancumsum(sample, axis=0) / np.cumsum(~np.isnan(sample), axis=0).clip(1)
+        report(label, cases.fill_error(filled, truth, sample))
+        report("  as it reports", filler.score.error)
+        report("  column means of the rows so far", cases.fill_error(means, truth, sample))
+        report("  it says that it beats them", filler.score.beats_column_means)
 
 
 @benchmark

@@ -11,7 +11,7 @@ from tools.bench._harness import benchmark, measured, report
 LEVELS = (0.5, 0.7, 0.9)
 ABILENE_GOALS = (0.193, 0.096, 0.047)
 METHODS = ("entropy", "slrr", "tomogravity", "gravity")
-# A day's intervals, the days on which the default was developed, and all the days.
+# A day's intervals, the days on which the default's model was developed, and all the days.
 SETS = {"abilene2003": (144, 4, 7), "abilene2004": (288, 2, 3), "geant": (96, 7, 14)}
 MOST_OVER_TOMOGRAVITY = 1.03
 
@@ -30,12 +30,14 @@ def _error(routing, truth, silent, method, loads=None):
 
 @benchmark
 def accuracy():
-    """Each set's days that the default was not developed on, as one file."""
+    """Each set's later days, as one file."""
     for name, (_, developed, days) in SETS.items():
         for share, goal in zip(LEVELS, ABILENE_GOALS, strict=True):
-            routing, truth, silent = case = _case(name, share, (developed, days))
+            routing, truth, _ = case = _case(name, share, (developed, days))
             errors = {method: _error(*case, method) for method in METHODS}
-            goals = [MOST_OVER_TOMOGRAVITY * errors["tomogravity"]] + [goal] * (name == "abilene2003")
+            goals = [MOST_OVER_TOMOGRAVITY * errors["tomogravity"]] + [goal] * (
+                name == "abilene2003"
+            )
             for method, error in errors.items():
                 label = f"{name}, days {developed + 1}-{days}, {share:.0%} silent, {method}: NMAE"
                 report(label, error, at_most=min(goals) if method == "entropy" else None)
@@ -45,12 +47,12 @@ def accuracy():
 
 @benchmark
 def single_days():
-    """Each day as a file of its own, with 0 to 90% silent: the default's NMAE over tomogravity's."""
+    """Each day as its own file, 0 to 90% silent: the default's NMAE over tomogravity's."""
     for name, (_, developed, days) in SETS.items():
-        for label, some in (("developed on", range(developed)), ("others", range(developed, days))):
+        for label, some in (("early", range(developed)), ("later", range(developed, days))):
             cases = (_case(name, share, (day, day + 1)) for day in some for share in (0, *LEVELS))
             ratios = [_error(*case, "entropy") / _error(*case, "tomogravity") for case in cases]
-            report(f"{name}, {label}, {len(ratios)} runs: median", float(np.median(ratios)))
+            report(f"{name}, {label} days, {len(ratios)} runs: median", float(np.median(ratios)))
             report("  worst", max(ratios), at_most=MOST_OVER_TOMOGRAVITY)
 
 

@@ -16,8 +16,8 @@ from ncsd.solvers.traffic.network import RoutedNetwork
 from ncsd.solvers.traffic.prior import Prior, learn_prior
 
 _COMPARED = 48  # intervals, evenly spaced
-_EVEN_ODDS = 3.0  # the squared difference, in doubts, at which both estimates count alike
-_LEAST_TRUST = 0.25  # a short step costs next to nothing even when it is wrong
+_EVEN_ODDS = 4.0  # the squared difference, in doubts, at which both estimates count alike
+_LEAST_TRUST = 0.1  # a short step costs next to nothing even when it is wrong
 _LOOSEST = 30.0
 
 

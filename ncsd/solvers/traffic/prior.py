@@ -97,7 +97,9 @@ class _Scatter:
     def fit(self, strays: Floats, curvature: Floats) -> None:
         unknown = 1 / (self.precisions() + curvature)
         squares = float(self._weights @ strays**2) + _FIRST_SPREADS_WORTH * _FIRST_SCATTER**2
-        self._variance = squares / (_SCATTER_SHOWN * float(curvature @ unknown) + _FIRST_SPREADS_WORTH)
+        self._variance = squares / (
+            _SCATTER_SHOWN * float(curvature @ unknown) + _FIRST_SPREADS_WORTH
+        )
         excess = np.where(strays > 0, (strays**2 + unknown) / self._variance, 0.0)
         self._weights = (_SCATTER_TAIL + 1) / (_SCATTER_TAIL + excess)
 
