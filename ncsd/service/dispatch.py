@@ -78,7 +78,7 @@ def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
             return result  # type: ignore[no-any-return]
         media = media_type(request.headers.get("Accept", ""))
         if may_be_large and is_large(result):
-            return _in_pieces(await encoded(result, media), declared.status, media)
+            return in_pieces(await encoded(result, media), declared.status, media)
         body = encode(result, media)
         return web.Response(body=body, status=declared.status, headers={CONTENT_TYPE: media})
 
@@ -91,7 +91,7 @@ async def _not_yet(request: web.Request) -> None:
     """aiohttp would ask for the body at once, even of a request that is about to be refused."""
 
 
-def _in_pieces(pieces: list[bytes], status: int, media: str) -> web.Response:
+def in_pieces(pieces: list[bytes], status: int, media: str) -> web.Response:
     async def body() -> AsyncIterator[bytes]:
         for piece in pieces:
             yield piece

@@ -13,8 +13,9 @@ from ncsd.errors import InputError
 from ncsd.node.streams.keeper import Keeper, Kept
 from ncsd.node.streams.vectors import answer, nullable
 from ncsd.service.access import Access
+from ncsd.service.dispatch import in_pieces
 from ncsd.service.routes import route
-from ncsd.wire.codec import JSON, MSGPACK, encode
+from ncsd.wire.codec import JSON, MSGPACK, encode, media_type
 from ncsd.wire.large import decoded, encoded
 from ncsd.wire.problems import ApiError, BadRequest, NotFound, TooMany, to_problem
 from ncsd.wire.streams import (
@@ -80,8 +81,14 @@ class StreamRoutes:
             lambda: Subspace.model_construct(basis=nullable(tracker.basis), vectors=tracker.vectors)
         )
 
-    @route("POST", "/v1/streams/{name}/vectors", Access.WRITE, max_body_bytes=MAX_PUSH_BYTES)
-    async def push_vectors(self, name: str, body: Push) -> StreamUpdates:
+    @route(
+        "POST",
+        "/v1/streams/{name}/vectors",
+        Access.WRITE,
+        max_body_bytes=MAX_PUSH_BYTES,
+        reply=StreamUpdates,
+    )
+    async def push_vectors(self, name: str, body: Push, request: web.BaseRequest) -> web.Response:
         """Fill vectors and learn from them, in order. A refused batch changes nothing."""
         kept = self._keeper.find(name)
         if (
@@ -89,7 +96,11 @@ class StreamRoutes:
             or self._waiting_entries >= MAX_WAITING_ENTRIES
         ):
             raise TooMany("vectors arrive faster than the node can take them; wait, and resend")
-        return await self._push(kept, body)
+        media = media_type(request.headers.get("Accept", ""))
+        pieces = await self._push(kept, body, media)
+        if sum(map(len, pieces)) < _LONG_FRAME_BYTES:
+            return web.Response(body=b"".join(pieces), content_type=media)
+        return in_pieces(pieces, 200, media)
 
     @route("GET", "/v1/streams/{name}/socket", Access.WRITE, documented=False)
     async def stream_socket(self, name: str, request: web.BaseRequest) -> web.StreamResponse:
@@ -126,24 +137,25 @@ class StreamRoutes:
                 if self._keeper.streams.get(kept.name) is not kept:
                     raise NotFound("the stream has been deleted")
                 push = await decoded(message.data, Push, media, limited=True)
-                reply = await encoded(await self._push(kept, push), media)
+                reply = await self._push(kept, push, media)
         except (ApiError, InputError) as error:
             refusal = error if isinstance(error, ApiError) else BadRequest(str(error))
             reply, media = [encode(to_problem(refusal), JSON)], JSON
         return reply, WSMsgType.TEXT if media == JSON else WSMsgType.BINARY
 
-    async def _push(self, kept: Kept, push: Push) -> StreamUpdates:
-        entries = max(len(push.vectors), 1) * kept.tracker.dimension
+    async def _push(self, kept: Kept, push: Push, media: str) -> list[bytes]:
+        vectors = max(len(push.vectors), 1)
+        entries = vectors * kept.tracker.dimension
         self._waiting_pushes += 1
         self._waiting_entries += entries
         try:
-            reply = await self._keeper.work(lambda: answer(push, kept.tracker))
+            reply = await self._keeper.work(lambda: answer(push, kept.tracker, media))
         finally:
             self._waiting_pushes -= 1
             self._waiting_entries -= entries
-        self._vectors += len(reply.updates)
+        self._vectors += vectors
         self._keeper.unsaved.set()
-        return reply
+        return reply if isinstance(reply, list) else await encoded(reply, media)
 
 
 async def _send(

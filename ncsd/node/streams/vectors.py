@@ -7,6 +7,7 @@ import numpy as np
 from ncsd.errors import InputError
 from ncsd.solvers.arrays import Floats
 from ncsd.solvers.grouse import Tracker
+from ncsd.wire.codec import JSON
 from ncsd.wire.problems import TooLarge
 from ncsd.wire.streams import (
     MAX_BATCH_ENTRIES,
@@ -20,10 +21,15 @@ from ncsd.wire.streams import (
 _AT_ONCE = 10_000
 
 
-def answer(push: Push, tracker: Tracker) -> StreamUpdates:
-    """It empties the push as it goes: freeing a million numbers at once would hold up the loop."""
+def answer(push: Push, tracker: Tracker, media: str) -> StreamUpdates | list[bytes]:
+    """The reply, or the pieces of its JSON.
+
+    It empties the push as it goes: freeing a million numbers at once would hold up the loop.
+    """
     vectors = push.vectors if push.vector is None else [push.vector]
     rows, updates = _as_rows(vectors, tracker.dimension), []
+    if media == JSON and not any(isinstance(vector, bytes) for vector in vectors):
+        return _answer_as_json(vectors, rows, tracker)
     vectors.reverse()
     for row in rows:
         update = tracker.update(row)
@@ -35,6 +41,19 @@ def answer(push: Push, tracker: Tracker) -> StreamUpdates:
             )
         )
     return StreamUpdates.model_construct(updates=updates)
+
+
+def _answer_as_json(vectors: list[Vector], rows: Floats, tracker: Tracker) -> list[bytes]:
+    """orjson writes an array as it is, four times as fast as pydantic does by way of a list."""
+    import orjson
+
+    pieces, step = [b'{"updates":['], max(1, _AT_ONCE // tracker.dimension)
+    for at in range(0, len(rows), step):
+        del vectors[-step:]
+        updates = [vars(tracker.update(row)) for row in rows[at : at + step]]
+        listed = orjson.dumps(updates, option=orjson.OPT_SERIALIZE_NUMPY)
+        pieces.append(b"," * bool(at) + listed[1:-1])
+    return [*pieces, b"]}"]
 
 
 def _as_rows(vectors: list[Vector], dimension: int) -> Floats:
