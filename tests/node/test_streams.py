@@ -61,6 +61,16 @@ async def test_every_way_of_pushing_matches_the_tracker_in_process(fleet):
     assert [(s.name, s.vectors, s.changes) for s in await node.streams()] == [("s", 320, 1)]
 
 
+async def test_a_long_json_batch_is_answered_exactly(fleet):
+    rows, tracker = np.vstack([np.full(20, np.nan), *[ROWS] * 4]), Tracker(20, 2)
+    body = json.dumps({"vectors": rows.tolist()}).replace("NaN", "null")
+    reply = await http("POST", url(fleet, "/s/vectors"), data=body)
+    assert reply.headers["Content-Type"] == "application/json"
+    expected = [vars(each) | {"filled": each.filled.tolist()} for each in map(tracker.update, rows)]
+    expected[0]["filled"] = [None] * 20
+    assert json.loads(reply.body) == {"updates": expected}
+
+
 async def test_a_bad_batch_is_refused_whole_and_a_useless_vector_changes_nothing(fleet):
     node = fleet.ask("a")
     assert (await node.push("s", [[None] * 20]))[0].filled == [None] * 20
