@@ -1,11 +1,13 @@
 """Warns of data that reads well but is hardly what the user meant, and names the likely cause."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ncsd.files.cells import quoted
+from ncsd.files.headers import names_ids
 from ncsd.files.notes import doubt, listed
 from ncsd.solvers.arrays import Bools, Floats
 
@@ -20,8 +22,12 @@ _SEPARATORS = re.compile(r"(?<![0-9])[-_. ]+|[-_. ]+(?![0-9])")
 def twins_among(names: Iterable[str]) -> list[tuple[str, str]]:
     """The names that differ only in letter case or in their separators."""
     first: dict[str, str] = {}
-    keys = {name: re.sub("[_ ]", "-", _SEPARATORS.sub("", name.casefold())) for name in names}
+    keys = {name: re.sub("[_ ]", "-", _SEPARATORS.sub("", _folded(name))) for name in names}
     return [(first[key], name) for name, key in keys.items() if first.setdefault(key, name) != name]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def check_names(label: str, names: Iterable[str]) -> bool:
@@ -65,7 +71,8 @@ def check_mesh(label: str, names: Sequence[str], measured: Bools, *, spelling: b
     if (degrees > 0).sum() < 4:
         return
     hosts = np.flatnonzero(degrees)[:: len(names) // _SAMPLED + 1]
-    if not any((linked[linked[host]] & linked[host]).any() for host in hosts):
+    around = ((np.flatnonzero(linked[host])[:_SAMPLED], linked[host]) for host in hosts)
+    if not any((linked[peers] & own).any() for peers, own in around):
         doubt(
             f"{label} is no mesh: {measured.any(axis=1).sum():,} host(s) measure "
             f"{measured.any(axis=0).sum():,}, and no three all measure each other, as when probes "
@@ -81,19 +88,20 @@ def check_mesh(label: str, names: Sequence[str], measured: Bools, *, spelling: b
 
 
 def check_serials(label: str, values: Floats, names: Sequence[str]) -> None:
-    """A column of whole numbers in even steps, among others that are not, numbers the rows."""
+    """Whole numbers in even steps, or under a header for ids, label the rows."""
     if len(values) < 8:
         return
     top = values[:_SAMPLED]
     whole = (top == np.round(top)).all(axis=0) & (np.abs(top) < 2**53).all(axis=0)
     steps = np.diff(np.where(whole, top, 0), axis=0)
     even = (steps == steps[0]).all(axis=0) & (steps[0] > 0)
-    if 0 < even.sum() <= min(2, len(names) // 2):
-        serials = [names[at] for at in np.flatnonzero(even).tolist()]
+    even &= even.sum() <= min(2, len(names) // 2)  # more are hardly labels
+    if serials := [
+        names[at] for at in np.flatnonzero(whole).tolist() if even[at] or names_ids(names[at])
+    ]:
         doubt(
-            f"{label}: column {listed(serials)} rises in even "
-            "steps, as ids or times do, but is used as data: if it labels the rows, "
-            "give --columns id=NAME or --skip-columns NAME"
+            f"{label}: column {listed(serials)} looks like ids or times, but is used as data: "
+            "if it labels the rows, give --columns id=NAME or --skip-columns NAME"
         )
 
 

@@ -1,5 +1,6 @@
 """Reads a list of a table's entries: row,column,value, ratings, MatrixMarket, or a sparse array."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,7 @@ _FORMS = (
     "row,column,value or user,item,rating rows (as CSV, Markdown or .xlsx, or as MovieLens has "
     "them), MatrixMarket, and a sparse matrix in .mat or in SciPy's .npz"
 )
+_FLOAT = re.compile(r"[0-9]+\.[0-9]+(e[-+][0-9]+)?")
 _ITEMS = ("item", "movie", "product", "book", "song", "track", "artist", "business", "game")
 _ITEM_IDS = ("iid", "asin", "isbn", *(item + ending for item in _ITEMS for ending in ("", "id")))
 ENTRY_COLUMNS = {
@@ -73,7 +75,7 @@ def _unheaded(sheet: Sheet, choice: ColumnChoice) -> Header:
     if len(kept) not in (3, 4) or not is_number(cells[kept[2]]):
         raise no_header(sheet, ENTRY_COLUMNS)
     labels = (c for row in sheet.sample_cells for at in kept[:2] for c in row[at:][:1])
-    if any(is_number(label) and not label.isdigit() for label in labels):
+    if any(is_number(label) and not _whole(label).isdigit() for label in labels):
         raise WrongForm(f"{sheet.label} is no list of entries: its first columns hold fractions")
     return Header(0, [""] * len(cells), dict(zip(ENTRY_COLUMNS, kept, strict=False)))
 
@@ -90,8 +92,16 @@ def _of_rows(sheet: Sheet, header: Header) -> Listed:
     return Listed(rows, columns, records.numbers["value"], shape, row_names, column_names)
 
 
+def _whole(label: str) -> str:
+    """NumPy and pandas write the label 7 as 7.0 or 7.000e+00 when it stands among fractions."""
+    if _FLOAT.fullmatch(label) and (value := float(label)).is_integer() and value < 2**53:
+        return f"{value:.0f}"
+    return label
+
+
 def _positions(labels: list[str], placed: bool) -> tuple[Ints, tuple[str, ...] | None]:
-    names = tuple(dict.fromkeys(labels))
+    spelt = {label: _whole(label) for label in dict.fromkeys(labels)}
+    labels, names = [spelt[label] for label in labels], tuple(dict.fromkeys(spelt.values()))
     whole = all(name.isascii() and name.isdigit() for name in names)
     if placed and whole and max(map(len, names)) < 8:
         return np.array(list(map(int, labels))), None

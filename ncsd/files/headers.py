@@ -80,6 +80,12 @@ def match_roles(cells: Sequence[str], wanted: Spellings) -> dict[str, list[int]]
     return {role: found[role] for role in wanted if role in found}
 
 
+def names_ids(header: str) -> bool:
+    """Whether a header leaves no doubt that it is over ids or times. A link's name never is."""
+    words = split_header(header)[0] if ">" not in header else ()
+    return bool({*words[:1], *words[-1:]} & _ID_WORDS or _TIME_WORDS.intersection(words))
+
+
 def holds_labels(header: str, cells: Sequence[str], *, first: bool) -> bool:
     """Whether whole numbers under this header are ids or times, rather than amounts.
 
@@ -89,7 +95,7 @@ def holds_labels(header: str, cells: Sequence[str], *, first: bool) -> bool:
     words = split_header(header)[0]
     if not words or ">" in header or not cells or not all(map(str.isdigit, cells)):
         return False
-    if {words[0], words[-1]} & _ID_WORDS or _TIME_WORDS.intersection(words):
+    if names_ids(header):
         return True
     if not first or len(cells) < 5 or len(set(cells)) < len(cells):
         return False

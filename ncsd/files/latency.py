@@ -69,7 +69,7 @@ def load_latency(
     if count > 1 and not (rtt > 0).any():
         raise InputError(f"{source.label} has no round-trip time between two hosts")
     names = tuple(found.names or (f"host-{index}" for index in range(count)))
-    measured = np.asarray((rtt > 0).reshape(-1, count, count).any(axis=0))
+    measured = np.asarray((rtt > 0).any(axis=0) if rtt.ndim == 3 else rtt > 0)
     median = median_rtt(rtt)
     size = f"{counted(count, 'host')}, {counted(int(measured.sum()), 'pair')}"
     size += f", {counted(len(rtt), 'time slice')}" if rtt.ndim == 3 else ""

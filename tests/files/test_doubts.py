@@ -98,7 +98,9 @@ def test_amounts_stay_and_doubtful_columns_are_named(saved, notes):
     assert read_table(saved(with_column("lipid", 0, PLACES[:, 0]))).values.shape == (9, 3)
     assert not notes()[1]
     assert read_table(saved(with_column("Kunde", 0, range(10, 100, 10)))).values.shape == (9, 3)
-    assert "'Kunde' rises in even steps" in notes()[1]
+    assert "'Kunde' looks like ids" in notes()[1]
+    assert read_table(saved(with_column("user_id", 1, map(float, IDS)))).values.shape == (9, 3)
+    assert "'user_id' looks like ids" in notes()[1]
     assert read_table(saved("name,shop_id,x\na,5,1\nb,5,2\n")).column_names == ("x",)
     assert "'shop_id' seems to hold ids" in notes()[1]
 

@@ -216,9 +216,10 @@ def test_arff_is_read_as_scipy_reads_it_and_may_be_sparse(saved):
         ("user_id,item_id,stars,timestamp\n10,7,4,1\n10,30,5,2\n200,7,5,3\n", ("10", "200")),
         ("200\t7\t5\t881250949\n10\t7\t4\t881250949\n10\t30\t5\t881250949\n", ("10", "200")),
         ("10::7::4::978300760\n10::30::5::978300760\n200::7::5::978300760\n", ("10", "200")),
+        ("1.0e+01 7.0 4.0\n1.0e+01 30.0 5.0\n2.0e+02 7.0 5.0\n", ("10", "200")),
         ("ann,x,4\nann,y,5\nbob,x,5\n", ("ann", "bob")),
     ],
-    ids=["matrix market", "triples", "ratings", "u.data", "ratings.dat", "names"],
+    ids=["matrix market", "triples", "ratings", "u.data", "ratings.dat", "savetxt", "names"],
 )
 def test_lists_of_entries(saved, text, names):
     found = load_entries(saved(text.encode("utf-8-sig")), ColumnChoice())

@@ -66,7 +66,7 @@ def probes_of(label: str, series: list[dict[str, Any]], choice: ColumnChoice) ->
     facts = [
         f"labels from={quoted(source)}, to={quoted(target)}",
         f"metric {quoted(metrics[0])}" if metrics[0] else "",
-        f"only the phase '{phase}'" if phase else "",
+        f"phase '{phase}', in {len(kept):,} of {len(series):,} series" if phase else "",
         left_out(others),
     ]
     probes = [

@@ -21,8 +21,9 @@ from ncsd.solvers.localization.trust import trusted_sensors
 _MAX_SPAN = 1e9  # in median ranges
 _ROUNDS = 3
 _FEW_SENSORS = 30
-# In median ranges. Errors this large come from a wrong unit or wrong anchors, and not from noise.
-_WORST_NOISE, _WORST_OFFSET = 0.15, 0.3
+# In median ranges. Errors this large come from a wrong unit or wrong anchors, and not from noise:
+# the worst real radio ranges that were tried are off by 0.16.
+_WORST_NOISE, _WORST_OFFSET = 0.2, 0.3
 
 
 def locate(
@@ -109,7 +110,9 @@ def locate(
             break
     found.positions[sensors, :2] = (layout.fit if refine else relaxed).positions * unit + centre
     found.traces[sensors] = relaxed.traces * unit**2
-    misfit = _gross_misfit(graph, layout, noise, shift if offset is None else 0.0)
+    # An estimated height takes up much of a wrong unit, and leaves less of it to be seen.
+    worst = _WORST_NOISE / (2 if in_space and height is None else 1)
+    misfit = _gross_misfit(graph, layout, worst, noise, shift if offset is None else 0.0)
     sound = settled & relaxed.converged & (misfit is None)
     found.trusted[sensors] = trusted_sensors(graph, relaxed, layout, limits) & sound
     return replace(
@@ -124,13 +127,13 @@ def locate(
 
 
 def _gross_misfit(
-    graph: RangeGraph, layout: Arrangement, stated_noise: float | None, shift: float
+    graph: RangeGraph, layout: Arrangement, worst: float, stated_noise: float | None, shift: float
 ) -> float | None:
     """The test of trust takes any misfit for noise, so it needs this bound on what noise can be."""
     level = estimate_noise(graph, layout.fit.positions).level
     # Ranges that are far too long put the points far away, so the anchors' span is a measure too.
     scale = min(float(np.linalg.norm(np.ptp(graph.anchors, axis=0))), 1.0) or 1.0
-    if level > max(_WORST_NOISE * scale, 2 * (stated_noise or 0.0)) or abs(shift) > _WORST_OFFSET:
+    if level > max(worst * scale, 2 * (stated_noise or 0.0)) or abs(shift) > _WORST_OFFSET:
         return float(np.hypot(level / scale, shift))
     return None
 
