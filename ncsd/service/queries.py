@@ -17,6 +17,7 @@ from ncsd.service.on_demand import OnDemand
 from ncsd.service.records import Record
 from ncsd.service.routes import route
 from ncsd.service.spelling import did_you_mean
+from ncsd.service.turns import Turns
 from ncsd.wire.answers import (
     MAX_NEAREST,
     Distance,
@@ -30,7 +31,7 @@ from ncsd.wire.answers import (
     NearestQuery,
 )
 from ncsd.wire.fleet import MAX_MEASURED_AT_ONCE
-from ncsd.wire.problems import TooMany, UnknownHost
+from ncsd.wire.problems import UnknownHost
 
 MAX_WAITING_MATRICES = 16
 # Corrections can reorder hosts, so `nearest` works out this many in full, or twice `k` if more.
@@ -50,8 +51,7 @@ class QueryRoutes:
         self._model = model
         self._memory, self._distances = memory, distances.Distances(memory)
         self._on_demand = on_demand
-        self._matrix_turn = asyncio.Lock()
-        self._waiting_matrices = 0
+        self._matrices = Turns("matrices", MAX_WAITING_MATRICES)
 
     @route("GET", "/v1/distance", Access.READ)
     async def distance(self, query: DistanceQuery) -> Distance:
@@ -86,14 +86,8 @@ class QueryRoutes:
         work_out = partial(self._distances.matrix, records, model, predicted=bool(body.source))
         if len(records) <= _INLINE_MATRIX_HOSTS:
             return work_out()
-        if self._waiting_matrices >= MAX_WAITING_MATRICES:
-            raise TooMany(f"{MAX_WAITING_MATRICES} matrices are being worked out; try again soon")
-        self._waiting_matrices += 1
-        try:
-            async with self._matrix_turn:
-                return await asyncio.to_thread(work_out)
-        finally:
-            self._waiting_matrices -= 1
+        async with self._matrices.take():
+            return await asyncio.to_thread(work_out)
 
     @route("GET", "/v1/hosts", Access.READ)
     async def hosts(self, query: HostsQuery) -> HostPage:

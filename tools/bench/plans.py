@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.cli.analysis.place_inputs import place_on_file
 from ncsd.files import read_latency
 from ncsd.node.measuring.on_demand import SAMPLES
@@ -68,7 +69,7 @@ def optimum():
         ).items():
             for k in 3, 5, 9:
                 request = PlaceRequest(k=k, objective=objective)
-                chosen = map(names.index, place_on_file(request, measured(name), None, None).hosts)
+                chosen = map(names.index, place_on_file(request, measured(name), None, None, ColumnFlags()).hosts)
                 over = excess(objective, completed(rtt_ms), chosen, least(completed(rtt_ms), k))
                 report(f"{Path(name).stem}, {objective}, k = {k}", over, "%", at_most=1)
 

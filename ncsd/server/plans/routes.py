@@ -1,8 +1,7 @@
 """The routes that turn distances into decisions: where replicas go, and which relay to use."""
 
 import asyncio
-from collections.abc import Callable, Mapping
-from typing import TypeVar
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -18,33 +17,15 @@ from ncsd.service.placing import Siting
 from ncsd.service.records import Record
 from ncsd.service.routes import route
 from ncsd.service.spelling import did_you_mean
+from ncsd.service.turns import Turns
 from ncsd.wire.plans import DetourQuery, Detours, Placement, PlaceRequest
-from ncsd.wire.problems import TooMany, UnknownHost
+from ncsd.wire.problems import UnknownHost
 
 MAX_PLACED_PAIRS = 5_000_000
 MAX_WAITING_PLACEMENTS = 4
 MAX_WAITING_DETOURS = 64
 # A table holds every candidate and as many other hosts, which wastes least, but no fewer than this.
 _CLIENTS_A_TABLE = 100
-
-T = TypeVar("T")
-
-
-class _Turns:
-    """Runs one piece of work at a time on a thread, and lets only so many wait."""
-
-    def __init__(self, what: str, most: int) -> None:
-        self._what, self._most, self._waiting, self._turn = what, most, 0, asyncio.Lock()
-
-    async def take(self, work: Callable[[], T]) -> T:
-        if self._waiting >= self._most:
-            raise TooMany(f"{self._most} {self._what} are being worked out; try again soon")
-        self._waiting += 1
-        try:
-            async with self._turn:
-                return await asyncio.to_thread(work)
-        finally:
-            self._waiting -= 1
 
 
 class PlanRoutes:
@@ -53,8 +34,8 @@ class PlanRoutes:
     ) -> None:
         self._directory, self._distances, self._on_demand = directory, Distances(memory), on_demand
         self._model = model
-        self._placements = _Turns("placements", MAX_WAITING_PLACEMENTS)
-        self._detours = _Turns("detours", MAX_WAITING_DETOURS)
+        self._placements = Turns("placements", MAX_WAITING_PLACEMENTS)
+        self._detours = Turns("detours", MAX_WAITING_DETOURS)
 
     @route("POST", "/v1/place", Access.READ)
     async def place(self, body: PlaceRequest) -> Placement:
@@ -62,7 +43,8 @@ class PlanRoutes:
         for name in *body.pin, *body.present:
             position_of(self._find(name))
         records = self._directory.records.copy()
-        return await self._placements.take(lambda: self._place(body, records))
+        async with self._placements.take():
+            return await asyncio.to_thread(self._place, body, records)
 
     @route("GET", "/v1/detour", Access.READ)
     async def detour(self, query: DetourQuery) -> Detours:
@@ -74,7 +56,8 @@ class PlanRoutes:
         ends, model = (self._find(query.from_), self._find(query.to)), query.model or self._model
         relays = possible_relays(self._directory, self._distances, ends, query.tag, model)
         search = DetourSearch(self._distances, self._on_demand, *ends, query)
-        legs, measured = await self._detours.take(lambda: search.estimate(relays, model))
+        async with self._detours.take():
+            legs, measured = await asyncio.to_thread(search.estimate, relays, model)
         found = await search.run(relays, legs, measured, model)
         tags = self._directory.tags
         for tag in (tag for tag in query.tag if tag not in tags):

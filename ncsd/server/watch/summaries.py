@@ -15,7 +15,7 @@ from ncsd.server.registry import Registry
 from ncsd.server.watch.log import RecentProbes
 from ncsd.service.distances import Distances
 from ncsd.service.spelling import did_you_mean
-from ncsd.wire.problems import TooMany
+from ncsd.service.turns import Turns
 from ncsd.wire.watch import GroupSummary, Summary
 
 # In a larger fleet, RTTs are of a sample of this many hosts.
@@ -39,24 +39,19 @@ class Summaries:
         self._registry = registry
         self._distances = Distances(registry.memory)
         self._kept: dict[_Wanted, tuple[float, Summary]] = {}
-        self._turn, self._waiting = asyncio.Lock(), 0
+        self._turns = Turns("summaries", _MAX_WAITING)
 
     async def of(self, by: str | None, most: int | None = None) -> Summary:
-        if self._waiting >= _MAX_WAITING:
-            raise TooMany(f"{_MAX_WAITING} summaries are being worked out; try again soon")
-        wanted, self._waiting = _Wanted(by, most), self._waiting + 1
-        try:
-            async with self._turn:
-                until, found = self._kept.pop(wanted, (0.0, None))
-                if found is None or (started := time.monotonic()) > until:
-                    started, snapshot = time.monotonic(), self._registry.recent_probes()
-                    found = await asyncio.to_thread(self._work_out, wanted, snapshot)
-                    until = started + _KEPT_COSTS * (time.monotonic() - started)
-                self._kept = dict(list(self._kept.items())[1 - _MAX_KEPT :])
-                self._kept[wanted] = until, found
-                return found
-        finally:
-            self._waiting -= 1
+        wanted = _Wanted(by, most)
+        async with self._turns.take():
+            until, found = self._kept.pop(wanted, (0.0, None))
+            if found is None or (started := time.monotonic()) > until:
+                started, snapshot = time.monotonic(), self._registry.recent_probes()
+                found = await asyncio.to_thread(self._work_out, wanted, snapshot)
+                until = started + _KEPT_COSTS * (time.monotonic() - started)
+            self._kept = dict(list(self._kept.items())[1 - _MAX_KEPT :])
+            self._kept[wanted] = until, found
+            return found
 
     def _work_out(self, wanted: _Wanted, snapshot: RecentProbes) -> Summary:
         by, tags = wanted.by, [record.tags for record in snapshot.records]
