@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from ncsd.node.fleet.known import KEPT_S
 from ncsd.positioning.host import results
 from ncsd.positioning.host.positioner import Positioner
-from ncsd.service.memory import MAX_NOTED, Measurement, Memory, Result
+from ncsd.service.memory import MAX_NOTED, Measurement, Memory, Result, places_of
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Floats
 from ncsd.wire.answers import Distance, Reference
@@ -49,11 +49,10 @@ class NodeMemory(Memory):
         answered = found and found.rtt_ms < math.inf and found.measured_at > at
         return self.clock() - at < KEPT_S and not answered
 
-    def suspect_all(self, records: Sequence[Record]) -> Bools:
-        found, rows = super().suspect_all(records), {r.name: at for at, r in enumerate(records)}
-        for a, b in (map(rows.get, pair) for pair in list(self._suspected_at)):
-            if a is not None and b is not None:
-                found[a, b] = found[b, a] = self.is_suspect(records[a], records[b])
+    def suspect_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Bools:
+        found = super().suspect_all(sources, targets)
+        for a, b in places_of(list(self._suspected_at), sources, targets):
+            found[a, b] = self.is_suspect(sources[a], targets[b])
         return found
 
     def measures(self, name: str) -> bool:
@@ -79,14 +78,13 @@ class NodeMemory(Memory):
             return Result(told[0], told[1], told[1])
         return None
 
-    def swept_all(self, records: Sequence[Record]) -> tuple[Floats, Floats]:
-        rtt_ms, told_at = super().swept_all(records)
-        for own in (row for row, record in enumerate(records) if record.name == self._name):
-            for other in range(len(records)):
-                for a, b in (own, other), (other, own):
-                    if found := self.swept(records[a], records[b]):
-                        rtt_ms[a, b], told_at[a, b] = found.rtt_ms, found.told_at
-        return rtt_ms, told_at
+    def swept_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Floats:
+        found = super().swept_all(sources, targets)
+        own = {(self._name, other.name) for other in (*sources, *targets)}
+        for a, b in places_of(own, sources, targets):
+            if one := self.swept(sources[a], targets[b]):
+                found[:, a, b] = one.rtt_ms, one.told_at
+        return found
 
     def drift(self, record: Record) -> float:
         """Its own stands for every host's."""

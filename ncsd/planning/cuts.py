@@ -46,14 +46,15 @@ class Cut(Incident):
     def parts(self, a: str, b: str) -> bool:
         return self.lies_between(a, b) and (a, b) not in self.open
 
-    def parts_all(self, names: Sequence[str]) -> Bools:
+    def parts_all(self, sources: Sequence[str], targets: Sequence[str]) -> Bools:
         """``parts`` as [from, to]."""
-        rows, known = {name: row for row, name in enumerate(names)}, self.sides
-        sides = np.array([known.get(name, OUTSIDE) for name in names], np.intp)
-        found = across(sides, *np.ogrid[: len(names), : len(names)])
+        rows, columns = ({name: at for at, name in enumerate(side)} for side in (sources, targets))
+        known = self.sides
+        sides = np.array([known.get(name, OUTSIDE) for name in (*sources, *targets)], np.intp)
+        found = across(sides, *np.ogrid[: len(sources), len(sources) : len(sides)])
         for a, b in list(self.open):
-            if a in rows and b in rows:
-                found[rows[a], rows[b]] = False
+            if a in rows and b in columns:
+                found[rows[a], columns[b]] = False
         return found
 
     def let_through(self, a: str, b: str) -> None:

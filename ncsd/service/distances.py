@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncsd.positioning import ModelName, Position, predict_matrix
-from ncsd.positioning.model.prediction import predict_pairs
+from ncsd.positioning.model.prediction import predict_pairs, predict_rtts
 from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Floats
@@ -22,6 +22,8 @@ _STEPS = 10_000
 _TURNS_TO_GATHER = 12
 # So many of the hosts that `nearest` gives are measured first, if they are only predicted.
 _ASKED_NEAREST = 3
+# Recalling takes about 200 bytes for each pair.
+_RECALLED_AT_ONCE = 400_000
 _SOURCES: tuple[Source, ...] = ("predicted", "measured", "unreachable")
 # In place of a model, for a pair that is only inferred to be unreachable.
 _INFERRED = ""
@@ -91,24 +93,55 @@ class Distances:
         return [self._answer(a, b, estimate) for *_, estimate, b in found[:k]]
 
     def table(
-        self, records: Sequence[Record], model: ModelName, *, predicted: bool = False
+        self,
+        records: Sequence[Record],
+        model: ModelName,
+        *,
+        to: Sequence[Record] | None = None,
+        predicted: bool = False,
     ) -> AnswerTable:
-        """Every pair of distinct records. It only reads, so it may run on a thread."""
-        positions = [record.position for record in records if record.position]
-        placed = [row for row, record in enumerate(records) if record.position]
-        found = np.full((3, len(records), len(records)), np.nan)
-        found[np.ix_(range(3), placed, placed)] = predict_matrix(positions, positions, model)
+        """Every pair of distinct records, or from each ``to`` each of some others.
+
+        It only reads, so it may run on a thread.
+        """
+        to = records if to is None else to
+        rows, columns = ([at for at, r in enumerate(side) if r.position] for side in (records, to))
+        ours = [record.position for record in records if record.position]
+        theirs = ours if to is records else [record.position for record in to if record.position]
+        found = np.full((3, len(records), len(to)), np.nan)
+        found[np.ix_(range(3), rows, columns)] = predict_matrix(ours, theirs, model)
         factor = (found[2] / found[0]) ** self.memory.widening.get(model, 1.0)
         found[1:] = found[0] / factor, found[0] * factor
-        measured = np.eye(len(records), dtype=bool)
+        measured = np.zeros(found.shape[1:], bool)
         if not predicted:
-            recalled = self.memory.recall_all(records)
-            measured |= ~np.isnan(recalled.rtt_ms)
+            recalled = self.memory.recall_all(records, to)
+            measured = ~np.isnan(recalled.rtt_ms)
             found = np.where(measured, recalled, found)
-        found[:, range(len(records)), range(len(records))] = 0
-        suspect = self.memory.suspect_all(records) & ~np.isinf(found[0])
+        if to is records:
+            found[:, range(len(records)), range(len(records))] = 0
+            np.fill_diagonal(measured, True)
+        suspect = self.memory.suspect_all(records, to) & ~np.isinf(found[0])
         found[:, suspect & np.isnan(found[0])] = np.inf
         return AnswerTable(found[0], found[1], found[2], measured, suspect)
+
+    def usable_rtts(
+        self, records: Sequence[Record], columns: int, model: ModelName
+    ) -> tuple[Floats, Bools]:
+        """As ``table`` for millions of pairs, from positioned records to the first ``columns``.
+
+        Gives the RTTs, infinite if suspect or unknown, and which of them are predicted.
+        """
+        to = records[:columns]
+        rtt_ms = predict_rtts([*map(position_of, records)], columns, model)
+        predicted, step = np.empty(rtt_ms.shape, bool), max(1, _RECALLED_AT_ONCE // columns)
+        for rows in (slice(start, start + step) for start in range(0, len(records), step)):
+            recalled_ms, block = self.memory.recall_all(records[rows], to).rtt_ms, rtt_ms[rows]
+            predicted[rows] = np.isnan(recalled_ms)
+            np.copyto(block, recalled_ms, where=~predicted[rows])
+            block[np.isnan(block) | self.memory.suspect_all(records[rows], to)] = np.inf
+        own = range(columns), range(columns)
+        rtt_ms[own], predicted[own] = 0, False
+        return rtt_ms, predicted
 
     def matrix(
         self, records: Sequence[Record], model: ModelName, *, predicted: bool = False

@@ -8,7 +8,7 @@ for many.
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import permutations
 from typing import NamedTuple
 
@@ -51,6 +51,17 @@ class Result(NamedTuple):
     confirmed_at: float
 
 
+def places_of(
+    pairs: Iterable[tuple[str, str]], sources: Sequence[Record], targets: Sequence[Record]
+) -> Iterator[tuple[int, int]]:
+    """Where these pairs of names stand, either way round, in a table of [from, to]."""
+    rows, columns = ({r.name: at for at, r in enumerate(side)} for side in (sources, targets))
+    for pair in pairs:
+        for a, b in permutations(pair):
+            if a in rows and b in columns:
+                yield rows[a], columns[b]
+
+
 class Memory:
     """Knows links, and what was ``note``d. The server and the node each add what they hold of the
     sweep.
@@ -84,50 +95,47 @@ class Memory:
                 return other
         return found
 
-    def recall_all(self, records: Sequence[Record]) -> Predictions:
+    def recall_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Predictions:
         """As [from, to], NaN where there is none. It only reads, so it may run on a thread."""
-        rows = {record.name: row for row, record in enumerate(records)}
-        linked = self.linked_all(records)
-        swept_ms, told_at = self.swept_all(records)
-        drift = np.array([self.drift(record) for record in records])
-        back = linked.transpose(0, 2, 1)
-
+        linked, (swept_ms, told_at) = forward = self._own_all(sources, targets)
+        back, (back_ms, back_at) = (
+            part.swapaxes(1, 2)
+            for part in (forward if targets is sources else self._own_all(targets, sources))
+        )
         own = np.isfinite(swept_ms)
-        stands = np.isinf(swept_ms) & ~(told_at < told_at.T)
-        other_ms = np.where(self.two_way | np.isinf(swept_ms), swept_ms.T, np.nan)
+        stands = np.isinf(swept_ms) & ~(told_at < back_at)
+        other_ms = np.where(self.two_way | np.isinf(swept_ms), back_ms, np.nan)
         found = np.where(np.isnan(back[0]), np.where(stands, np.inf, other_ms), back)
         found = np.where(np.isnan(linked[0]), np.where(own, swept_ms, found), linked)
         own |= ~np.isnan(linked[0])
-        factor = np.exp(np.where(own, drift[:, None], np.hypot(drift, self.asymmetry)))
-        found[1], found[2] = (
-            np.minimum(found[1], found[0] / factor),
-            np.maximum(found[2], found[0] * factor),
-        )
-        for names in list(self._noted):
-            for a, b in permutations(map(rows.get, names)):
-                if a is not None and b is not None and (one := self.recall(records[a], records[b])):
-                    found[:, a, b] = one[:3]
+        ours, theirs = (np.array([*map(self.drift, side)]) for side in (sources, targets))
+        factor = np.where(own, np.exp(ours)[:, None], np.exp(np.hypot(theirs, self.asymmetry)))
+        np.minimum(found[1], found[0] / factor, out=found[1])
+        np.maximum(found[2], found[0] * factor, out=found[2])
+        for a, b in places_of(list(self._noted), sources, targets):
+            if one := self.recall(sources[a], targets[b]):
+                found[:, a, b] = one[:3]
         return Predictions(*found)
 
-    def linked_all(self, records: Sequence[Record]) -> Floats:
-        """Each host's own links as [RTT or low or high, from, to]."""
-        rows = {record.name: row for row, record in enumerate(records)}
-        linked = np.full((3, len(records), len(records) + 1), np.nan)  # with a column for others
-        for row, record in enumerate(records):
-            linked[:, row, [rows.get(name, -1) for name in record.linked]] = record.link_columns()
-        linked = np.where(linked[0] < 0, np.inf, linked)[..., :-1]
-        links_at = np.array([self.links_at(record) for record in records])
-        linked[:, links_at[:, None] < [record.moved_at for record in records]] = np.nan
+    def linked_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Floats:
+        """Each source's own links as [RTT or low or high, from, to]."""
+        columns = {record.name: column for column, record in enumerate(targets)}
+        linked = np.full((3, len(sources), len(targets) + 1), np.nan)  # with a column for others
+        for row, record in enumerate(sources):
+            linked[:, row, [columns.get(n, -1) for n in record.linked]] = record.link_columns()
+        linked = linked[..., :-1]
+        linked[:, linked[0] < 0] = np.inf
+        links_at = np.array([self.links_at(record) for record in sources])
+        linked[:, links_at[:, None] < [record.moved_at for record in targets]] = np.nan
         return linked
 
     def swept(self, a: Record, b: Record) -> Result | None:
         """What the first host's sweep found, if that is still to be used."""
         return None
 
-    def swept_all(self, records: Sequence[Record]) -> tuple[Floats, Floats]:
-        """``swept`` as [from, to]: the RTTs, and when they were told. NaN where there is none."""
-        rtt_ms, told_at = np.full((2, len(records), len(records)), np.nan)
-        return rtt_ms, told_at
+    def swept_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Floats:
+        """``swept`` as [RTT or when it was told, from, to]. NaN where there is none."""
+        return np.full((2, len(sources), len(targets)), np.nan)
 
     def drift(self, record: Record) -> float:
         """The log half-width of the intervals around what this host has measured."""
@@ -145,9 +153,9 @@ class Memory:
         """Whether the pair is inferred to be cut, and has not been answered since that began."""
         return False
 
-    def suspect_all(self, records: Sequence[Record]) -> Bools:
+    def suspect_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Bools:
         """``is_suspect`` as [from, to]."""
-        return np.zeros((len(records), len(records)), bool)
+        return np.zeros((len(sources), len(targets)), bool)
 
     def cut_from(self, record: Record) -> set[str]:
         """The hosts that are suspect for this one."""
@@ -155,6 +163,9 @@ class Memory:
 
     def ask(self, a: Record, b: Record) -> None:
         """A user wants this pair, and it has no measurement."""
+
+    def _own_all(self, ours: Sequence[Record], theirs: Sequence[Record]) -> tuple[Floats, Floats]:
+        return self.linked_all(ours, theirs), self.swept_all(ours, theirs)
 
     def _published(self, a: Record, b: Record) -> Measurement | None:
         if (link := a.link_to(b.name)) and self.links_at(a) >= b.moved_at:

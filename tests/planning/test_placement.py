@@ -19,6 +19,14 @@ OBJECTIVES = "mean", "worst", "quorum"
 LINE_MS = np.abs(np.subtract.outer(*[np.array([0.0, 1, 3, 50, 52, 100])] * 2))
 
 
+@pytest.fixture(autouse=True)
+def short_searches(request, monkeypatch):
+    """A dozen hosts need far fewer steps than a search takes by default."""
+    if "milp" not in request.node.name:
+        monkeypatch.setattr(median, "_MOST_PASSES", 50)
+        monkeypatch.setattr(centre, "_PATIENCE", 50)
+
+
 def place(rtt_ms, k, tags=None, predicted=None, **asked):
     """Host ``i`` is named ``str(i)``."""
     tags = {str(row): tags[row] if tags else () for row in range(len(rtt_ms))}
@@ -37,9 +45,7 @@ def is_even(chosen, zones, pinned):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
-def test_it_equals_trying_every_allowed_choice(objective, monkeypatch):
-    monkeypatch.setattr(median, "_MOST_PASSES", 100)
-    monkeypatch.setattr(centre, "_PATIENCE", 100)
+def test_it_equals_trying_every_allowed_choice(objective):
     for seed in range(25):
         rng = np.random.default_rng(seed)
         rtt_ms = rng.uniform(1, 100, (12, 12)) * (1 - np.eye(12))

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from ncsd import InputError
 from ncsd.positioning import Position, predict, predict_matrix
+from ncsd.positioning.model import prediction
 
 MODELS = ["auto", "refined", "rnc"]
 
@@ -101,6 +102,15 @@ def test_a_matrix_has_the_same_numbers_as_single_pairs(positions, model):
         single = [[predict(a, b, model)[:3] for b in targets] for a in sources]
         matrix = np.dstack(predict_matrix(sources, targets, model))
         assert_allclose(matrix, single, rtol=1e-9)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_rtts_in_tiles_are_those_of_the_matrix(positions, model, monkeypatch):
+    monkeypatch.setattr(prediction, "_TILE", 8)
+    hosts = [Position.from_bytes(written()), *positions]
+    for columns in 1, 19, len(hosts):
+        whole_ms = predict_matrix(hosts, hosts[:columns], model).rtt_ms
+        assert_allclose(prediction.predict_rtts(hosts, columns, model), whole_ms, rtol=3e-4)
 
 
 def test_other_epochs_are_not_comparable(positions):

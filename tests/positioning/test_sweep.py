@@ -176,9 +176,11 @@ def test_one_pair_and_many_get_the_same_measurements():
     for two_way in (True, False):
         memory.two_way = two_way
         singly = [[(memory.recall(a, b) or [np.nan] * 3)[:3] for b in records] for a in records]
-        together = np.array(memory.recall_all(records))
+        together = np.array(memory.recall_all(records, records))
         assert np.isinf(together).any()
         np.testing.assert_allclose(np.transpose(singly, (2, 0, 1)), together, rtol=1e-9)
+        block = memory.recall_all(records[3:20], records[10:])
+        np.testing.assert_allclose(block, together[:, 3:20, 10:], rtol=1e-9)
 
 
 def test_a_pair_that_is_asked_for_again_and_again_does_not_stop_the_sweep():

@@ -137,7 +137,7 @@ async def test_it_stops_at_the_hub_only_if_the_cut_is_wide(joined, tried):
 
 
 async def test_a_placement_costs_what_the_matrix_says(monkeypatch):
-    monkeypatch.setattr(routes, "_CLIENTS_A_TABLE", 7)
+    monkeypatch.setattr("ncsd.service.distances._RECALLED_AT_ONCE", 40)
     names = [f"host-{row:02}" for row in range(30)]
     async with live_fleet(lease_s=3600) as fleet:
         for row, name in enumerate(names):
@@ -167,8 +167,8 @@ async def test_a_measurement_from_before_a_cut_is_not_counted_on():
         def is_suspect(self, a, b):
             return {a.name, b.name} in ({"a", "b"}, {"near", "b"})
 
-        def suspect_all(self, records):
-            return np.array([[self.is_suspect(a, b) for b in records] for a in records])
+        def suspect_all(self, sources, targets):
+            return np.array([[self.is_suspect(a, b) for b in targets] for a in sources])
 
     links = {
         "a": {"b": 7, "near": 1, "hub": 20},

@@ -69,7 +69,10 @@ def optimum():
         ).items():
             for k in 3, 5, 9:
                 request = PlaceRequest(k=k, objective=objective)
-                chosen = map(names.index, place_on_file(request, measured(name), None, None, ColumnFlags()).hosts)
+                chosen = map(
+                    names.index,
+                    place_on_file(request, measured(name), None, None, ColumnFlags()).hosts,
+                )
                 over = excess(objective, completed(rtt_ms), chosen, least(completed(rtt_ms), k))
                 report(f"{Path(name).stem}, {objective}, k = {k}", over, "%", at_most=1)
 

@@ -81,6 +81,20 @@ def read(tables: Floats, seen: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     return correction, nearest, np.vecdot(near, tables[:, None, WIDTH]), near.sum(axis=2)
 
 
+def read_roughly(tables: Table, seen: Floats) -> Floats:
+    """The first two terms of ``read``, in single precision and a quarter of the time."""
+    query = np.ones((len(seen), WIDTH, seen.shape[1]), np.float32)
+    query[:, :SQUARE], query[:, WEIGHT] = -2 * seen.transpose(0, 2, 1), np.vecdot(seen, seen)
+    rows = tables[:, :WIDTH].transpose(0, 2, 1).copy()
+    rows[..., WEIGHT] = 1  # to add the targets' squares
+    terms = np.empty((2, *seen.shape[:2]))
+    for host, table in enumerate(tables):
+        near = rows[host] @ query[host]
+        kernel(np.sqrt(near, out=near))
+        terms[:, host] = table[WEIGHT] @ near, near.max(axis=0)
+    return terms
+
+
 def read_pair(
     first: Table, second: Table, here: list[float], there: list[float], rtt_ms: float
 ) -> list[tuple[float, ...]]:

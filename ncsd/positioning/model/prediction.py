@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain, combinations_with_replacement, product
 from operator import mul
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -24,6 +25,8 @@ WIDEST = 2.0
 RNC_MARGIN = 0.8
 # Knots times pairs that are evaluated at once: few enough to stay in the processor's cache.
 _BLOCK = 60_000
+# The side of the squares in which very many pairs are predicted.
+_TILE = 384
 # Fewer pairs than the first are quicker one by one, and more than the second in several turns.
 _FEW_PAIRS = 6
 _MANY_PAIRS = 64
@@ -93,6 +96,29 @@ def predict_matrix(
     return found
 
 
+def predict_rtts(positions: Sequence[Position], columns: int, model: ModelName) -> Floats:
+    """The RTTs of ``predict_matrix`` from every position to the first ``columns`` of them.
+
+    It is for millions of pairs: it keeps no intervals, and may differ by a ten-thousandth.
+    """
+    rtt_ms = np.empty((len(positions), columns))
+    first, later = (
+        [slice(at, min(at + _TILE, end)) for at in range(start, end, _TILE)]
+        for start, end in ((0, columns), (columns, len(positions)))
+    )
+    for down, across in chain(combinations_with_replacement(first, 2), product(later, first)):
+        ends = positions[down], positions[across]
+        here, there = (np.array([p._numbers for p in side]) for side in ends)
+        reads = None if model == "rnc" else _read_roughly(*ends, here, there)
+        rtt_ms[down, across] = _combine(here[:, None], there[None], reads, model)[0].rtt_ms
+        if down.start < across.start:
+            back, _ = _combine(there[None], here[:, None], reads and reads[::-1], model)
+            rtt_ms[across, down] = back.rtt_ms.T
+    epochs = [p.epoch for p in positions]
+    rtt_ms[np.not_equal.outer(epochs, epochs[:columns])] = np.nan
+    return rtt_ms
+
+
 def predict_pairs(
     pairs: Sequence[tuple[Position, Position]], model: ModelName
 ) -> list[Prediction | None]:
@@ -151,6 +177,18 @@ def _read(hosts: Sequence[Position], own: Floats, others: Floats) -> Floats:
         tables = np.array([p._table for p in hosts[block]], float)
         terms[:, block] = knots.read(tables, knots.bearings(own[block, None], others))
     return terms
+
+
+def _read_roughly(
+    sources: Sequence[Position], targets: Sequence[Position], here: Floats, there: Floats
+) -> tuple[Floats, Floats]:
+    """What each end reads of the other, as [term, source, target], with no widths."""
+    forward, backward = np.zeros((2, 4, len(here), len(there)))
+    ours, theirs = (np.array([p._table for p in side]) for side in (sources, targets))
+    forward[:2] = knots.read_roughly(ours, seen := knots.bearings(here[:, None], there))
+    seen[..., :-1] *= -1  # the same reach, in the opposite direction
+    backward[:2] = knots.read_roughly(theirs, seen.swapaxes(0, 1)).swapaxes(1, 2)
+    return forward, backward
 
 
 def _blend(a: Any, b: Any, errors_a: Any, errors_b: Any) -> tuple[Any, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from ncsd.planning.detours import gains, prospects
 from ncsd.positioning import ModelName
 from ncsd.service.directory import Directory
-from ncsd.service.distances import AnswerTable, Distances
+from ncsd.service.distances import Distances
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Floats
@@ -23,19 +23,11 @@ MAX_CONSIDERED = 2000
 # Two searches then fit in what one host may have measured on demand in a window.
 ROUNDS, RELAYS_A_ROUND = 3, 10
 MEASURING_S = 15.0
-# A table's cost is the square of its hosts, and only a row and a column of it are wanted.
-_RELAYS_A_TABLE = 62
 
 
 def can_relay(record: Record) -> bool:
     """Whether a host may be offered as a relay."""
     return record.position is not None
-
-
-def usable(table: AnswerTable) -> Bools:
-    """The pairs that a plan may count on. A suspect pair's measurement is from before its cut."""
-    found: Bools = np.isfinite(table.rtt_ms) & ~table.suspect
-    return found
 
 
 def possible_relays(
@@ -74,15 +66,11 @@ class DetourSearch:
 
     def estimate(self, relays: Sequence[Record], model: ModelName) -> tuple[Floats, Bools]:
         """The relays' legs, and which are measured. It only reads, so it may run on a thread."""
-        legs, measured = np.empty((3, 2, len(relays))), np.empty((2, len(relays)), bool)
-        for start in range(0, len(relays), _RELAYS_A_TABLE):
-            some = slice(start, start + _RELAYS_A_TABLE)
-            table = self._distances.table([self._a, self._b, *relays[some]], model)
-            unknown = np.isnan(table.rtt_ms) & ~table.suspect
-            found = np.where(usable(table) | unknown, table[:3], np.inf)
-            legs[:, 0, some], legs[:, 1, some] = found[:, 0, 2:], found[:, 2:, 1]
-            measured[:, some] = table.measured[0, 2:], table.measured[2:, 1]
-        return legs, measured
+        out = self._distances.table([self._a], model, to=relays)
+        on = self._distances.table(relays, model, to=[self._b])
+        *legs, measured, suspect = (np.stack([x[0], y[:, 0]]) for x, y in zip(out, on, strict=True))
+        # A suspect pair's measurement is from before its cut.
+        return np.where(suspect, np.inf, legs), measured
 
     async def run(
         self, relays: Sequence[Record], legs: Floats, measured: Bools, model: ModelName

@@ -3,11 +3,9 @@
 import asyncio
 from collections.abc import Mapping
 
-import numpy as np
-
 from ncsd.errors import InputError
 from ncsd.positioning import ModelName
-from ncsd.server.plans.detours import DetourSearch, possible_relays, usable
+from ncsd.server.plans.detours import DetourSearch, possible_relays
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
 from ncsd.service.distances import Distances, position_of
@@ -24,8 +22,6 @@ from ncsd.wire.problems import UnknownHost
 MAX_PLACED_PAIRS = 5_000_000
 MAX_WAITING_PLACEMENTS = 4
 MAX_WAITING_DETOURS = 64
-# A table holds every candidate and as many other hosts, which wastes least, but no fewer than this.
-_CLIENTS_A_TABLE = 100
 
 
 class PlanRoutes:
@@ -68,15 +64,8 @@ class PlanRoutes:
     def _place(self, body: PlaceRequest, records: Mapping[str, Record]) -> Placement:
         tags = {name: record.tags for name, record in records.items() if record.position}
         siting = Siting(body, tags, MAX_PLACED_PAIRS)
-        hosts, columns = [records[name] for name in siting.hosts], siting.columns
-        rtt_ms, predicted = np.empty((len(hosts), columns)), np.empty((len(hosts), columns), bool)
-        step = max(columns, _CLIENTS_A_TABLE)
-        for start in range(columns, max(len(hosts), columns + 1), step):
-            rows = [*range(columns), *range(start, min(start + step, len(hosts)))]
-            table = self._distances.table([hosts[row] for row in rows], body.model or self._model)
-            rtt_ms[rows] = np.where(usable(table), table.rtt_ms, np.inf)[:, :columns]
-            predicted[rows] = ~table.measured[:, :columns]
-        return siting.place(rtt_ms, predicted)
+        hosts, model = [records[name] for name in siting.hosts], body.model or self._model
+        return siting.place(*self._distances.usable_rtts(hosts, siting.columns, model))
 
     def _find(self, name: str) -> Record:
         known = self._directory.records

@@ -146,7 +146,7 @@ class Calibration:
                 self._history = deque(list(self._history)[::2])
                 self._history_gap_s = 2 * max(self._history_gap_s, LOOK_S[1])
         landmarks = [records[name] for name in registry.plan.members if name in records]
-        gaps = np.concatenate([_gaps(own_ms), _gaps(memory.linked_all(landmarks)[0])])
+        gaps = np.concatenate([_gaps(own_ms), _gaps(memory.linked_all(landmarks, landmarks)[0])])
         if len(gaps) >= FEWEST // 4:
             typical, widest = np.quantile(gaps, [0.5, 0.92]).tolist()
             memory.asymmetry = min(widest, MAX_DRIFT)
@@ -155,10 +155,10 @@ class Calibration:
 
     def _own_measurements(self, records: list[Record]) -> Floats:
         linked_ms, swept_ms = (
-            self._memory.linked_all(records)[0],
-            self._memory.swept_all(records)[0],
+            self._memory.linked_all(records, records)[0],
+            self._memory.swept_all(records, records)[0],
         )
-        own_ms = np.where(np.isnan(linked_ms), swept_ms, linked_ms)
+        own_ms: Floats = np.where(np.isnan(linked_ms), swept_ms, linked_ms)
         np.fill_diagonal(own_ms, np.nan)  # a record may name its own host
         return own_ms
 

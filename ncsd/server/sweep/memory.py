@@ -146,22 +146,20 @@ class FleetMemory(Memory):
             return None
         return Result(rtt_ms, told_at, max(told_at, row.confirmed_at))
 
-    def swept_all(self, records: Sequence[Record]) -> tuple[Floats, Floats]:
-        rtt_ms, told_at = super().swept_all(records)
-        wanted, now = np.array([record.identity for record in records], np.uint64), self.clock()
-        for place, record in enumerate(records):
-            if row := self.rows.get(record.name):
-                identities, codes, seconds = row.columns()
-                if not len(identities):
-                    continue  # emptied just now, by another thread
-                at = identities.searchsorted(wanted).clip(0, len(identities) - 1)
-                found_ms, found_at = results.rtts_of(codes[at]), seconds[at] - self.wall_s
-                usable = np.isinf(found_ms) | (
-                    np.isfinite(found_ms) & (now - found_at <= row.lasts_s)
-                )
-                usable &= identities[at] == wanted
-                rtt_ms[place, usable], told_at[place, usable] = found_ms[usable], found_at[usable]
-        return rtt_ms, told_at
+    def swept_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Floats:
+        wanted = np.array([record.identity for record in targets], np.uint64)
+        codes, seconds = np.full((2, len(sources), len(targets)), results.PENDING, np.uint32)
+        held, lasts_s = np.zeros(codes.shape, bool), np.zeros((len(sources), 1))
+        for place, record in enumerate(sources):
+            # Another thread may empty the row at any time.
+            if (row := self.rows.get(record.name)) and len((columns := row.columns())[0]):
+                at = columns[0][:-1].searchsorted(wanted)
+                held[place], lasts_s[place] = columns[0][at] == wanted, row.lasts_s
+                codes[place], seconds[place] = columns[1][at], columns[2][at]
+        found = super().swept_all(sources, targets)
+        found[0][held], found[1][held] = results.rtts_of(codes[held]), seconds[held] - self.wall_s
+        lasting = np.isfinite(found[0]) & (self.clock() - found[1] <= lasts_s)
+        return np.where(lasting | np.isinf(found[0]), found, np.nan)
 
     def drift(self, record: Record) -> float:
         return 0.0 if (row := self.rows.get(record.name)) is None else row.drift
@@ -186,10 +184,10 @@ class FleetMemory(Memory):
     def is_suspect(self, a: Record, b: Record) -> bool:
         return bool(self.cuts) and any(cut.parts(a.name, b.name) for cut in self.cuts)
 
-    def suspect_all(self, records: Sequence[Record]) -> Bools:
-        found = super().suspect_all(records)
+    def suspect_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Bools:
+        found = super().suspect_all(sources, targets)
         for cut in self.cuts:
-            found |= cut.parts_all([record.name for record in records])
+            found |= cut.parts_all([r.name for r in sources], [r.name for r in targets])
         return found
 
     def cut_from(self, record: Record) -> set[str]:
