@@ -73,17 +73,19 @@ class _Failures:
             _FAILING, np.digitize(np.minimum(chance[self.a], chance[self.b]), _BY_CHANCE)
         )
         self.losses = after & (probes.failures >= needed[of])
-        self.count, self.needed = np.bincount(of[after], minlength=len(answered)), needed
+        count, last = np.bincount(of[after], minlength=len(answered)), probes.last(self.losses)
+        # A pair that has long failed is seldom retried, so the log may hold only its last loss.
+        self.more = np.maximum(count, np.append(probes.failures, 0)[last]) - needed
         # One end may go on failing, as when the other is behind NAT, while the other gets through.
-        repeated = (self.count >= needed) | (answered < 0)
-        self.last_s = probes.ages_s(probes.last(self.losses))
+        repeated = (count >= needed) | (answered < 0)
+        self.last_s = probes.ages_s(last)
         self.failing: Bools = np.isfinite(self.last_s) & repeated
         self.first_s, self.answered_s = np.zeros(len(answered)), probes.ages_s(answered)
         np.maximum.at(self.first_s, of[after], probes.age_s[after])
         self.new = self.failing & (self.first_s <= _NEW_S)
         self.new &= probes.last(after & (probes.failures == needed[of])) >= 0
 
-    def evidence(self, age_s: float, among: Bools | bool = True) -> PairEvidence:
+    def evidence(self, age_s: float, among: Bools) -> PairEvidence:
         """For a cut of this age: what was answered before it began says nothing."""
         well = ~self.failing & (self.answered_s < age_s)
         return PairEvidence(self.a, self.b, (self.failing & among) - _ANSWER_WEIGHT * well)
@@ -109,7 +111,8 @@ class CutFinder:
         left = failures.failing.copy()
         before = [cut.sides for cut in self.found]
         for cut in self.found:
-            sides, evidence = by_place(cut.fitted, probes), failures.evidence(now - cut.since)
+            # What an earlier cut explains says nothing for this one.
+            sides, evidence = by_place(cut.fitted, probes), failures.evidence(now - cut.since, left)
             if _has_healed(sides, probes):
                 continue
             sides = fit(sides, evidence, many=True)
@@ -123,7 +126,7 @@ class CutFinder:
         self.recovered = cut_off.difference(*(cut.sides for cut in found))
         left &= ~incidents.between_any(before, probes)
         for sides, age_s in self._candidates(failures, left, probes):
-            evidence = failures.evidence(age_s)
+            evidence = failures.evidence(age_s, left)
             if len(found) < MAX_CUTS and _is_proven(sides, failures, probes):
                 cut = Cut(now - age_s, now, checker=Checker(self._rng, proven=True))
                 found.append(self._updated(cut, sides, evidence, probes, now))
@@ -180,12 +183,15 @@ def _is_proven(sides: Ints, failures: _Failures, probes: Probes) -> bool:
     cut = failures.failing & across(sides, failures.a, failures.b)
     if (
         cut.sum() < incidents.fewest_pairs(len(sides), _FEWEST_PAIRS)
-        or (failures.count - failures.needed)[cut].sum() < _MORE_LOSSES
+        or failures.more[cut].sum() < _MORE_LOSSES
     ):
         return False
     telling = set(sides[probes.source[failures.losses & cut[probes.pairs.of]]].tolist())
-    able = set(sides[np.flatnonzero(np.bincount(probes.source))].tolist()) - {OUTSIDE}
-    return len(telling) >= min(2, len(able))
+    # A side that keeps no logbook has only its records to speak for it.
+    mute = ~np.isin(sides, sides[np.unique(probes.source)])
+    ends = np.unique(np.r_[failures.a[cut], failures.b[cut]])
+    telling.update(sides[at] for at in ends[mute[ends]].tolist() if not probes.reaches_all(at))
+    return len(telling) >= 2
 
 
 def _has_healed(sides: Ints, probes: Probes) -> bool:

@@ -16,8 +16,8 @@ _FITS = 0.8
 _NAMED = 3
 _PAIRS = 8
 _LONGEST_NAME = 64
-# An incident is settled once it has not grown by a tenth for the first span, or is as old as the
-# second. Only then is it an event, which cannot be amended.
+# An incident is settled once it has neither grown by a tenth nor shrunk by a quarter for the first
+# span, or is as old as the second. Only then is it an event, which cannot be amended.
 _SETTLED_S = 15.0, 60.0
 
 
@@ -49,7 +49,7 @@ class Incident:
     def set_sides(self, sides: Ints, probes: Probes, now: float) -> None:
         self.sides = by_name(sides, probes)
         self.hosts = sorted(self.sides, key=lambda name: (-self.sides[name], name))
-        if len(self.sides) > 1.1 * self._grown[0]:
+        if not 0.75 < len(self.sides) / max(self._grown[0], 1) <= 1.1:
             self._grown = len(self.sides), now
         self.settled |= now - self._grown[1] >= _SETTLED_S[0]
         self.settled |= now - self.found_at >= _SETTLED_S[1]
@@ -102,7 +102,7 @@ def name_group(places: Ints, probes: Probes, everywhere: Counter[str] | None = N
 def name_hosts(hosts: dict[str, Sequence[str]], everywhere: Counter[str]) -> str:
     """By the tag that fits them, or else by name. ``everywhere`` counts all hosts' tags."""
     inside = Counter(chain.from_iterable(hosts.values()))
-    fits = [(n / (len(hosts) + everywhere[tag] - n), tag) for tag, n in inside.items()]
+    fits = [(n / (len(hosts) + max(everywhere[tag] - n, 0)), tag) for tag, n in inside.items()]
     fit, tag = max(fits, default=(0.0, ""))
     if fit >= _FITS and len(hosts) > 1:
         return f"{_short(tag)} ({len(hosts):,} hosts)"

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import rel_entr
 
+from ncsd.limits import RECENT_S
 from ncsd.planning import incidents
 from ncsd.planning.incidents import Incident, by_place
 from ncsd.planning.probes import CURRENT_S, Probes
@@ -30,18 +31,43 @@ _FEWEST_TO_END = 40
 _KEYS = 8
 
 
+class _Rule(NamedTuple):
+    """Sides by the values of a ``key``, or by names if that is None, which hosts can join later.
+
+    With no ``other`` it is ``one`` against the rest, and with neither it is all against all.
+    """
+
+    key: str | None = None
+    one: str | None = None
+    other: str | None = None
+
+    def sides(self, probes: Probes) -> Ints:
+        if self.one is None:
+            return np.arange(len(probes.names))
+        values, groups = _groups(self.key, probes)
+        one, other = (
+            groups == (values.index(value) if value in values else len(values))
+            for value in (self.one, self.other)
+        )
+        if self.other is None:
+            return np.array(one, np.intp)
+        if self.one == self.other:
+            return np.where(one, one.cumsum() - 1, OUTSIDE)
+        larger, smaller = (one, other) if one.sum() >= other.sum() else (other, one)
+        return np.where(larger, 0, np.where(smaller, 1, OUTSIDE))
+
+
 @dataclass(eq=False)
 class Loss(Incident):
-    """Unless its sides are ``fixed`` by tags, they follow the evidence."""
+    """With no ``rule``, its sides follow the evidence. ``lost_at`` is of its last lost probe."""
 
-    fixed: bool = False
-    between: str = ""
+    rule: _Rule | None = None
+    lost_at: float = 0.0
 
 
 class _Guess(NamedTuple):
     score: float
-    sides: Ints
-    between: str | None
+    sides: Ints | _Rule
 
 
 class LossFinder:
@@ -52,22 +78,26 @@ class LossFinder:
         """What is lost across the ``cuts`` is left out."""
         left, found = probes.counted & ~incidents.between_any(cuts, probes)[probes.pairs.of], []
         for loss in self.found:
-            sides, during = by_place(loss.sides, probes), probes.age_s <= now - loss.since
+            sides = loss.rule.sides(probes) if loss.rule else by_place(loss.sides, probes)
+            during = now - probes.age_s >= loss.since
             lost = probes.failures[left & during & across(sides, probes.source, probes.target)] > 0
             holds = loss.settled or _score(lost.sum(), len(lost), USUAL) >= _SURE / 2
-            if holds and not _has_ended(sides, left, probes):
-                if not loss.fixed:
-                    refitted = fit(sides, _evidence(left & during, probes), cost=_cost(sides))
+            if holds and now - loss.lost_at < RECENT_S and not _has_ended(sides, left, probes):
+                if not loss.rule:
+                    refitted = fit(sides, _evidence(left & during, probes), cost=_cost(probes))
                     sides = sides if refitted.max() == OUTSIDE else refitted
                 found.append(_updated(loss, sides, left & during, probes, now))
             left &= ~across(sides, probes.source, probes.target)
         for span_s in (CURRENT_S, probes.age_s.max(initial=0)) * (len(found) < MAX_LOSSES):
             used = left & (probes.age_s <= span_s)
             best = max(_guesses(used, probes), key=lambda guess: guess.score, default=None)
-            if best and best.score >= _SURE and not _has_ended(best.sides, left, probes):
-                since = now - _onset_s(best.sides, used, probes)
-                loss = Loss(since, now, fixed=bool(best.between), between=best.between or "")
-                found.append(_updated(loss, best.sides, used, probes, now))
+            if best is None or best.score < _SURE:
+                continue
+            rule = best.sides if isinstance(best.sides, _Rule) else None
+            sides = rule.sides(probes) if rule else np.asarray(best.sides)
+            if not _has_ended(sides, left, probes):
+                loss = Loss(now - _onset_s(sides, used, probes), now, rule=rule, lost_at=now)
+                found.append(_updated(loss, sides, used, probes, now))
                 break
         self.found = found
 
@@ -78,44 +108,43 @@ def _guesses(used: Bools, probes: Probes) -> Iterator[_Guess]:
         return
     hosts, usual = len(probes.names), float(np.clip(lost.mean(), USUAL, LOSSY))
     if hosts > 2:
-        yield _Guess(float(_score(lost.sum(), len(lost), USUAL)), np.arange(hosts), "all hosts")
+        yield _Guess(float(_score(lost.sum(), len(lost), USUAL)), _Rule())
     # Against a usual loss of its own, a part of the fleet could never beat the whole.
     usual = USUAL if lost.mean() >= LOSSY else usual
-    everyone = np.arange(hosts)
-    by_tags = (groups_by(key, probes.tags)[1] for key in keys_of(probes.tags)[:_KEYS])
-    for groups in (everyone, *by_tags):
+    for key in None, *keys_of(probes.tags)[:_KEYS]:
+        values, groups = _groups(key, probes)
         ours, theirs = groups[a], groups[b]
         ends, twice = np.r_[ours, theirs] + 1, np.tile(lost, 2)
         ends[np.tile(ours == theirs, 2)] = 0
         scores = _score(np.bincount(ends, twice, 2), np.bincount(ends, minlength=2), usual)[1:]
-        sides = (groups == scores.argmax()).astype(np.intp)
-        yield _Guess(scores.max() - _cost(scores), sides, _between(sides, probes))
-        if groups is not everyone and (count := groups.max() + 1) <= 8 * MAX_GROUPS:
+        yield _Guess(scores.max() - np.log(len(scores)), _Rule(key, values[int(scores.argmax())]))
+        if key is not None and (count := len(values)) <= 8 * MAX_GROUPS:
             tagged = (ours >= 0) & (theirs >= 0)
             cells = (np.minimum(ours, theirs) * count + np.maximum(ours, theirs))[tagged]
             scores = _score(np.bincount(cells, lost[tagged], 1), np.bincount(cells, None, 1), usual)
-            one, other = divmod(scores.argmax(), count)
-            yield _between_groups(scores.max(), groups == one, groups == other, probes)
+            one, other = divmod(int(scores.argmax()), count)
+            yield _Guess(scores.max(), _Rule(key, values[one], values[other]))
     evidence = _evidence(used, probes)
     suffering = np.tile(np.maximum(evidence.weight, 0), 2)
     seed = int(np.bincount(np.r_[evidence.a, evidence.b], suffering).argmax())
-    cost = _cost(everyone)
+    cost = _cost(probes)
     sides = pruned(fit(seeded(seed, evidence, hosts), evidence, cost=cost), evidence, cost)
     inside = across(sides, a, b)
     score = _score(lost[inside].sum(), inside.sum(), usual)
-    yield _Guess(float(score) - cost * np.count_nonzero(sides != OUTSIDE), sides, None)
+    yield _Guess(float(score) - cost * np.count_nonzero(sides != OUTSIDE), sides)
 
 
-def _between_groups(score: float, one: Bools, other: Bools, probes: Probes) -> _Guess:
-    if np.array_equal(one, other):
-        group = incidents.name_group(np.flatnonzero(one), probes)
-        return _Guess(score, np.where(one, one.cumsum() - 1, OUTSIDE), f"the hosts of {group}")
-    larger, smaller = (one, other) if one.sum() >= other.sum() else (other, one)
-    sides = np.where(larger, 0, np.where(smaller, 1, OUTSIDE))
-    return _Guess(score, sides, _between(sides, probes))
+def _groups(key: str | None, probes: Probes) -> tuple[Sequence[str], Ints]:
+    if key is None:
+        return probes.names, np.arange(len(probes.names))
+    return groups_by(key, probes.tags)
 
 
-def _between(sides: Ints, probes: Probes) -> str:
+def _between(rule: _Rule | None, sides: Ints, probes: Probes) -> str:
+    if rule and rule.one is None:
+        return "all hosts"
+    if rule and rule.one == rule.other:
+        return f"the hosts of {incidents.name_group(np.flatnonzero(sides != OUTSIDE), probes)}"
     return incidents.listed(incidents.name_sides(sides, probes))
 
 
@@ -125,9 +154,9 @@ def _score(lost: np.typing.ArrayLike, sent: np.typing.ArrayLike, usual: float) -
     return np.where(lost >= LOSSY * sent, ratio, 0.0)
 
 
-def _cost(choices: np.typing.NDArray[np.generic]) -> float:
-    """What it takes to pick one of these by chance."""
-    return float(np.log(len(choices)))
+def _cost(probes: Probes) -> float:
+    """What it takes to pick one of the hosts by chance."""
+    return float(np.log(len(probes.names)))
 
 
 def _weights(used: Bools, probes: Probes) -> Floats:
@@ -160,9 +189,10 @@ def _has_ended(sides: Ints, left: Bools, probes: Probes) -> bool:
 
 def _updated(loss: Loss, sides: Ints, used: Bools, probes: Probes, now: float) -> Loss:
     loss.set_sides(sides, probes, now)
-    if not loss.fixed:
-        loss.between = _between(sides, probes)
-    used = used & across(sides, probes.source, probes.target) & (probes.age_s <= now - loss.since)
+    used = used & across(sides, probes.source, probes.target) & (now - probes.age_s >= loss.since)
     if len(lost := probes.failures[used] > 0):
-        loss.message = f"{lost.mean():.0%} of {len(lost):,} probes were lost between {loss.between}"
+        between = _between(loss.rule, sides, probes)
+        loss.message = f"{lost.mean():.0%} of {len(lost):,} probes were lost between {between}"
+    if lost.any():
+        loss.lost_at = now - probes.age_s[used][lost].min()
     return loss

@@ -1,6 +1,6 @@
 """A fleet's recent probes as columns, and what they say of loss and jitter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -39,7 +39,8 @@ class Probes:
     ``failures`` counts the pair's losses in a row, and is 0 for a probe that was answered.
     ``known_ms`` is the RTT that its sender knew before, if any, and ``shifted`` whether this probe
     confirmed a change from that. A probe is ``excused`` if one of its hosts was down or cut off
-    at about that time; of those, only the answered ones are here.
+    at about that time, or its target may be; of those, only the answered ones are here.
+    ``reaches_all`` is whether a host has published links, all of which work.
     """
 
     names: Sequence[str]
@@ -52,6 +53,7 @@ class Probes:
     known_ms: Floats
     shifted: Bools
     excused: Bools
+    reaches_all: Callable[[int], bool]
 
     @cached_property
     def places(self) -> dict[str, int]:

@@ -5,7 +5,6 @@ import random
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import islice
 
 import numpy as np
 from prometheus_client import Metric
@@ -18,6 +17,7 @@ from ncsd.server.landmarks import Landmarks
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
 from ncsd.server.sweep.calibration import Calibration
+from ncsd.server.watch.problems import problems
 from ncsd.server.watch.watcher import Watcher
 from ncsd.service.access import Access
 from ncsd.service.on_demand import OnDemand
@@ -25,12 +25,9 @@ from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
 from ncsd.wire.status import MAX_ROUTE_CHANGES, Accuracy, Finding, FleetStatus, RouteChange, Status
 
-MAX_HOSTS_EXPLAINED = 20
 # The fleet's error is pooled from the recent audits of at most this many hosts.
 _POOLED_HOSTS = 2000
 _POOL_KEPT_S = 1.0
-# What a host may report when it is on one side of a cut.
-_FROM_CUTS = {"references-unreachable", "udp-silent", "address-unreachable"}
 
 
 @dataclass(eq=False)
@@ -49,15 +46,15 @@ class ServerStatusRoutes:
     @route("GET", "/v1/status", Access.READ)
     async def status(self) -> Status:
         """The fleet's size, its self-audited error, and what is wrong."""
-        problems = list(self._problems())
+        found = list(problems(self._registry, self._watcher))
         if trouble := self._store.trouble:
-            problems.insert(0, Finding.of("store-failing", trouble))
+            found.insert(0, Finding.of("store-failing", trouble))
         return Status(
             role="server",
             version=__version__,
             uptime_s=round(time.monotonic() - self._registry.started_at, 3),
             model=self._model,
-            problems=problems,
+            problems=found,
             fleet=self._fleet(),
         )
 
@@ -81,26 +78,6 @@ class ServerStatusRoutes:
         ):
             yield CounterMetricFamily(f"ncsd_server_{name}", meaning, value)
         yield from accuracy_metrics("ncsd_fleet", fleet.accuracy)
-
-    def _problems(self) -> Iterator[Finding]:
-        """A cut stands for what its hosts say of it, unless it is of one host that knows why."""
-        sick, explained = self._registry.problems, set[str]()
-        for cut in self._registry.memory.cuts:
-            smaller = [name for name in cut.hosts[:2] if cut.sides[name]]
-            codes = {finding.code for finding in sick.get(smaller[0], ())} & _FROM_CUTS
-            if len(smaller) > 1 or codes <= {"references-unreachable"}:
-                explained.update(cut.sides)
-                yield Finding.of(
-                    "cut", f"{cut.message}. Check the routes and firewalls between them"
-                )
-        for loss in self._watcher.losses.found:
-            yield Finding.of("loss", loss.message)
-        own = (
-            (name, [f for f in findings if not (name in explained and f.code in _FROM_CUTS)])
-            for name, findings in sick.items()
-        )
-        for name, findings in islice((each for each in own if each[1]), MAX_HOSTS_EXPLAINED):
-            yield from (finding.model_copy(update={"host": name}) for finding in findings)
 
     def _fleet(self) -> FleetStatus:
         registry, (silent, latest) = self._registry, self._watcher.chronicle.silent()

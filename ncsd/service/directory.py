@@ -9,6 +9,7 @@ import numpy as np
 from ncsd.positioning import ModelName, Position
 from ncsd.service.index import PositionIndex
 from ncsd.service.records import Record
+from ncsd.solvers.arrays import Bools
 
 
 class Directory:
@@ -25,6 +26,7 @@ class Directory:
         self.changes = 0
         self._index = PositionIndex()
         self.identities = self._index.identities
+        self.by_slot = self._index.by_slot
         self.tags = self._index.tagged.keys()
 
     def put(self, record: Record) -> None:
@@ -55,7 +57,7 @@ class Directory:
         count: int,
         model: ModelName,
         tags: Collection[str] = (),
-        without: Collection[str] = (),
+        without: Bools | None = None,
     ) -> list[Record]:
         """Roughly the nearest hosts, nearest first."""
         names = self._index.shortlist(origin, count, model, tags, without)
@@ -64,6 +66,10 @@ class Directory:
     def tagged(self, tag: str, count: int) -> list[str]:
         """The first so many names of the positioned hosts that have the tag."""
         return heapq.nsmallest(count, self._index.holders(tag))
+
+    def count_tagged(self, tag: str) -> int:
+        """Of the positioned hosts."""
+        return len(self._index.tagged.get(tag, ()))
 
     def sample(self, count: int, rng: np.random.Generator) -> list[Record]:
         """Up to so many of the positioned hosts, at random."""

@@ -1,14 +1,15 @@
 """Finding the few hosts that could be nearest, among very many, in one pass over flat arrays."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ncsd.positioning import ModelName, Position
 from ncsd.service.records import Record
-from ncsd.solvers.arrays import Bools
+from ncsd.solvers.arrays import Bools, Ints
 
 
 class PositionIndex:
@@ -56,12 +57,16 @@ class PositionIndex:
         count: int,
         model: ModelName,
         tags: Collection[str] = (),
-        without: Collection[str] = (),
+        without: Bools | None = None,
     ) -> list[str]:
-        """Up to ``count`` hosts of the origin's epoch, nearest first, before any correction."""
+        """Up to ``count`` hosts of the origin's epoch, nearest first, before any correction.
+
+        ``without`` is by slot.
+        """
         used = len(self._names)
         eligible = self._epochs[:used] == origin.epoch
-        eligible[[self._slots[name] for name in without if name in self._slots]] = False
+        if without is not None:
+            eligible[: len(without)] &= ~without
         for tag in tags:
             has_tag = np.zeros(used, bool)
             has_tag[np.fromiter(self.tagged.get(tag, ()), np.intp)] = True
@@ -80,6 +85,9 @@ class PositionIndex:
         rough_ms[~eligible] = np.inf
         slots = np.argpartition(rough_ms, count - 1)[:count]
         return [self._names[slot] for slot in slots[rough_ms[slots].argsort()].tolist()]
+
+    def by_slot(self, values: Mapping[str, int], otherwise: int) -> Ints:
+        return np.fromiter(map(values.get, self._names, repeat(otherwise)), np.intp)
 
     def holders(self, tag: str) -> list[str]:
         return [self._names[slot] for slot in self.tagged.get(tag, ())]

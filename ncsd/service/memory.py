@@ -157,9 +157,9 @@ class Memory:
         """``is_suspect`` as [from, to]."""
         return np.zeros((len(sources), len(targets)), bool)
 
-    def cut_from(self, record: Record) -> set[str]:
-        """The hosts that are suspect for this one."""
-        return set()
+    def cut_from(self, record: Record) -> Bools | None:
+        """About which hosts are suspect for this one, by their slots in the directory."""
+        return None
 
     def ask(self, a: Record, b: Record) -> None:
         """A user wants this pair, and it has no measurement."""

@@ -11,12 +11,13 @@ import numpy as np
 from ncsd.limits import MAX_PAIRS
 from ncsd.pacing import Clock
 from ncsd.planning.cuts import Cut
+from ncsd.planning.sides import OUTSIDE
 from ncsd.positioning.host import results
 from ncsd.server.sweep.row import PairRow, Results
 from ncsd.service.directory import Directory
 from ncsd.service.memory import Measurement, Memory, Result
 from ncsd.service.records import Record
-from ncsd.solvers.arrays import Bools, Floats
+from ncsd.solvers.arrays import Bools, Floats, Ints
 from ncsd.wire.sweep import SweepReport
 
 # Pairs that wait for one host's next heartbeat, because a user asked or the other end failed.
@@ -52,6 +53,7 @@ class FleetMemory(Memory):
         self.lacking: set[str] = set()
         self.arrivals = 0
         self.cuts: Sequence[Cut] = ()
+        self._slotted: tuple[Sequence[Cut], list[Ints]] = (), []  # cuts, and their sides by slot
         self._directory, self._max_pairs = directory, max_pairs
         self._records: dict[int, Record] = {}  # by identity
         self._by_low_bits: dict[int, str] = {}
@@ -190,9 +192,19 @@ class FleetMemory(Memory):
             found |= cut.parts_all([r.name for r in sources], [r.name for r in targets])
         return found
 
-    def cut_from(self, record: Record) -> set[str]:
-        own = [cut for cut in self.cuts if record.name in cut.sides]
-        return {name for cut in own for name in cut.sides if cut.parts(record.name, name)}
+    def cut_from(self, record: Record) -> Bools | None:
+        """Reading every name is slow, so it is done only once after each look."""
+        if self._slotted[0] is not self.cuts:
+            self._slotted = (
+                self.cuts,
+                [self._directory.by_slot(c.sides, OUTSIDE) for c in self.cuts],
+            )
+        beyond = [
+            (sides != own) & (sides != OUTSIDE)
+            for cut, sides in zip(*self._slotted, strict=True)
+            if (own := cut.sides.get(record.name)) is not None
+        ]
+        return np.logical_or.reduce(beyond) if beyond else None
 
     def ask(self, a: Record, b: Record) -> None:
         self._ask(*((a, b) if a.sweeps else (b, a)))

@@ -1,19 +1,23 @@
 """Turning what a server sees into events, one for each cause. Only the leader writes them."""
 
+import heapq
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, starmap
+from itertools import chain, islice, starmap
 
 from ncsd.planning.incidents import Incident, name_hosts
 from ncsd.server.registry import Passage, Registry
 from ncsd.server.watch.journal import Entry, Journal
 from ncsd.service.records import Record
 from ncsd.wire.status import MAX_SILENT, SilentHost
+from ncsd.wire.watch import MAX_EVENT_HOSTS
 
 # Hosts that come or go with gaps of under this share of a lease are one event, for at most so many
 # leases. Those that die together are missed up to a heartbeat apart.
 _GAP, _LONGEST = 1 / 3, 3
+# Past so many events that wait to be told, hosts that flap make no more.
+_MAX_BATCHES = 6
 SILENT_FOR_S = 3600.0
 # A server that has not seen a fault of the journal's in this long of watching takes it for ended.
 _UNSEEN_S = 180.0
@@ -22,6 +26,7 @@ _VERBS: dict[Passage, str] = {"joined": "joined", "left": "left", "silent": "wen
 
 @dataclass
 class _Batch:
+    passage: Passage
     first_at: float
     last_at: float
     hosts: dict[str, Sequence[str]] = field(default_factory=dict)
@@ -30,31 +35,33 @@ class _Batch:
 class Chronicle:
     def __init__(self, registry: Registry, journal: Journal) -> None:
         self._registry, self._journal = registry, journal
-        self._batches: dict[Passage, _Batch] = {}
+        self._batches: list[_Batch] = []
         self._seen: dict[int, Incident] = {}  # what this server has found of each unended entry
         self._told: set[Incident] = set()
         self._started_at = registry.clock()
 
     def note(self, passage: Passage, record: Record) -> None:
-        now = self._registry.clock()
-        batch = self._batches.setdefault(passage, _Batch(now, now))
+        """A host's own passages stay in their order, so that it never joins before it has left."""
+        now, batches = self._registry.clock(), self._batches
+        ordered = len(batches) < _MAX_BATCHES
+        latest = (
+            b for b in batches[::-1] if b.passage == passage or (ordered and record.name in b.hosts)
+        )
+        if (batch := next(latest, None)) is None or batch.passage != passage:
+            batches.append(batch := _Batch(passage, now, now))
         batch.hosts[record.name], batch.last_at = record.tags, now
 
     def tell_passages(self, *, leading: bool, at_once: bool = False) -> None:
-        """In the order in which they began, so that a host never joins before it has left."""
         now, lease_s = self._registry.clock(), self._registry.lease_s
-        for passage, batch in list(self._batches.items()):
+        while self._batches:
+            batch = self._batches[0]
             growing = now - batch.last_at < _GAP * lease_s
             if growing and now - batch.first_at < _LONGEST * lease_s and not at_once:
                 return
-            del self._batches[passage]
+            del self._batches[0]
             if leading:
-                records = list(self._registry.directory.records.values())
-                tags = {record.name: record.tags for record in records} | batch.hosts
-                who = name_hosts(batch.hosts, Counter(chain.from_iterable(tags.values())))
-                self._journal.add(
-                    f"host-{passage}", sorted(batch.hosts), f"{who} {_VERBS[passage]}"
-                )
+                message = f"{self._named(batch.hosts)} {_VERBS[batch.passage]}"
+                self._journal.add(f"host-{batch.passage}", sorted(batch.hosts), message)
 
     def tell_faults(self, kinds: tuple[str, str], found: Sequence[Incident], leading: bool) -> None:
         """Bring the journal in line with what is found, whoever wrote it and in whichever run."""
@@ -83,27 +90,48 @@ class Chronicle:
 
     def silent(self) -> tuple[int, list[SilentHost]]:
         """How many hosts went silent lately and are not back, and the latest of them."""
-        registry, now = self._registry, self._journal.wall_clock()
         ages_s: dict[str, float | None] = {}
-        if batch := self._batches.get("silent"):
-            ages_s = dict.fromkeys(batch.hosts, registry.clock() - batch.first_at)
         unnamed, returned = 0, 0
-        for event in self._journal.latest(SILENT_FOR_S):
-            beyond = event.host_count - len(event.hosts)
-            returned += beyond * (event.kind == "host-joined")
-            if event.kind in ("host-silent", "host-left"):
-                age_s = max(now - event.time, 0) if event.kind == "host-silent" else None
-                ages_s = dict.fromkeys(event.hosts, age_s) | ages_s
-                unnamed += beyond * (age_s is not None)
-        named = sorted(
-            (age_s, name)
-            for name, age_s in ages_s.items()
-            if age_s is not None and name not in registry.members
-        )
-        latest = [
-            SilentHost(name=name, age_s=round(age_s, 3)) for age_s, name in named[:MAX_SILENT]
+        for kind, hosts, count, ago_s in self._passages():
+            beyond = count - len(hosts)
+            if kind == "host-joined":
+                returned += beyond
+                continue
+            for name in hosts:
+                ages_s.setdefault(name, ago_s if kind == "host-silent" else None)
+            if kind == "host-silent":
+                back = min(beyond, returned)
+                unnamed, returned = unnamed + beyond - back, returned - back
+        members = self._registry.members
+        named = [
+            (age_s, n) for n, age_s in ages_s.items() if age_s is not None and n not in members
         ]
-        return len(named) + max(unnamed - returned, 0), latest
+        latest = [
+            SilentHost(name=name, age_s=round(age_s, 3))
+            for age_s, name in heapq.nsmallest(MAX_SILENT, named)
+        ]
+        return len(named) + unnamed, latest
+
+    def _passages(self) -> Iterator[tuple[str, Collection[str], int, float]]:
+        """Told or not, newest first: each kind, some of its hosts, their number, and its age."""
+        for batch in reversed(self._batches):
+            age_s = self._registry.clock() - batch.first_at
+            named = list(islice(batch.hosts, MAX_EVENT_HOSTS))
+            yield f"host-{batch.passage}", named, len(batch.hosts), age_s
+        now = self._journal.wall_clock()
+        for event in self._journal.latest(SILENT_FOR_S):
+            if event.kind.startswith("host-"):
+                yield event.kind, event.hosts, event.host_count, max(now - event.time, 0)
+
+    def _named(self, hosts: dict[str, Sequence[str]]) -> str:
+        """Reads no more of a large fleet than it must, since it runs on the loop."""
+        directory = self._registry.directory
+        own = {tag for tags in hosts.values() for tag in tags}
+        everywhere = Counter({tag: directory.count_tagged(tag) for tag in own})
+        gone = (tags for name, tags in hosts.items() if name not in directory.records)
+        waiting = (directory.records[name].tags for name in directory.unpositioned)
+        everywhere.update(chain(*gone, *waiting))
+        return name_hosts(hosts, everywhere)
 
     def _has_watched_since(self, entry: Entry) -> bool:
         watched_s = self._registry.clock() - self._started_at

@@ -78,18 +78,21 @@ class Journal:
         return (entry.event for entry in reversed(self.entries) if entry.event.time >= since)
 
     async def exchange(self, store: Store) -> None:
-        """Take the entries that only the store has, and give it those that it lacks."""
+        """Take the entries that only the store has, and give it those that it lacks.
+
+        Both go oldest first, or a cursor would pass those that come later.
+        """
         stored = set(await store.blob_names("events")) - self._unreadable
         oldest = self.entries[0].id if len(self.entries) == MAX_EVENTS else 0
         held = {str(entry.id) for entry in self.entries}
-        wanted = [key for key in stored - held if key.isdecimal() and int(key) > oldest]
+        wanted = sorted((k for k in stored - held if k.isdecimal() and int(k) > oldest), key=int)
         for first in range(0, len(wanted), _AT_ONCE):
             self._take(await store.load_blobs("events", wanted[first : first + _AT_ONCE]))
         rows: dict[str, bytes | None] = {
             key: None for key in stored if key.isdecimal() and int(key) < oldest
         }
         unsaved = [entry for entry in self.entries if str(entry.id) not in stored]
-        rows |= {str(entry.id): encode(entry) for entry in unsaved[-_AT_ONCE:]}
+        rows |= {str(entry.id): encode(entry) for entry in unsaved[:_AT_ONCE]}
         if rows:
             await store.save_blobs("events", rows)
 

@@ -50,9 +50,10 @@ class RecentProbes(NamedTuple):
         up_until = np.array([record.confirmed_at for record in records])
         until = np.array([self.excused_until.get(name, -math.inf) for name in names])
         excused = log["at"] <= np.maximum(until[source], until[target])
-        blamed = (log["at"] <= up_until[target]) & ~excused
+        excused |= log["at"] > up_until[target]
         kept = (source >= 0) & (target >= 0) & (source != target) & (log["outcome"] > 0)
-        log = log[kept := kept & (answered | blamed)]
+        kept &= log["outcome"] < logbook.SHIFTED
+        log = log[kept := kept & (answered | ~excused)]
         return Probes(
             names,
             [record.tags for record in records],
@@ -64,7 +65,12 @@ class RecentProbes(NamedTuple):
             known_ms=logbook.rtts_of(log["known"]),
             shifted=log["known"] >= logbook.SHIFTED,
             excused=excused[kept],
+            reaches_all=lambda place: _reaches_all(records[place]),
         )
+
+
+def _reaches_all(record: Record) -> bool:
+    return bool(record.linked) and bool(record.link_columns()[0].min() >= 0)
 
 
 class ProbeLog:

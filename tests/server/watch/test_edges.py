@@ -1,0 +1,241 @@
+"""The watcher's parts on a clock of the test's own, with reports that are made by hand."""
+
+import numpy as np
+import pytest
+
+from ncsd.positioning.host.logbook import LAYOUT, Logbook, checksum_of
+from ncsd.server import ServerSettings
+from ncsd.server.queries import ServerQueries
+from ncsd.server.registry import Registry
+from ncsd.server.stores.base import Store
+from ncsd.server.stores.sqlite import SqliteStore
+from ncsd.server.watch.journal import Journal
+from ncsd.server.watch.problems import problems
+from ncsd.server.watch.watcher import Watcher
+from ncsd.service.records import Record
+from ncsd.wire.answers import NearestQuery
+from ncsd.wire.fleet import Report
+from ncsd.wire.sweep import SweepReport
+from tests.records import record
+from tests.server.stores.sharing import opened
+
+
+class Server:
+    def __init__(self):
+        self.now = 1000.0
+        self.registry = Registry(ServerSettings(), Store(), lambda: self.now)
+        self.journal = Journal(self.registry.clock)
+        self.watcher = Watcher(self.registry, self.journal, np.random.default_rng(0))
+
+    def join(self, *names, **fields):
+        for name in names:
+            made = Record(record(name, **fields))
+            made.confirmed_at = self.now
+            self.registry.put(made, b"")
+
+    def remove(self, *names, silent=False):
+        for name in names:
+            self.registry.remove(name, silent=silent)
+
+    def renew(self, name, outcomes=()):
+        """Each outcome is a peer, and how many probes of it were lost in a row."""
+        logbook = Logbook()
+        for peer, failures in outcomes:
+            if failures:
+                logbook.lost(peer, failures)
+            else:
+                logbook.answered(peer, 10.0, 10.0, shifted=False)
+        self.registry.renew(name, Report(sweep=SweepReport(log=logbook.take())))
+
+    def run(self, seconds, outcomes_of=lambda _: ()):
+        for _ in range(seconds // 5):
+            self.now += 5
+            for name in self.registry.members:
+                self.renew(name, outcomes_of(name))
+            self.look()
+
+    def look(self):
+        self.watcher.tend()()
+        self.watcher.adopt(leading=True)
+        self.watcher.chronicle.tell_passages(leading=True)
+
+    def told(self, prefix):
+        return [e for e in self.journal.page(None, 1000).events if e.kind.startswith(prefix)]
+
+
+def test_silent_hosts_are_counted_beyond_those_that_an_event_names():
+    server, names = Server(), [f"h{n}" for n in range(600)]
+    server.join(*names)
+    server.run(10)
+    server.remove(*names[:500], silent=True)
+    server.run(10)
+    assert server.watcher.chronicle.silent()[0] == 500
+    server.join(*names[:500])
+    server.run(10)
+    assert server.watcher.chronicle.silent() == (0, [])
+
+
+def test_a_hosts_own_passages_are_told_in_their_order():
+    server = Server()
+    server.join("a")
+    server.run(10)
+    server.join("b")
+    server.remove("a")
+    server.join("a")
+    server.run(10)
+    own = [event.kind for event in server.told("host") if "a" in event.hosts]
+    assert own == ["host-joined", "host-left", "host-joined"]
+
+
+def test_a_host_that_came_back_and_left_cleanly_is_not_silent():
+    server = Server()
+    server.join("a")
+    server.remove("a", silent=True)
+    server.run(10)
+    server.join("a")
+    server.remove("a")
+    assert server.watcher.chronicle.silent() == (0, [])
+
+
+async def test_a_cursor_misses_no_event_of_a_burst_on_another_server(tmp_path):
+    leader, other, cursor, seen = Journal(), Journal(), None, []
+    for number in range(120):
+        leader.add("host-left", [], str(number))
+    async with opened(SqliteStore(tmp_path)) as store:
+        for _ in range(3):
+            await leader.exchange(store)
+            await other.exchange(store)
+            page = other.page(cursor, 1000)
+            cursor, seen = page.next, seen + [int(event.message) for event in page.events]
+    assert seen == list(range(120))
+
+
+def test_loss_is_not_thinned_by_probes_whose_targets_have_yet_to_renew():
+    server = Server()
+    server.join("a", "b")
+    server.run(15)
+    for name in "aba":
+        server.now += 1
+        server.renew(name, [("b", 1), ("b", 0)] * 10 * (name == "a"))
+    probes = server.registry.recent_probes().probes()
+    assert probes.quality(np.zeros_like(probes.source), 1).loss == [0.5]
+
+
+@pytest.mark.parametrize("lossy", ["ab", "aa", "abc"], ids=["two zones", "one", "everywhere"])
+def test_hosts_that_join_a_lossy_zone_are_part_of_its_loss(lossy):
+    server = Server()
+
+    def outcomes_of(name):
+        for peer in server.registry.members.keys() - {name}:
+            suffers = len(lossy) == 3 or {name[0], peer[0]} == set(lossy)
+            yield from [(peer, 1)] * suffers + [(peer, 0)] * 2
+
+    for numbers in range(4), range(4, 6):
+        for zone in "abc":
+            server.join(*(f"{zone}{n}" for n in numbers), tags=(f"zone={zone}",))
+        server.run(75, outcomes_of)
+    assert [event.kind for event in server.told("loss")] == ["loss-began"]
+    (loss,) = server.watcher.losses.found
+    assert len(loss.sides) == 6 * len(set(lossy))
+
+
+def test_loss_ends_where_probes_are_few():
+    server = Server()
+    server.join("a", "b")
+    server.run(45, lambda name: [("b", 1), ("b", 2), ("b", 0)] * (name == "a"))
+    assert server.watcher.losses.found
+    for _ in range(12):
+        server.renew("a", [("b", 0)])
+        server.run(30)
+    assert [event.kind for event in server.told("loss")] == ["loss-began", "loss-ended"]
+
+
+@pytest.mark.parametrize("rtt_ms", [10.0, None], ids=["behind NAT", "cut off"])
+def test_a_released_node_is_cut_off_only_if_its_own_links_fail(rtt_ms):
+    server, others = Server(), list("abcd")
+    server.join(*others)
+    server.join("old", links=dict.fromkeys(others, rtt_ms))
+    outcomes = [("old", 6), *((other, 0) for other in others)]
+    server.run(45, lambda name: outcomes * (name != "old"))
+    assert len(server.told("cut")) == (rtt_ms is None)
+
+
+def test_a_restarted_server_knows_an_old_cut_by_its_rare_retries():
+    server = Server()
+    server.join(*"abcdwxyz")
+    server.run(15)
+    for name in "abcdwxyz":
+        server.renew(name, [(peer, 6 * ((peer < "w") != (name < "w"))) for peer in "abcdwxyz"])
+    server.run(5)
+    (cut,) = server.watcher.cuts.found
+    assert len(cut.sides) == 8
+
+
+def test_a_second_cut_takes_in_none_of_the_first_and_heals_by_itself():
+    server = Server()
+    for zone in "abcd":
+        server.join(*(f"{zone}{n}" for n in range(3)), tags=(f"zone={zone}",))
+    for cuts in "ab ac ad", "ab ac ad cd", "ab ac ad":
+        apart = [set(pair) for pair in cuts.split()]
+        server.run(
+            50,
+            lambda name, apart=apart: [
+                (peer, 6 * ({name[0], peer[0]} in apart)) for peer in server.registry.members
+            ],
+        )
+    told = [(event.kind, event.host_count) for event in server.told("cut")]
+    assert told == [("cut-began", 12), ("cut-began", 6), ("cut-healed", 6)]
+
+
+def test_a_cut_that_is_already_healing_is_not_told_by_its_remains():
+    server = Server()
+    server.join(*"abcdwxyz")
+    server.run(15)
+    for seconds, one, other in (10, "abcd", "wxyz"), (10, "ab", "wx"), (20, "", ""):
+        apart = {pair for a in one for b in other for pair in (a + b, b + a)}
+        server.run(seconds, lambda a, apart=apart: [(b, 6 * (a + b in apart)) for b in "abcdwxyz"])
+    assert not server.told("cut")
+
+
+async def test_nearest_looks_past_a_whole_shortlist_of_suspect_hosts():
+    server, many = Server(), [f"h{n}" for n in range(120)]
+    server.join("a", *many, place=0)
+    server.join("far", place=1)
+    failing = dict.fromkeys(many, ("a",)) | {"a": many}
+    server.run(20, lambda name: [(peer, 6) for peer in failing.get(name, ())])
+    (cut,) = server.registry.memory.cuts
+    cut.sides.pop("far", None)
+    server.join("later", place=2)
+    found = await ServerQueries(server.registry, None).nearest(NearestQuery(from_="a", k=3))
+    assert [each.suspect for each in found.hosts] == [False, False, True]
+
+
+def test_a_cut_is_a_problem_while_a_look_is_changing_its_sides():
+    server = Server()
+    server.join(*"abcd")
+    server.run(30, lambda name: [(peer, 6 * ((peer == "a") != (name == "a"))) for peer in "abcd"])
+    (cut,) = server.registry.memory.cuts
+    cut.sides = {"b": 1, "c": 0, "d": 0}
+    assert [each.code for each in problems(server.registry, server.watcher)] == ["cut"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("hosts", [1, 2, 6])
+def test_no_forged_logbook_stops_the_watcher(hosts):
+    server, rng = Server(), np.random.default_rng(hosts)
+    names = [f"h{n}" for n in range(hosts)]
+    codes = [0, 1, 2, 3, 6, 6, 6, 7, 20000, 21000, 32767, 32768, 32770, 52768, 65535]
+    for _ in range(45):
+        server.now += 5
+        for name in names:
+            if name not in server.registry.members:
+                server.join(name, tags=tuple(rng.choice(["z=", "z=1", "=", "z=(other)", "x"], 2)))
+            log = np.empty(rng.integers(40), LAYOUT)
+            log["peer"] = rng.choice([0, *map(checksum_of, names)], len(log))
+            log["outcome"], log["known"] = rng.choice(rng.choice(codes, 3), (2, len(log)))
+            server.registry.renew(name, Report(sweep=SweepReport(log=log.tobytes())))
+        server.remove(*(name for name in names if rng.random() < 0.03))
+        server.look()
+        for fault in (*server.watcher.cuts.found, *server.watcher.losses.found):
+            assert fault.message
+            assert len(set(fault.sides.values())) > 1
