@@ -162,3 +162,77 @@ tests:
           - exp_labels: {severity: warning, job: ncsd-node, instance: n}
             exp_annotations:
               summary: "n stalls for 2s; give it more CPU."
+
+  # A cut of a minute passes. Two servers that see a longer one raise one alert, until it heals.
+  - interval: 1m
+    input_series:
+      - series: 'ncsd_fleet_cuts{job="ncsd-server", instance="a"}'
+        values: 0x3 1 0x4 1x9 0x9
+      - series: 'ncsd_fleet_cuts{job="ncsd-server", instance="b"}'
+        values: 0x10 1x8 0x9
+    alert_rule_test:
+      - {alertname: NcsdNetworkCut, eval_time: 4m}
+      - {alertname: NcsdNetworkCut, eval_time: 6m}
+      - {alertname: NcsdNetworkCut, eval_time: 11m}
+      - alertname: NcsdNetworkCut
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: ncsd-server}
+            exp_annotations:
+              summary: "Some hosts cannot reach each other; `ncsd status` names both sides."
+      - {alertname: NcsdNetworkCut, eval_time: 21m}
+
+  # Loss for four minutes passes.
+  - interval: 1m
+    input_series:
+      - series: 'ncsd_fleet_lossy_links{job="ncsd-server", instance="a"}'
+        values: 0 1x3 0x4 2x9 0x9
+      - series: 'ncsd_fleet_lossy_links{job="ncsd-server", instance="b"}'
+        values: 0x9 2x9 0x9
+    alert_rule_test:
+      - {alertname: NcsdLinkLossy, eval_time: 4m}
+      - {alertname: NcsdLinkLossy, eval_time: 14m}
+      - alertname: NcsdLinkLossy
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: ncsd-server}
+            exp_annotations:
+              summary: "Probes are being lost between some hosts; `ncsd status` says where, and how many."
+      - {alertname: NcsdLinkLossy, eval_time: 21m}
+
+  # A host that is back within four minutes passes.
+  - interval: 1m
+    input_series:
+      - series: 'ncsd_fleet_silent_hosts{job="ncsd-server", instance="a"}'
+        values: 0 1x3 0x4 3x9 0x9
+      - series: 'ncsd_fleet_silent_hosts{job="ncsd-server", instance="b"}'
+        values: 0 1x3 0x4 3x9 0x9
+    alert_rule_test:
+      - {alertname: NcsdHostSilent, eval_time: 4m}
+      - {alertname: NcsdHostSilent, eval_time: 14m}
+      - alertname: NcsdHostSilent
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: ncsd-server}
+            exp_annotations:
+              summary: "3 hosts went silent and are not back; `ncsd status` names them."
+      - {alertname: NcsdHostSilent, eval_time: 21m}
+
+  # Events of other kinds pass.
+  - interval: 1m
+    input_series:
+      - series: 'ncsd_fleet_recent_events{job="ncsd-server", instance="a", kind="rtt-shifted"}'
+        values: 0x9 1x9 0x9
+      - series: 'ncsd_fleet_recent_events{job="ncsd-server", instance="b", kind="rtt-shifted"}'
+        values: 0x9 1x9 0x9
+      - series: 'ncsd_fleet_recent_events{job="ncsd-server", instance="a", kind="host-joined"}'
+        values: 4x29
+    alert_rule_test:
+      - {alertname: NcsdRttShifted, eval_time: 9m}
+      - alertname: NcsdRttShifted
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: info, job: ncsd-server}
+            exp_annotations:
+              summary: "The RTT between some hosts has shifted; `ncsd events` says from what to what."
+      - {alertname: NcsdRttShifted, eval_time: 21m}

@@ -62,6 +62,37 @@ groups:
         annotations:
           summary: "Only {{ $value | humanizePercentage }} of RTTs fall in their 90% intervals."
 
+  - name: ncsd-network
+    rules:
+      - alert: NcsdNetworkCut
+        expr: max without (instance) (ncsd_fleet_cuts) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Some hosts cannot reach each other; `ncsd status` names both sides.
+
+      - alert: NcsdLinkLossy
+        expr: max without (instance) (ncsd_fleet_lossy_links) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Probes are being lost between some hosts; `ncsd status` says where, and how many.
+
+      # The wait lets a host reboot.
+      - alert: NcsdHostSilent
+        expr: max without (instance) (ncsd_fleet_silent_hosts) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} hosts went silent and are not back; `ncsd status` names them."
+
+      # The server has already confirmed the shift, and counts it for ten minutes.
+      - alert: NcsdRttShifted
+        expr: max without (instance, kind) (ncsd_fleet_recent_events{kind="rtt-shifted"}) > 0
+        labels: {severity: info}
+        annotations:
+          summary: The RTT between some hosts has shifted; `ncsd events` says from what to what.
+
   - name: ncsd-node
     rules:
       - alert: NcsdNodeDown

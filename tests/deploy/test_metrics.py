@@ -5,6 +5,7 @@ import json
 import re
 import subprocess
 from contextlib import asynccontextmanager, contextmanager
+from string import Template
 
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
@@ -70,8 +71,10 @@ def names_in(text):
 
 async def check_dashboard(url):
     dashboard = json.loads((DEPLOY / "grafana/dashboard.json").read_text())
+    values = {each["name"]: each.get("allValue") for each in dashboard["templating"]["list"]}
+    values["__rate_interval"] = "1m"
     for target in (target for panel in dashboard["panels"] for target in panel["targets"]):
-        query = {"query": target["expr"].replace("$__rate_interval", "1m")}
+        query = {"query": Template(target["expr"]).substitute(values)}
         reply = await http("GET", f"{url}/api/v1/query", params=query)
         assert reply.status == 200, reply.body
         series = json.loads(reply.body)["data"]["result"]
