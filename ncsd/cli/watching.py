@@ -4,12 +4,15 @@ import asyncio
 import shlex
 import sys
 import time
-from typing import Any
+from contextlib import suppress
+from typing import Any, TextIO
 from urllib.parse import quote, urlencode
 
 import numpy as np
 
 from ncsd.cli.terminal import printable
+from ncsd.client import Unavailable
+from ncsd.service.tasks import background
 from ncsd.simulation.scoring import Score
 from ncsd.simulation.swarm.simulation import Reading, Simulation
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
@@ -18,6 +21,7 @@ _BAR_CELLS = 20
 _LIVE_SCORED_HOSTS = 150
 _FILLING_STEP_S = 1.0
 _SCORE_STEP_S = 5.0
+_EVENTS_STEP_S = 1.0
 
 
 async def watch(
@@ -25,6 +29,31 @@ async def watch(
 ) -> Reading:
     """Report until told to stop or out of time, and return a last, full reading."""
     out = sys.stderr if quiet else sys.stdout
+    async with background(_tell_faults(simulation, out), _tell_events(simulation, out)):
+        await _tell_progress(simulation, stop, duration_s, out)
+    return await simulation.read(MAX_MATRIX_HOSTS)
+
+
+async def _tell_faults(simulation: Simulation, out: TextIO) -> None:
+    async for fault, begins in simulation.switch_faults():
+        _tell(simulation, f"fault {'begins' if begins else 'ends'}: {fault}", out)
+
+
+async def _tell_events(simulation: Simulation, out: TextIO) -> None:
+    while True:
+        await asyncio.sleep(_EVENTS_STEP_S)
+        with suppress(Unavailable):  # the cursor keeps them for the next time
+            for event in await simulation.new_events():
+                _tell(simulation, f"event {event.kind}: {event.message}", out)
+
+
+def _tell(simulation: Simulation, news: str, out: TextIO) -> None:
+    print(printable(f"{simulation.elapsed_s:5.0f} s  {news}"), file=out, flush=True)
+
+
+async def _tell_progress(
+    simulation: Simulation, stop: asyncio.Event, duration_s: float, out: TextIO
+) -> None:
     hosts, ends_at = len(simulation.scenario.names), time.monotonic() + duration_s
     scored_at, filled = time.monotonic(), False
     stopped = asyncio.create_task(stop.wait())
@@ -40,7 +69,6 @@ async def watch(
             filled = True
             print(printable(_invitation(simulation)), file=out, flush=True)
     stopped.cancel()
-    return await simulation.read(MAX_MATRIX_HOSTS)
 
 
 def summary(simulation: Simulation, reading: Reading, world: str) -> dict[str, Any]:
@@ -56,6 +84,7 @@ def summary(simulation: Simulation, reading: Reading, world: str) -> dict[str, A
         "measured_share": reading.measured,
         "probes_per_host": reading.probes_per_host,
         "self_audit": reading.self_audit.model_dump(),
+        "events": [event.model_dump() for event in simulation.events],
     }
 
 
@@ -64,7 +93,8 @@ def _figures(found: Score | None) -> dict[str, Any]:
     return {"pairs": found.pairs if found else 0} | figures
 
 
-def conclusion(reading: Reading, hosts: int, world: str) -> str:
+def conclusion(simulation: Simulation, reading: Reading, world: str) -> str:
+    hosts = len(simulation.scenario.names)
     lines = [
         f"{world}: {reading.positioned} of {hosts} hosts positioned, {reading.elapsed_s:.0f} s run."
     ]
@@ -76,6 +106,8 @@ def conclusion(reading: Reading, hosts: int, world: str) -> str:
         lines += [f"The model alone, on {found.pairs:,} pairs that it never saw: {_errors(found)}."]
     else:
         lines += ["No pair to score the model on: it has seen every positioned one."]
+    if simulation.begun:
+        lines += ["Pairs that are unreachable, or whose route was changed, are not scored."]
     return "\n".join(lines)
 
 

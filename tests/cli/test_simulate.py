@@ -112,6 +112,7 @@ def test_json_is_alone_on_standard_output():
         (["--partition", "9-3"], "like 30-60"),
         (["--matrix", "absent.csv"], "absent.csv"),
         (["--duration", 0], "--duration"),
+        (["--cut", "europe@9", "--duration", 5], "when --duration is over"),
     ],
 )
 def test_bad_input(flags, cause):
@@ -128,3 +129,29 @@ async def test_no_worker_takes_ctrl_c_for_itself():
             child.send_signal(signal.SIGINT)
         await eventually(lambda: "Every host" in process.log() or process.popen.poll())
         assert "Every host is positioned" in process.log()
+
+
+async def test_faults_between_groups_reach_every_worker_and_are_found_but_not_scored(tmp_path):
+    names = [f"{zone}:{k}" for zone in ("a", "b", "c") for k in range(4)]
+    rows = [",".join([x, *("0" if x == y else "20" for y in names)]) for x in names]
+    (file := tmp_path / "rtt.csv").write_text("\n".join([",".join(["", *names]), *rows]))
+    address = f"127.0.0.1:{free_port()}"
+    flags = "--matrix", file, "--listen", address, "--lease", 6, "--probe-interval", 0.05
+    faults = "--shift", "a:*,c:*@0:40", "--cut", "a:*,b:*@6", "--lossy", "b:0@0-1"
+    # So few files make two workers.
+    with ncsd_process("simulate", *flags, *faults, preexec_fn=limit_files(140, 140)) as process:
+        await eventually(lambda: "event cut-began" in process.log())
+        async with Client(address) as client:
+
+            async def answers_show_them():
+                found = np.array((await client.matrix(names)).rtt_ms, float)
+                assert np.isnan(found).sum() == np.isnan(found[:8, :8]).sum() == 32
+                return np.allclose([found[:4, 8:], found[8:, :4]], 60, rtol=0.1)
+
+            await eventually(answers_show_them)
+        process.popen.send_signal(signal.SIGINT)
+        assert await asyncio.to_thread(process.popen.wait, 60) == 0
+        log = process.log()
+    assert "fault begins: a cut between a:* and b:*" in log
+    assert "fault ends: a loss of 30% between b:0 and the rest" in log
+    assert float(re.search(r"On all 68 pairs.* percentile ([\d.]+)%", log)[1]) < 10

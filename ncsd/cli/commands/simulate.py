@@ -54,12 +54,30 @@ def command(
     partition: Annotated[
         str | None, _fault("Cut the fleet in two between these seconds.", "START-END")
     ] = None,
+    cut: Annotated[
+        list[str] | None,
+        _fault(
+            "Cut two groups apart, or one from the rest, between these seconds: europe,asia@30-90. "
+            "A group is a tag, a tag's value, a host or a pattern of hosts. The end is optional, "
+            "and the flag may be repeated.",
+            "A,B@START-END",
+        ),
+    ] = None,
+    lossy: Annotated[
+        list[str] | None,
+        _fault("Likewise, lose this share of their probes, or 0.3.", "A,B@START-END:SHARE"),
+    ] = None,
+    shift: Annotated[
+        list[str] | None,
+        _fault("Likewise, make their route this much longer, or 50 ms.", "A,B@START-END:MS"),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run a server and many real nodes on loopback, with emulated RTTs, and score them live."""
     from ncsd.cli import watching
     from ncsd.server import ServerSettings
     from ncsd.service.process import run_until_signalled
+    from ncsd.simulation.swarm.link_faults import parse_link_faults
     from ncsd.simulation.swarm.scenario import Faults, Scenario, parse_partition
     from ncsd.simulation.swarm.simulation import simulate
 
@@ -67,7 +85,6 @@ def command(
         raise InputError("--duration must be more than 0 seconds")
     daemons.start_logging(daemons.LogFlags(log_level="error"))
     times_s = parse_partition(partition) if partition else None
-    faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s)
     settings = ServerSettings(
         listen=listen,
         lease_s=lease,
@@ -76,6 +93,13 @@ def command(
         **vars(access),
     )
     network, names = _world(nodes, matrix, unit, picks, seed)
+    links = parse_link_faults(
+        {"cut": cut or (), "lossy": lossy or (), "shift": shift or ()}, names, network.tags
+    )
+    for link in links:
+        if duration and link.start_s >= duration:
+            raise InputError(f"--{link.kind} starts at {link.start_s:g} s, when --duration is over")
+    faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s, links=links)
     scenario = Scenario(world=network, names=names, seed=seed, faults=faults)
     hosts, world = len(names), matrix.name if matrix else "synthetic world"
 
@@ -94,7 +118,7 @@ def command(
             if as_json:
                 print_json(watching.summary(simulation, reading, world))
             else:
-                print(printable(watching.conclusion(reading, hosts, world)), flush=True)
+                print(printable(watching.conclusion(simulation, reading, world)), flush=True)
 
     run_until_signalled(main)
 

@@ -22,11 +22,17 @@ _DOWN_S = 10.0
 
 @asynccontextmanager
 async def run_crowd(
-    scenario: Scenario, hosts: Collection[int], template: NodeSettings, probed: Bools, sent: Ints
+    scenario: Scenario,
+    hosts: Collection[int],
+    template: NodeSettings,
+    probed: Bools,
+    sent: Ints,
+    active: Bools,
 ) -> AsyncIterator[None]:
     """Run these hosts of the scenario, each with the template's settings and its own name."""
     emulator = Emulator(scenario.world, scenario.names, scenario.seed + min(hosts), probed, sent)
     emulator.loss = scenario.faults.loss
+    emulator.links, emulator.active = scenario.faults.links, active
     liars = scenario.liars
     lives = []
     for turn, row in enumerate(scenario.start_order):

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from ncsd.positioning.host.beacon import is_note
 from ncsd.probing.reflector import Delay
+from ncsd.simulation.swarm.link_faults import LinkFault
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Bools, Ints
 
@@ -15,7 +17,8 @@ class Emulator:
     """``probed`` is true where the row's host has had the column's as a reference.
 
     ``sent`` counts each host's probes. ``loss`` is a share of probes lost beyond the world's own.
-    No probe passes between a host that is in ``cut_off`` and one that is not.
+    No probe passes between a host that is in ``cut_off`` and one that is not. Each of ``links`` is
+    in force while its place in ``active`` is true.
     """
 
     def __init__(
@@ -32,6 +35,8 @@ class Emulator:
         self.sent = np.zeros(len(world.rtt_ms), int) if sent is None else sent
         self.loss = 0.0
         self.cut_off: frozenset[int] = frozenset()
+        self.links: Sequence[LinkFault] = ()
+        self.active: Bools = np.zeros(0, bool)
         self._rows = {name: row for row, name in enumerate(names)}
         self._rng = np.random.default_rng(seed)
 
@@ -48,4 +53,8 @@ class Emulator:
             return None
         if self.loss and self._rng.random() < self.loss:
             return None
-        return self.world.sample(source, target, self._rng)
+        rtt_ms = self.world.sample(source, target, self._rng)
+        for fault in compress(self.links, self.active):
+            if rtt_ms is not None and fault.crosses(source, target):
+                rtt_ms = None if self._rng.random() < fault.loss else rtt_ms + fault.added_ms
+        return rtt_ms

@@ -11,6 +11,7 @@ import numpy as np
 from ncsd.errors import InputError
 from ncsd.service.process import raise_open_file_limit
 from ncsd.service.settings import check_range
+from ncsd.simulation.swarm.link_faults import LinkFault
 from ncsd.simulation.worlds import World
 
 MAX_NODES = 2000
@@ -31,6 +32,7 @@ class Faults:
     churn: float = 0.0
     liars: float = 0.0
     partition_s: tuple[float, float] | None = None
+    links: tuple[LinkFault, ...] = ()
 
     def __post_init__(self) -> None:
         check_range("--loss", self.loss, 0, 1)

@@ -1,8 +1,10 @@
 """A whole simulation: a server, its swarm, and the score as read over REST."""
 
 import asyncio
+import math
 import time
-from collections.abc import AsyncIterator
+from collections import deque
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
@@ -13,11 +15,13 @@ from ncsd.limits import DEFAULT_SWEEP
 from ncsd.node import NodeSettings
 from ncsd.server import ServerSettings, run_server
 from ncsd.simulation.scoring import Score, score
+from ncsd.simulation.swarm.link_faults import LinkFault
 from ncsd.simulation.swarm.scenario import Scenario, probe_interval_s, worker_count
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.solvers.arrays import Bools
 from ncsd.wire.status import Accuracy
 from ncsd.wire.tokens import read_tokens
+from ncsd.wire.watch import MAX_EVENTS, Event
 
 _TRIES = 5
 _RETRY_S = 0.2
@@ -28,7 +32,8 @@ class Reading:
     """``filled_s`` is when every host was first positioned.
 
     ``score`` is of the model on the pairs that it never saw, and ``answered`` of the answers for
-    all pairs, of which the share ``measured`` are measurements.
+    all pairs, of which the share ``measured`` are measurements. Neither has the pairs whose route
+    was changed, since for a while their old RTT and their new one are both fair answers.
     """
 
     elapsed_s: float
@@ -49,12 +54,38 @@ class Simulation:
         self._client = client
         self._started_at = time.monotonic()
         self._filled_s: float | None = None
+        self._cursor: str | None = None
+        self.begun: list[LinkFault] = []
+        self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
+
+    @property
+    def elapsed_s(self) -> float:
+        return time.monotonic() - self._started_at
+
+    async def switch_faults(self) -> AsyncIterator[tuple[LinkFault, bool]]:
+        """Begin and end each link fault on time, in every worker at once, and yield it then."""
+        faults = self.scenario.faults.links
+        starts = [(fault.start_s, True, place) for place, fault in enumerate(faults)]
+        ends = [(fault.end_s, False, place) for place, fault in enumerate(faults)]
+        for at_s, begins, place in sorted(starts + ends):
+            if at_s < math.inf:
+                await asyncio.sleep(at_s - self.elapsed_s)
+                self.workers.active[place] = begins
+                if begins:
+                    self.begun.append(faults[place])
+                yield faults[place], begins
+
+    async def new_events(self) -> list[Event]:
+        found = await self._client.events(self._cursor)
+        self._cursor = found.next
+        self.events.extend(found.events)
+        return found.events
 
     async def read(self, scored_hosts: int) -> Reading:
         self.workers.check()
         fleet = (await self._client.status()).fleet
         positioned, audit = (fleet.positioned, fleet.accuracy) if fleet else (0, Accuracy())
-        elapsed_s = time.monotonic() - self._started_at
+        elapsed_s = self.elapsed_s
         if self._filled_s is None and positioned >= len(self.scenario.names):
             self._filled_s = elapsed_s
         probes, share = (
@@ -64,13 +95,17 @@ class Simulation:
         found = answered = None
         if scored_hosts:
             probed = self.workers.probed
-            answered = await score_over_rest(self._client, self.scenario, None, scored_hosts)
-            found = await score_over_rest(self._client, self.scenario, probed, scored_hosts)
+            answered = await score_over_rest(
+                self._client, self.scenario, None, scored_hosts, self.begun
+            )
+            found = await score_over_rest(
+                self._client, self.scenario, probed, scored_hosts, self.begun
+            )
         return Reading(elapsed_s, positioned, self._filled_s, found, answered, share, probes, audit)
 
 
 async def score_over_rest(
-    client: Client, scenario: Scenario, probed: Bools | None, most: int
+    client: Client, scenario: Scenario, probed: Bools | None, most: int, begun: Sequence[LinkFault]
 ) -> Score | None:
     """Of the predictions for the pairs that were not ``probed``, or with None of every answer.
 
@@ -95,6 +130,9 @@ async def score_over_rest(
             continue
         pairs, answers = np.ix_(rows, rows), np.array(matrix.rtt_ms, float)
         seen = np.zeros(answers.shape, bool) if probed is None else probed[pairs]
+        for fault in begun:
+            if fault.added_ms:
+                answers[fault.among(rows)] = np.nan
         found = await asyncio.to_thread(score, scenario.world.rtt_ms[pairs], answers, seen)
         return found if found.pairs else None
     return None

@@ -17,6 +17,7 @@ from ncsd.errors import NcsdError
 from ncsd.node import NodeSettings
 from ncsd.service.process import run_until_signalled
 from ncsd.simulation.swarm.crowd import run_crowd
+from ncsd.simulation.swarm.link_faults import MAX_LINK_FAULTS
 from ncsd.simulation.swarm.scenario import Scenario
 from ncsd.solvers.arrays import Bools, Ints
 
@@ -24,7 +25,7 @@ _SPAWN = multiprocessing.get_context("spawn")
 
 
 class Workers:
-    """``probed`` and ``sent`` are shared with them all, and are as in ``Emulator``."""
+    """``probed``, ``sent`` and ``active`` are shared with them all, and are as in ``Emulator``."""
 
     def __init__(self, scenario: Scenario) -> None:
         self.processes: list[BaseProcess] = []
@@ -33,8 +34,9 @@ class Workers:
         self._shared = (
             _SPAWN.RawArray(ctypes.c_bool, hosts**2),
             _SPAWN.RawArray(ctypes.c_int64, hosts),
+            _SPAWN.RawArray(ctypes.c_bool, MAX_LINK_FAULTS),
         )
-        self.probed, self.sent = _as_arrays(self._shared, scenario)
+        self.probed, self.sent, self.active = _as_arrays(self._shared, scenario)
 
     def __enter__(self) -> Self:
         return self
@@ -65,9 +67,9 @@ class Workers:
                 raise NcsdError(f"a process of simulated nodes ended with code {process.exitcode}")
 
 
-def _as_arrays(shared: Any, scenario: Scenario) -> tuple[Bools, Ints]:
+def _as_arrays(shared: Any, scenario: Scenario) -> tuple[Bools, Ints, Bools]:
     probed = np.frombuffer(shared[0], bool).reshape(scenario.world.rtt_ms.shape)
-    return probed, np.frombuffer(shared[1], np.int64)
+    return probed, np.frombuffer(shared[1], np.int64), np.frombuffer(shared[2], bool)
 
 
 def _work(scenario: Scenario, hosts: frozenset[int], template: NodeSettings, shared: Any) -> None:
