@@ -79,7 +79,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
             "server", lambda: _not_ready(store, registry), [status.metrics, watch.metrics]
         )
         operations.before_metrics.append(watch.prepare_metrics)
-        page = PageRoutes(registry.directory, registry.memory, settings.model)
+        page = PageRoutes(registry, watcher)
         plans = PlanRoutes(registry.directory, registry.memory, on_demand, settings.model)
         owners = queries, plans, watch, status, ConsulRoutes(registry), fleet, page
         if settings.dns_listen:

@@ -42,13 +42,18 @@ class Cluster(Message):
 
 
 class Overview(Message):
-    """``spots`` starts with the heat map's hosts, in the order of the rows of ``rtt_ms``."""
+    """``spots`` starts with the heat map's hosts, in the order of the rows of ``rtt_ms``.
+
+    ``suspect`` is as in a matrix, and ``lossy`` as from ``lossy_pairs``.
+    """
 
     hosts: int
     synthetic: bool
     spots: list[Spot]
     clusters: list[Cluster]
     rtt_ms: list[list[float | None]]
+    suspect: Sequence[list[int]] = ()
+    lossy: Sequence[list[int]] = ()
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,7 @@ def overview_of(
     guides = [sample[row] for row in order]
     sample[: len(guides)] = guides
     spots = chart.spots(sample)
+    matrix = distances.Distances(memory).matrix(guides, model)
     overview = Overview.model_construct(
         hosts=hosts,
         synthetic=any(SYNTHETIC_TAG in record.tags for record in sample),
@@ -95,8 +101,9 @@ def overview_of(
         clusters=_describe(sample, spots),
         rtt_ms=[
             [rtt_ms and float(f"{rtt_ms:.3g}") for rtt_ms in row]
-            for row in distances.Distances(memory).matrix(guides, model).rtt_ms
+            for row in matrix.rtt_ms
         ],
+        suspect=matrix.suspect,
     )
     return overview, chart
 

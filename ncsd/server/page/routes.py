@@ -11,11 +11,11 @@ from pathlib import PurePath
 from aiohttp import web
 from pydantic import Field
 
-from ncsd.positioning import ModelName
+from ncsd.server.page.loss import lossy_pairs
 from ncsd.server.page.overview import Chart, Spot, overview_of
+from ncsd.server.registry import Registry
+from ncsd.server.watch.watcher import Watcher
 from ncsd.service.access import Access
-from ncsd.service.directory import Directory
-from ncsd.service.memory import Memory
 from ncsd.service.routes import route
 from ncsd.wire.base import Message, Name
 from ncsd.wire.codec import JSON, encode
@@ -25,6 +25,8 @@ MAX_SPOTS = 200
 # An overview is kept for at least this long, and for this many times what it took to make.
 _KEPT_S = 1.5
 _KEPT_COSTS = 20
+# Cuts and loss come and go with no change to a record, so one is made anew after this much more.
+_STALE_S = 4.0
 
 _MEDIA = {
     ".html": "text/html; charset=utf-8",
@@ -70,9 +72,10 @@ class _Document:
 
 
 class PageRoutes:
-    def __init__(self, directory: Directory, memory: Memory, model: ModelName) -> None:
-        self._directory, self._memory = directory, memory
-        self._model = model
+    def __init__(self, registry: Registry, watcher: Watcher) -> None:
+        self._registry, self._watcher = registry, watcher
+        self._directory, self._memory = registry.directory, registry.memory
+        self._model = registry.settings.model
         self._turn = asyncio.Lock()
         self._overview = _Document.of(b"", JSON)
         self._chart: Chart | None = None
@@ -90,9 +93,10 @@ class PageRoutes:
 
     @route("GET", "/page/overview", Access.READ, documented=False)
     async def overview(self, request: web.BaseRequest) -> web.Response:
-        """However many browsers ask, one overview is made at a time, and only after a change."""
+        """However many browsers ask, one overview is made at a time."""
         async with self._turn:
-            if self._changes != self._count_changes() and time.monotonic() > self._kept_until:
+            spare_s = _STALE_S if self._changes == self._count_changes() else 0
+            if time.monotonic() > self._kept_until + spare_s:
                 await self._renew()
         return self._overview.respond(request)
 
@@ -108,10 +112,16 @@ class PageRoutes:
 
     async def _renew(self) -> None:
         changes, records = self._count_changes(), list(self._directory.records.values())
+        recent = self._registry.recent_probes()
+        losses = [loss.sides for loss in self._watcher.losses.found]
 
         def make() -> tuple[_Document, Chart | None, float]:
             started = time.thread_time()
             overview, chart = overview_of(records, self._memory, self._model, self._chart)
+            names = [spot.name for spot in overview.spots[: len(overview.rtt_ms)]]
+            shown = set(names)
+            probes = recent._replace(records=[r for r in records if r.name in shown]).probes()
+            overview = overview.model_copy(update={"lossy": lossy_pairs(names, probes, losses)})
             document = _Document.of(encode(overview, JSON), JSON, changes)
             return document, chart, time.thread_time() - started
 

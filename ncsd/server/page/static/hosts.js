@@ -22,7 +22,7 @@ async function load() {
 }
 
 function row({ name, tags, landmark }) {
-  const parts = [dot(clusterOf(name)), make("span", "host clip", name), make("span", "quiet clip", tags.join(" · "))];
+  const parts = [dot(clusterOf(name)), make("span", "host whole", name), make("span", "quiet clip", tags.join(" · "))];
   return hostButton(name, "", ...parts, landmark ? make("span", "badge", "landmark") : "");
 }
 

@@ -10,6 +10,8 @@ import { refreshNearest } from "./nearest.js";
 import { refreshPair } from "./pair.js";
 import { chooseFromUrl, refreshOverview, state, update } from "./state.js";
 import { showEmpty, showStatus } from "./status.js";
+import { refreshTimeline } from "./timeline.js";
+import { refreshZones } from "./zones.js";
 
 const REFRESH_MS = 2000;
 const LINK = { live: "Live", offline: "Offline, retrying", locked: "Locked" };
@@ -37,9 +39,9 @@ async function refresh() {
   showEmpty(status.fleet);
   find("#synthetic").hidden = !synthetic;
   find("#empty").hidden = hosts > 0;
-  find("#panels").hidden = hosts === 0;
+  find("#panels").hidden = find("#zones").hidden = hosts === 0;
   setLink("live");
-  await Promise.all([refreshNearest(), refreshPair()]);
+  await Promise.all([refreshNearest(), refreshPair(), refreshTimeline(), hosts && refreshZones()]);
 }
 
 function showOutage(refusal) {

@@ -2,14 +2,13 @@
 
 import { Camera } from "./camera.js";
 import { clusterVariable, dot, find, make, setItems, setText } from "./dom.js";
-import { count, ms, percent, roundDown } from "./format.js";
+import { count, ms, percent, roundDown, shortened } from "./format.js";
 import { drawPlacement } from "./placement.js";
 import { Plot } from "./plot.js";
 import { choose, on, state } from "./state.js";
 
 const HIT_PX = 14;
 const GRID_PX = 110;
-const LABEL_CHARACTERS = 28;
 const LEADER_PX = 44;
 const MAX_FAN_PX = 20;
 const GOLDEN_ANGLE = Math.PI * (3 - Math.sqrt(5));
@@ -117,14 +116,14 @@ function drawHosts(context, colour, radius) {
 
 function drawPair(context, colour, from, to) {
   const { answer } = state;
-  const lost = answer?.source === "unreachable";
+  const lost = answer?.suspect ? "suspect" : answer?.source === "unreachable" && "unreachable";
   const stroke = colour(lost ? "--bad" : "--accent");
   context.setLineDash(answer?.source === "measured" ? [] : [6, 5]);
   line(context, from, to, stroke, 2);
   context.setLineDash([]);
   if (answer && Math.hypot(from[0] - to[0], from[1] - to[1]) > 90) {
     const middle = [(from[0] + to[0]) / 2, (from[1] + to[1]) / 2];
-    pill(context, lost ? "unreachable" : ms(answer.rtt_ms), middle, stroke, colour("--on-accent"));
+    pill(context, lost || ms(answer.rtt_ms), middle, stroke, colour("--on-accent"));
   }
 }
 
@@ -135,11 +134,9 @@ function drawChosen(context, colour, name, [x, y], above) {
   circle(context, [x, y], 6.5);
   context.fill();
   context.stroke();
-  const characters = [...name];
-  const label = characters.length > LABEL_CHARACTERS ? `${characters.slice(0, LABEL_CHARACTERS).join("")}…` : name;
   const way = y < LEADER_PX + 12 || (!above && y < plot.height - LEADER_PX - 12) ? 1 : -1;
   line(context, [x, y + 7 * way], [x, y + LEADER_PX * way], colour("--ink"), 1);
-  pill(context, label, [x, y + LEADER_PX * way], colour("--ink"), colour("--card"));
+  pill(context, shortened(name), [x, y + LEADER_PX * way], colour("--ink"), colour("--card"));
 }
 
 function pill(context, text, [x, y], background, ink) {
@@ -167,7 +164,7 @@ function describe() {
   const sample = spots.length < hosts ? `A sample of ${count(spots.length)} of ${count(hosts)} hosts. ` : "";
   setText(section.querySelector("header p"), `${sample}Click a host to see its references, Shift-click for a pair`);
   const entries = clusters.map(({ id, label, share }) =>
-    make("li", "", dot(id), make("span", "clip", label), make("span", "quiet", sample ? percent(share) : count(share * hosts))),
+    make("li", "", dot(id), make("span", "whole", label), make("span", "quiet", sample ? percent(share) : count(share * hosts))),
   );
   if (spots.some((spot) => spot.cluster === null)) entries.push(make("li", "", dot(null), "others"));
   if (spots.some((spot) => spot.landmark)) entries.push(make("li", "", make("span", "dot ring"), "landmark"));

@@ -40,12 +40,12 @@ function describe({ address, references, coordinates }) {
 /** No finer than minutes: a row that changes is replaced, and a screen reader then says it again. */
 const age = (seconds) => (seconds < 60 ? "<1 min" : seconds < 120 ? "1 min" : duration(seconds));
 
-function row({ to, rtt_ms, source, age_s }, longest) {
+function row({ to, rtt_ms, source, age_s, suspect }, longest) {
   const bar = styled(tinted(make("span", "bar"), clusterOf(to)), { at: percent((rtt_ms ?? 0) / longest) });
   const rtt = make("span", "rtt", rtt_ms === null ? "–" : ms(rtt_ms));
-  const basis = make("span", "quiet", source);
-  if (source === "measured") basis.append(" ", make("span", "age", `${age(age_s)} ago`));
-  return hostButton(to, "", make("span", "host clip", to), bar, rtt, basis);
+  const basis = make("span", "quiet", suspect ? make("span", "badge warn", "suspect") : source);
+  if (source === "measured" && !suspect) basis.append(" ", make("span", "age", `${age(age_s)} ago`));
+  return hostButton(to, "", make("span", "host whole", to), bar, rtt, basis);
 }
 
 function clear(text, isError) {

@@ -52,6 +52,8 @@ function showScale(answer, prediction) {
 function wording(answer) {
   const ago = `${duration(answer.age_s)} ago`;
   if (answer.from === answer.to) return ["These are the same host.", ""];
+  if (answer.suspect && answer.rtt_ms === null) return ["", ""];
+  if (answer.suspect) return ["", `The figure is what was ${answer.source} without the cut: ${range(answer)}`];
   if (answer.source === "unreachable") return ["The last probes between these hosts were all lost.", `Reported ${ago}`];
   if (answer.source === "measured") return [`90% likely to be ${range(answer)} now`, `Measured, and last confirmed ${ago}`];
   return [`90% likely to be ${range(answer)}`, `Predicted by the ${answer.model} model, from positions confirmed ${ago}`];
@@ -64,8 +66,10 @@ function show({ answer, prediction }, text = "Name two hosts, or click the heat 
   if (!answer) return;
   const [likely, basis] = wording(answer);
   setText(part(".figure strong"), answer.rtt_ms === null ? "No reply" : ms(answer.rtt_ms));
-  setText(part(".badge"), answer.source);
-  part(".badge").classList.toggle("bad", answer.rtt_ms === null);
+  setItems(part(".ends"), [make("span", "whole", answer.from), make("span", "", " → "), make("span", "whole", answer.to)]);
+  setText(part(".badge"), answer.suspect ? "suspect" : answer.source);
+  part(".badge").className = `badge ${answer.suspect ? "warn" : answer.rtt_ms === null ? "bad" : ""}`;
+  part(".doubt").hidden = !answer.suspect;
   setText(part(".range"), likely);
   setText(part(".basis"), basis);
   setText(part(".prediction"), prediction ? `The ${prediction.model} model predicts ${ms(prediction.rtt_ms)} (${range(prediction)})` : "");

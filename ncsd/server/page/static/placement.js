@@ -2,7 +2,7 @@
 
 import { newest, post } from "./api.js";
 import { find, hostButton, make, onHostClick, setItems, setMessage } from "./dom.js";
-import { ms, percent, plural, sentence } from "./format.js";
+import { ms, percent, plural, sentence, shortened } from "./format.js";
 import { choose, locate, state, update } from "./state.js";
 
 const COSTS = {
@@ -11,7 +11,6 @@ const COSTS = {
   quorum: "The mean time of a majority write",
 };
 const LABELLED = 12;
-const LABEL_CHARACTERS = 22;
 const MARK_PX = 8;
 const LABEL_PX = 22;
 
@@ -44,7 +43,7 @@ function describe({ objective, cost_ms, clients, unserved, predicted_share }) {
 function show(placement) {
   const item = ({ name, share }) => {
     const role = name === placement.leader ? ", leader" : "";
-    return make("li", "", hostButton(name, "name clip", name), make("span", "quiet", percent(share) + role));
+    return make("li", "", hostButton(name, "name whole", name), make("span", "quiet", percent(share) + role));
   };
   setItems(list, placement?.replicas.map(item) ?? []);
   setMessage(outcome, placement ? describe(placement) : "");
@@ -96,11 +95,6 @@ function diamond(context, [x, y], fill, edge) {
   context.closePath();
   context.fill();
   context.stroke();
-}
-
-function shortened(name) {
-  const characters = [...name];
-  return characters.length > LABEL_CHARACTERS ? `${characters.slice(0, LABEL_CHARACTERS).join("")}…` : name;
 }
 
 form.addEventListener("submit", (event) => {

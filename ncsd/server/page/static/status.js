@@ -1,4 +1,4 @@
-// The fleet's status: its size, the share measured, the error of predictions, its problems and its route changes.
+// The fleet's status: its size, the share measured, the error of predictions, its problems, silent hosts and route changes.
 
 import { find, hostButton, make, onHostClick, setItems, setText } from "./dom.js";
 import { count, duration, percent, plural } from "./format.js";
@@ -7,6 +7,7 @@ import { choose } from "./state.js";
 const TREND_POINTS = 90;
 const FORMING_S = 60;
 const NAMED_REFERENCES = 3;
+const NETWORK_CODES = ["cut", "loss"];
 
 const trends = { median: [], p90: [] };
 
@@ -70,11 +71,20 @@ function showAccuracy({ samples, median_error, p90_error, coverage }) {
 }
 
 function showHealth({ problems, fleet }) {
-  if (fleet.sick) tile("health", `${count(fleet.sick)} sick`, "see the problems below", "bad");
-  else if (problems.length) tile("health", "Server fault", "see the problems below", "bad");
+  const [cuts, losses] = NETWORK_CODES.map((code) => problems.filter((each) => !each.host && each.code === code).length);
+  const [worst, ...others] = [
+    problems.some(({ host, code }) => !host && !NETWORK_CODES.includes(code)) && "Server fault",
+    cuts && plural(cuts, "cut"),
+    fleet.silent && `${count(fleet.silent)} silent`,
+    fleet.sick && `${count(fleet.sick)} sick`,
+    losses && plural(losses, "lossy link"),
+  ].filter(Boolean);
+  const lone = fleet.silent === 1 && fleet.silent_hosts[0]?.name;
+  if (worst) tile("health", worst, others.length ? `and ${others.join(", ")}` : lone || "see below", "bad");
   else tile("health", "All well", "no host reports a problem", "good");
   const explained = new Set(problems.map(({ host }) => host).filter(Boolean)).size;
-  setText(find("#problems p"), explained < fleet.sick ? `${count(explained)} of ${count(fleet.sick)} sick hosts` : "");
+  // A cut stands for the sick hosts on its sides.
+  setText(find("#problems p"), explained < fleet.sick && !cuts ? `${count(explained)} of ${count(fleet.sick)} sick hosts` : "");
 }
 
 function showEvents(id, items) {
@@ -82,8 +92,15 @@ function showEvents(id, items) {
   setItems(find(`${id} ul`), items.map((parts) => make("li", "", ...parts)));
 }
 
-const named = (host) => (host ? hostButton(host, "name clip", host) : make("strong", "", "Server"));
-const problem = ({ host, code, message }) => [named(host), make("span", "badge bad", code), make("span", "", message)];
+const named = (host) => hostButton(host, "name whole", host);
+const owner = (host, code) => (host ? named(host) : make("strong", "", NETWORK_CODES.includes(code) ? "Network" : "Server"));
+const problem = ({ host, code, message }) => [owner(host, code), make("span", "badge bad", code), make("span", "", message)];
+
+function showSilent({ silent, silent_hosts }) {
+  const some = silent_hosts.length < silent ? `The latest ${count(silent_hosts.length)} of ${count(silent)}` : "Gone without leaving";
+  setText(find("#silent p"), some);
+  showEvents("#silent", silent_hosts.map(({ name, age_s }) => [make("strong", "whole", name), make("span", "quiet", `${duration(age_s)} ago`)]));
+}
 
 function change({ host, age_s, references }) {
   const others = references.length > NAMED_REFERENCES ? " and others" : "";
@@ -100,6 +117,7 @@ export function showStatus(status) {
   showAccuracy(fleet.accuracy);
   showHealth(status);
   showEvents("#problems", status.problems.map(problem));
+  showSilent(fleet);
   showEvents("#changes", fleet.route_changes.map(change));
 }
 
