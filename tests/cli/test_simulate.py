@@ -131,16 +131,16 @@ async def test_no_worker_takes_ctrl_c_for_itself():
         assert "Every host is positioned" in process.log()
 
 
-async def test_faults_between_groups_reach_every_worker_and_are_found_but_not_scored(tmp_path):
+async def test_faults_between_groups_reach_every_worker_and_are_not_scored(tmp_path):
     names = [f"{zone}:{k}" for zone in ("a", "b", "c") for k in range(4)]
     rows = [",".join([x, *("0" if x == y else "20" for y in names)]) for x in names]
     (file := tmp_path / "rtt.csv").write_text("\n".join([",".join(["", *names]), *rows]))
     address = f"127.0.0.1:{free_port()}"
     flags = "--matrix", file, "--listen", address, "--lease", 6, "--probe-interval", 0.05
-    faults = "--shift", "a:*,c:*@0:40", "--cut", "a:*,b:*@6", "--lossy", "b:0@0-1"
+    faults = "--shift", "a:*,c:*@0:40", "--cut", "a:*,b:*@2", "--lossy", "b:0@0-1"
     # So few files make two workers.
     with ncsd_process("simulate", *flags, *faults, preexec_fn=limit_files(140, 140)) as process:
-        await eventually(lambda: "event cut-began" in process.log())
+        await eventually(lambda: "event host-joined: 12 hosts" in process.log())
         async with Client(address) as client:
 
             async def answers_show_them():

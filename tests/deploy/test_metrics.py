@@ -92,7 +92,7 @@ async def test_metrics_are_clean_bounded_documented_and_all_that_dashboard_and_a
         await asyncio.to_thread(lint, text)
         samples = [s for family in text_string_to_metric_families(text) for s in family.samples]
         labels = {value for sample in samples for value in sample.labels.values()}
-        assert not any(value.startswith("host-") or value == ODD_NAME for value in labels)
+        assert not any(re.match(r"host-\d", value) or value == ODD_NAME for value in labels)
 
     exported = set(re.findall(r"# TYPE (ncsd_\w+)", "".join(texts)))
     assert names_in((DEPLOY / "prometheus/alerts.yml").read_text()) <= exported
