@@ -1,4 +1,7 @@
-"""Take the README's picture: the page, on a synthetic fleet that is part-way through its sweep."""
+"""Take the README's picture: the page, on a synthetic fleet that is part-way through its sweep.
+
+Two regions are cut apart and one link is lossy, so that the picture shows how faults look.
+"""
 
 import argparse
 import shutil
@@ -15,6 +18,7 @@ ROOT = Path(__file__).resolve().parent.parent
 MAX_BYTES = 400_000
 _MEASURED_SHARE = 0.55
 _PATIENCE_S = 600
+_FAULTS = "--cut", "europe,oceania@45", "--lossy", "south-america,north-america@45"
 
 
 def photograph(page, url, hosts, out):
@@ -30,6 +34,8 @@ def photograph(page, url, hosts, out):
     page.wait_for_timeout(15_000)  # for the errors' trends
     expect(page.locator("#pair .prediction")).to_be_visible(timeout=60_000)
     expect(page.locator("#synthetic")).to_be_visible()
+    for kind in "cut began", "loss began":
+        expect(page.locator("#timeline")).to_contain_text(kind, timeout=120_000)
     page.screenshot(path=out, full_page=True)
 
 
@@ -43,7 +49,7 @@ def main():
     chromium = shutil.which("chromium") or sys.exit("chromium is not installed")
     listen = f"127.0.0.1:{free_port()}"
     flags = "--nodes", options.nodes, "--seed", options.seed, "--listen", listen
-    flags += "--duration", _PATIENCE_S
+    flags += "--duration", _PATIENCE_S, *_FAULTS
     with ncsd_process("simulate", *flags) as simulation, sync_playwright() as playwright:
         page = launch(playwright, chromium).new_page(
             viewport={"width": 1360, "height": 900},

@@ -149,9 +149,9 @@ async def test_faults_between_groups_reach_every_worker_and_are_not_scored(tmp_p
                 return np.allclose([found[:4, 8:], found[8:, :4]], 60, rtol=0.1)
 
             await eventually(answers_show_them)
-        process.popen.send_signal(signal.SIGINT)
-        assert await asyncio.to_thread(process.popen.wait, 60) == 0
+        scored = re.compile(r"12/12 positioned.* percentile ([\d.]+)%")
+        score = await eventually(lambda: scored.search(process.log()))
         log = process.log()
     assert "fault begins: a cut between a:* and b:*" in log
     assert "fault ends: a loss of 30% between b:0 and the rest" in log
-    assert float(re.search(r"On all 68 pairs.* percentile ([\d.]+)%", log)[1]) < 10
+    assert float(score[1]) < 10

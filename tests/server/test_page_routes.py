@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
+from ncsd.positioning.host.logbook import Logbook
 from ncsd.server.page import layout, overview
+from ncsd.server.page.loss import lossy_pairs
 from ncsd.server.page.overview import overview_of
+from ncsd.server.watch.log import ProbeLog
 from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from tests.fleets import eventually, http, live_fleet
@@ -119,3 +122,20 @@ async def test_only_the_static_files_need_no_token(tmp_path):
         assert (await http("GET", f"{fleet.url}/page/static/..%2Froutes.py")).status == 404
         assert (await http("GET", f"{fleet.url}/page/overview")).status == 401
         assert (await http("POST", f"{fleet.url}/page/spots", json={"hosts": []})).status == 401
+
+
+def test_a_pair_is_lossy_by_its_own_last_minute_or_by_a_loss_that_it_lies_in():
+    log, names = ProbeLog(), list("abcde")
+    for at, peer, lost in (0, "b", 8), (100, "b", 0), (100, "c", 8), (100, "d", 1):
+        book = Logbook()
+        for turn in range(12):
+            if turn < lost:
+                book.lost(peer, 1)
+            book.answered(peer, 5, 5, shifted=False)
+        log.add("a", book.take(), at)
+    fleet = [Record(record(name)) for name in names]
+    for each in fleet:
+        each.confirmed_at = 101
+    probes = log.snapshot(fleet, 101).probes()
+    assert lossy_pairs(names[::-1], probes, []) == [[2, 4, 8, 20]]
+    assert lossy_pairs(list("ade"), probes, [{"a": 0, "d": 1}]) == [[0, 1, 1, 13]]

@@ -53,7 +53,7 @@ function wording(answer) {
   const ago = `${duration(answer.age_s)} ago`;
   if (answer.from === answer.to) return ["These are the same host.", ""];
   if (answer.suspect && answer.rtt_ms === null) return ["", ""];
-  if (answer.suspect) return ["", `The figure is what was ${answer.source} without the cut: ${range(answer)}`];
+  if (answer.suspect) return ["", `Without the cut: ${range(answer)}, as ${answer.source}`];
   if (answer.source === "unreachable") return ["The last probes between these hosts were all lost.", `Reported ${ago}`];
   if (answer.source === "measured") return [`90% likely to be ${range(answer)} now`, `Measured, and last confirmed ${ago}`];
   return [`90% likely to be ${range(answer)}`, `Predicted by the ${answer.model} model, from positions confirmed ${ago}`];
