@@ -18,7 +18,7 @@ ROOT = Path(__file__).resolve().parent.parent
 MAX_BYTES = 400_000
 _MEASURED_SHARE = 0.55
 _PATIENCE_S = 600
-_FAULTS = "--cut", "europe,oceania@45", "--lossy", "south-america,north-america@45"
+_FAULTS = "--cut", "europe,oceania@30", "--lossy", "south-america,north-america@30"
 
 
 def photograph(page, url, hosts, out):
@@ -29,8 +29,12 @@ def photograph(page, url, hosts, out):
     while (now := fleet())["positioned"] < hosts or now["measured"]["share"] < _MEASURED_SHARE:
         page.wait_for_timeout(2000)
     spots = page.request.get(f"{url}/page/overview").json()["spots"]
+    x_ms = {spot["name"]: spot["x_ms"] for spot in spots}
     spots.sort(key=lambda spot: spot["x_ms"])
-    page.goto(f"{url}/#from={spots[len(spots) // 2]['name']}&to={spots[-1]['name']}")
+    asian = page.request.get(f"{url}/v1/hosts?tag=region=asia").json()["hosts"][0]["name"]
+    far = max(spots[0], spots[-1], key=lambda spot: abs(spot["x_ms"] - x_ms[asian]))
+    page.goto(f"{url}/#from={asian}&to={far['name']}")  # no fault touches Asia
+    page.click("#measure")
     page.wait_for_timeout(15_000)  # for the errors' trends
     expect(page.locator("#pair .prediction")).to_be_visible(timeout=60_000)
     expect(page.locator("#synthetic")).to_be_visible()

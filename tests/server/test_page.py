@@ -66,8 +66,8 @@ async def visiting(browser, url, *, pair=None, **options):
 
 
 @asynccontextmanager
-async def fleet_of(count, lease_s=3600, **options):
-    async with live_fleet(lease_s=lease_s, **options) as fleet:
+async def fleet_of(count, **options):
+    async with live_fleet(lease_s=3600, **options) as fleet:
         for k in range(count):
             tags = (f"rack={k % 3}",)
             await register(fleet.url, f"host-{k:02}", k % POSITIONS, tags=tags, token=fleet.token)
