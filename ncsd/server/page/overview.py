@@ -99,10 +99,7 @@ def overview_of(
         synthetic=any(SYNTHETIC_TAG in record.tags for record in sample),
         spots=spots,
         clusters=_describe(sample, spots),
-        rtt_ms=[
-            [rtt_ms and float(f"{rtt_ms:.3g}") for rtt_ms in row]
-            for row in matrix.rtt_ms
-        ],
+        rtt_ms=[[rtt_ms and float(f"{rtt_ms:.3g}") for rtt_ms in row] for row in matrix.rtt_ms],
         suspect=matrix.suspect,
     )
     return overview, chart
