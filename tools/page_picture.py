@@ -45,7 +45,7 @@ def photograph(page, url, hosts, out):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=120)
+    parser.add_argument("--nodes", type=int, default=64)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--scheme", choices=["dark", "light"], default="dark")
     parser.add_argument("--out", type=Path, default=ROOT / "docs" / "page.png")
@@ -65,7 +65,8 @@ def main():
                 sys.exit(simulation.log())
             page.wait_for_timeout(200)
         photograph(page, f"http://{listen}", options.nodes, options.out)
-    Image.open(options.out).convert("RGB").save(options.out, optimize=True)
+    picture = Image.open(options.out).convert("RGB")
+    picture.quantize(method=Image.Quantize.FASTOCTREE).save(options.out, optimize=True)
     size = options.out.stat().st_size
     print(f"{options.out}: {size:,} bytes")
     if size > MAX_BYTES:
