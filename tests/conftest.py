@@ -1,7 +1,7 @@
 import os
+from contextlib import suppress
 
 from hypothesis import settings
-from hypothesis.internal.conjecture import providers
 
 # Small matrices are slower with BLAS threads, most of all beside the processes that tests start.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,6 +10,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 # Hypothesis also draws the literals of whatever modules are loaded, which a seed does not fix: they
-# depend on which tests ran before. It has no setting for that.
-_NO_LITERALS = providers._local_constants
-providers._get_local_constants = lambda: _NO_LITERALS
+# depend on which tests ran before. It has no setting for that. Should this private hook go, the
+# tests still run, only with examples that vary a little.
+with suppress(ImportError, AttributeError):
+    from hypothesis.internal.conjecture import providers
+
+    _NO_LITERALS = providers._local_constants
+    providers._get_local_constants = lambda: _NO_LITERALS

@@ -24,7 +24,7 @@ _PATIENCE = 3  # ranks in a row that gain nothing
 
 
 @dataclass
-class Score:
+class FillScore:
     """Errors are summed absolute errors over the summed absolute values of the same entries."""
 
     entries: int = 0
@@ -118,9 +118,9 @@ class HeldOut:
         misses = np.abs(fills.clip(self._floor) - self.choosing.values)
         return float(misses.mean() / (np.abs(self.choosing.values).mean() or 1.0))
 
-    def score(self, fills: Floats) -> Score:
+    def score(self, fills: Floats) -> FillScore:
         """Of fills for the entries that score."""
-        rest, score = self.for_scoring(), Score()
+        rest, score = self.for_scoring(), FillScore()
         shares = rest.values / np.bincount(rest.columns)[rest.columns]
         means = np.asarray(np.bincount(rest.columns, shares), np.float64)
         score.add(self.scoring.values, fills.clip(self._floor), means[self.scoring.columns])

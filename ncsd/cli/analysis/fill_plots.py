@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from ncsd.cli.analysis.plots import _label, _panels
+from ncsd.cli.analysis.plots import as_label, figure_of
 from ncsd.solvers.arrays import Floats
-from ncsd.solvers.held_out import Score
+from ncsd.solvers.held_out import FillScore
 
 _OURS, _MEANS = "tab:blue", "tab:orange"
 _SHOWN_ROWS = 300
@@ -18,21 +18,21 @@ _POINTS = 60
 
 def plot_completion(
     path: Path,
-    score: Score | None,
+    score: FillScore | None,
     tried: dict[int, float],
     rank: int,
     column: tuple[str, Floats, Floats],
 ) -> None:
     """``column`` is one column's name, its given entries and the same filled."""
     name, given, filled = column
-    with _panels(path, 2 + (len(tried) > 1), width=5.0) as panels:
+    with figure_of(path, 2 + (len(tried) > 1), width=5.0) as panels:
         _held_out(panels[0], score)
         first = max(int(np.argmax(np.isnan(given))) - _SHOWN_ROWS // 10, 0)
         rows = np.arange(len(given))[first : first + _SHOWN_ROWS]
         gaps = rows[np.isnan(given[rows])]
         panels[1].plot(rows + 1, given[rows], ".-", color="0.45", lw=0.6, ms=3, label="given")
         panels[1].plot(gaps + 1, filled[gaps], ".", color=_OURS, label="filled")
-        panels[1].set(title=f"Column {_label(name)}", xlabel="row")
+        panels[1].set(title=f"Column {as_label(name)}", xlabel="row")
         panels[1].legend()
         if len(tried) > 1:
             _ranks(panels[2], tried, rank)
@@ -40,7 +40,7 @@ def plot_completion(
 
 def plot_tracking(
     path: Path,
-    score: Score | None,
+    score: FillScore | None,
     tried: dict[int, float],
     rank: int,
     history: tuple[int, Sequence[Floats]],
@@ -51,7 +51,7 @@ def plot_tracking(
     starts = np.arange(0, len(sums), max(1, len(sums) // _POINTS))
     sizes, ours, theirs = np.add.reduceat(np.array(sums), starts).T
     sizes[sizes == 0] = np.nan
-    with _panels(path, 2 + (len(tried) > 1), width=5.0) as panels:
+    with figure_of(path, 2 + (len(tried) > 1), width=5.0) as panels:
         _held_out(panels[0], score)
         panels[1].plot(starts * vectors + 1, theirs / sizes, color=_MEANS, label="column means")
         panels[1].plot(starts * vectors + 1, ours / sizes, color=_OURS, label="fills")
@@ -64,7 +64,7 @@ def plot_tracking(
             _ranks(panels[2], tried, rank)
 
 
-def _held_out(axes: Any, score: Score | None) -> None:
+def _held_out(axes: Any, score: FillScore | None) -> None:
     if score is None:
         axes.set(title="Too few entries to hold some out", xticks=[], yticks=[])
         return

@@ -32,7 +32,7 @@ _MAX_LINES = 20_000
 
 
 @contextmanager
-def _panels(path: Path, count: int, width: float = 6.0) -> Iterator[Any]:
+def figure_of(path: Path, count: int, width: float = 6.0) -> Iterator[Any]:
     """Axes side by side, saved when the block ends. Names are never read as formulas."""
     settings: Any = {"text.parse_math": False, "text.usetex": False}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
@@ -43,7 +43,7 @@ def _panels(path: Path, count: int, width: float = 6.0) -> Iterator[Any]:
             figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
 
 
-def _label(name: str) -> str:
+def as_label(name: str) -> str:
     text = "".join(c if c.isprintable() else " " for c in name)
     return text if len(text) <= _LABEL_LENGTH else text[: _LABEL_LENGTH - 1] + "…"
 
@@ -53,8 +53,8 @@ def plot_traffic(
 ) -> None:
     """The mean traffic matrix, and the largest pairs over time."""
     count, mean = len(nodes), traffic.mean(axis=0)
-    labels = [_label(name) for name in nodes]
-    with _panels(path, 2) as (matrix, series):
+    labels = [as_label(name) for name in nodes]
+    with figure_of(path, 2) as (matrix, series):
         shown = np.ma.masked_equal(mean.reshape(count, count), 0)
         image = matrix.imshow(shown, norm=PowerNorm(0.5, 0, mean.max() or 1), interpolation="none")
         matrix.figure.colorbar(image, ax=matrix, shrink=0.8)
@@ -83,7 +83,7 @@ def _time_axis(axes: Any, labels: Sequence[str] | None, count: int) -> Any:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if labels:
         rows = range(0, count, -(-count // _TIME_TICKS))
-        shown = [_label(labels[row]) for row in rows]
+        shown = [as_label(labels[row]) for row in rows]
         axes.set_xticks([row + 1 for row in rows], shown, rotation=30, ha="right")
     return np.arange(1, count + 1)
 
@@ -94,7 +94,7 @@ def plot_locations(
     """Anchors, trusted points and doubtful ones; in the plane, the ranges too."""
     points = found.positions[:, ::-1] if on_earth else found.positions[:, :2]
     size = float(np.clip(4_000 / len(points), 6, 40))
-    with _panels(path, 1, width=7.5) as (axes,):
+    with figure_of(path, 1, width=7.5) as (axes,):
         if not on_earth and len(measured.pairs) <= _MAX_LINES:
             axes.add_collection(LineCollection([*points[measured.pairs]], lw=0.5, color="0.85"))
         for label, chosen, marker, colour in (
@@ -121,7 +121,11 @@ def _name_points(axes: Any, points: Floats, names: Sequence[str], order: Ints) -
     taken: list[Any] = []
     for index in order[:: len(order) // _MAX_NAMES + 1]:
         text = axes.annotate(
-            _label(names[index]), points[index], (0, 0), textcoords="offset points", in_layout=False
+            as_label(names[index]),
+            points[index],
+            (0, 0),
+            textcoords="offset points",
+            in_layout=False,
         )
         for x, y in ((3, 3), (3, -3), (-3, 3), (-3, -3)):
             corner = {"ha": "left" if x > 0 else "right", "va": "bottom" if y > 0 else "top"}
@@ -138,7 +142,7 @@ def plot_regression(
 ) -> None:
     """Predicted against actual values; for a fit also its singular values and the search for mu."""
     count = 1 if fit is None else 2 if fit.validation is None else 3
-    with _panels(path, count, width=5.0) as panels:
+    with figure_of(path, count, width=5.0) as panels:
         dots = np.random.default_rng(0).permutation(actual.size)[:_MAX_LINES]
         panels[0].plot(actual.flat[dots], predicted.flat[dots], ".", markersize=3, alpha=0.4)
         panels[0].axline((float(np.nanmean(actual)),) * 2, slope=1, color="black", lw=0.8)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from ncsd.solvers.arrays import Floats
     from ncsd.solvers.completion.central import Settings
     from ncsd.solvers.grouse import Factors
-    from ncsd.solvers.held_out import Entries, Score
+    from ncsd.solvers.held_out import Entries, FillScore
 
 _MAX_WRITTEN = 1 << 27  # the most that ncsd reads back
 
@@ -40,7 +40,7 @@ class _Outcome:
 
 @dataclass(frozen=True)
 class _Quality:
-    score: "Score | None"
+    score: "FillScore | None"
     tried: dict[int, float]
     negative: int
     """Fills under 0, where no given entry is."""
@@ -243,7 +243,7 @@ def _warn(outcome: _Outcome, quality: _Quality) -> None:
     warn_of_fills(quality.score, quality.negative)
 
 
-def _print(outcome: _Outcome, score: "Score | None") -> None:
+def _print(outcome: _Outcome, score: "FillScore | None") -> None:
     missing = outcome.rows * outcome.columns - outcome.seen
     model = ", centred" * outcome.centred + " and interpolated between rows" * outcome.interpolated
     print(

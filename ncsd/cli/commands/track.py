@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ncsd.solvers.arrays import Floats
     from ncsd.solvers.grouse import Tracker, Update
     from ncsd.solvers.grouse.filler import Filler
-    from ncsd.solvers.held_out import Score
+    from ncsd.solvers.held_out import FillScore
 
 _RECENT = 100  # vectors whose mean residual is reported
 _LISTED_CHANGES = 1000
@@ -163,7 +163,11 @@ def _trackers(dimension: int, rank: int | None, state: Path | None, **how: Any) 
 
 
 def _report(
-    summary: _Summary, filler: "Filler", score: "Score | None", asked: dict[str, Any], as_json: bool
+    summary: _Summary,
+    filler: "Filler",
+    score: "FillScore | None",
+    asked: dict[str, Any],
+    as_json: bool,
 ) -> None:
     tracker = filler.tracker
     if summary.skipped:

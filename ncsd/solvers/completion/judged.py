@@ -17,7 +17,7 @@ from ncsd.solvers.completion.block import (
 from ncsd.solvers.completion.central import Settings, factorise
 from ncsd.solvers.completion.centred import CentredFit
 from ncsd.solvers.completion.together import complete_with_agents
-from ncsd.solvers.held_out import EXACT, Entries, HeldOut, Score, search_rank
+from ncsd.solvers.held_out import EXACT, Entries, FillScore, HeldOut, search_rank
 
 _TRIAL_ITERATIONS = 200  # enough to tell ranks apart
 _WEIGHTS = (1.0, 0.75, 0.5, 0.25)
@@ -39,7 +39,7 @@ class Judged:
 
     completion: Completion
     model: Model
-    score: Score | None
+    score: FillScore | None
     tried: dict[int, float]
 
 

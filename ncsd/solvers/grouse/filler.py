@@ -13,7 +13,7 @@ import numpy as np
 from ncsd.solvers.arrays import Bools, Floats, Ints
 from ncsd.solvers.grouse.recent import Blend, Columns
 from ncsd.solvers.grouse.tracker import MAX_BASIS_ENTRIES, Tracker, Update
-from ncsd.solvers.held_out import CHOOSING, FITTING, SCORING, SHARE, Score
+from ncsd.solvers.held_out import CHOOSING, FITTING, SCORING, SHARE, FillScore
 
 RACE_VECTORS = 1000  # after which only the best rank goes on
 
@@ -40,7 +40,7 @@ class Filler:
     def __init__(
         self, trackers: Sequence[Tracker], *, plain: bool, non_negative: bool, seed: int
     ) -> None:
-        self.score = Score()
+        self.score = FillScore()
         self.tried: dict[int, float] = {}
         """Each rank's recent error on the entries that choose."""
         self.misses = np.zeros(3)

@@ -7,14 +7,14 @@ import numpy as np
 from ncsd.solvers.arrays import Floats
 from ncsd.solvers.grouse.sparse import Factors, complete_sparse
 from ncsd.solvers.grouse.tracker import MAX_BASIS_ENTRIES, MAX_RANK
-from ncsd.solvers.held_out import Entries, HeldOut, Score, search_rank
+from ncsd.solvers.held_out import Entries, FillScore, HeldOut, search_rank
 
 _TRIAL_PASSES = 5  # enough to tell ranks apart
 
 
 def complete_sparse_judged(
     given: Entries, rank: int | None, *, non_negative: bool, seed: int, **options: Any
-) -> tuple[Factors, Score | None, dict[int, float]]:
+) -> tuple[Factors, FillScore | None, dict[int, float]]:
     """The factors, their score unless too few entries are given, and each tried rank's error."""
     held, tried = HeldOut(given, seed, non_negative), dict[int, float]()
 
