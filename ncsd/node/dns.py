@@ -143,8 +143,10 @@ class NodeView(FleetView):
         if subject.branch == "host":
             await self._known.look_up([subject.text])
         else:
-            holders = self._directory.tagged(subject.text, MAX_EQUALS)
-            await self._known.look_up(holders, _RECORDS_FRESH_S)
+            holders = [
+                name for name, r in self._directory.records.items() if subject.text in r.tags
+            ]
+            await self._known.look_up(sorted(holders)[:MAX_EQUALS], _RECORDS_FRESH_S)
 
     async def _discover(self, subject: Subject) -> bool:
         """Fetch a record that has the subject, in any case. Else tell whether it is a parent."""

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -19,7 +19,7 @@ from ncsd.service.queries import QueryRoutes
 from ncsd.service.records import Record
 from ncsd.wire.answers import NearestQuery
 from ncsd.wire.codec import checked
-from ncsd.wire.problems import TooMany, Unavailable
+from ncsd.wire.problems import NotPositioned, TooMany, Unavailable
 
 # Past the limit on look-ups, an old ranking is better than none. Hosts that left are still skipped.
 _STALE_S = 60.0
@@ -50,14 +50,9 @@ class ServerView(FleetView):
         if subject.branch == "host":
             return self._records([text])
         origin, who = self._place(asker)
-        if origin:
-            choose = partial(self._chooser.choose, self._queries.nearest, origin, text)
-        else:
-            self._unknown_askers += 1
-            choose = partial(self._any_with, text)
-        choice = await self._choices.get(
-            (origin and origin.name, text), partial(self._paced, choose)
-        )
+        self._unknown_askers += not origin
+        choose = partial(self._paced, origin, text)
+        choice = await self._choices.get((origin and origin.name, text), choose)
         return self._records(choice.order_for(who))
 
     async def aclose(self) -> None:
@@ -67,7 +62,7 @@ class ServerView(FleetView):
         meaning = "DNS answers worked out for askers near no known host."
         yield CounterMetricFamily("ncsd_dns_unknown_askers", meaning, self._unknown_askers)
 
-    async def _paced(self, choose: Callable[[], Awaitable[Choice]]) -> Choice:
+    async def _paced(self, origin: Record | None, tag: str) -> Choice:
         """Ranking gets at most half of the loop's time, so that askers cannot starve heartbeats."""
         asked_at = time.monotonic()
         async with self._turn:
@@ -76,7 +71,10 @@ class ServerView(FleetView):
             await asyncio.sleep(self._rests_until - time.monotonic())
             started = time.thread_time()
             try:
-                return await choose()
+                if origin:
+                    with suppress(NotPositioned):
+                        return await self._chooser.choose(self._queries.nearest, origin, tag)
+                return await self._any_with(tag)
             finally:
                 self._rests_until = time.monotonic() + time.thread_time() - started
 

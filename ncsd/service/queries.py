@@ -118,9 +118,11 @@ class QueryRoutes:
         directory, known = self._directory, self._directory.records
         measured = chain(origin.linked, self._memory.close_to(origin))
         found = {known[name] for name in measured if name in known}
+        if tags or origin.position is None:
+            # A host with no position is in no index, and may yet have measured this one.
+            found.update(map(known.__getitem__, islice(directory.unpositioned, MAX_NEAREST)))
         if origin.position is None:
-            # What it can reach has no position either, and may be of any tag.
-            return found.union(map(known.__getitem__, islice(directory.unpositioned, MAX_NEAREST)))
+            return found
         near = directory.near(origin.position, count, model, tags)
         if 2 * sum(self._memory.is_suspect(origin, each) for each in near) > count:
             beyond = self._memory.cut_from(origin)

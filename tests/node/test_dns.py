@@ -81,6 +81,8 @@ async def test_a_node_asks_its_server_for_names_that_it_has_never_held():
             assert await values(port, parent) == []
         for absent in "n.here.host.ncsd", "k.nearest.ncsd", "c.k3.nearest.ncsd", "__00.host.ncsd":
             assert await values(port, absent) == "NXDOMAIN"
+        await register(fleet.url, "isle", None, {"asker": 5}, address="127.0.2.9:9", tags=("isle",))
+        assert await values(port, "isle.nearest.ncsd") == ["127.0.2.9"]
         await fleet.server.stop()
         assert await values(port, "MIXED.case.host.ncsd") == ["127.0.2.2"]
         assert await values(port, "unasked.host.ncsd") == "SERVFAIL"

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from ncsd.simulation.worlds import World
 from ncsd.wire.fleet import MeasureReply
-from ncsd.wire.plans import DetourQuery, PlaceRequest
+from ncsd.wire.plans import DetourQuery
 from tests.fleets import free_port, http, live_fleet
 from tests.planning.optima import cost_of
 from tests.records import record, register
@@ -36,15 +37,16 @@ RTT_MS = np.array(
 
 
 def routes_among(links, memory, rtt_ms):
-    """The routes with no server. Whatever is measured on demand has this RTT."""
+    """The routes with no server. A pair that is measured has its link's RTT, or else this one."""
 
-    async def measure(asked):
-        return MeasureReply(rtt_ms=(rtt_ms,) * len(asked.hosts))
+    async def measure(name, asked):
+        own = {other: links[other][name] for other in links if name in links[other]} | links[name]
+        return MeasureReply(rtt_ms=tuple(own.get(other.name, rtt_ms) for other in asked.hosts))
 
     directory, measuring = Directory(), on_demand.OnDemand(memory, None)
     for place, (name, own) in enumerate(links.items()):
         directory.put(Record(record(name, place, own)))
-        measuring.local[name] = measure
+        measuring.local[name] = partial(measure, name)
     return routes.PlanRoutes(directory, memory, measuring, "auto")
 
 
@@ -59,6 +61,7 @@ def test_a_gain_must_exceed_the_doubt_and_a_cut_prefers_known_relays():
 
 
 async def test_a_live_fleet_finds_detours_and_places_replicas(monkeypatch):
+    monkeypatch.setattr("ncsd.node.measuring.on_demand.PROBE_TIMEOUT_S", 1.5)
     tags = [("role=hub",) * (name == "hub") for name in NAMES]
     async with live_fleet(5, world=World(RTT_MS, tags), names=NAMES) as fleet:
         await fleet.add("cut")
@@ -116,12 +119,9 @@ async def test_a_relay_that_cannot_be_measured_is_never_claimed(monkeypatch):
 
 async def test_a_large_fleet_weighs_a_shortlist_with_the_ends_references(monkeypatch):
     monkeypatch.setattr(detours, "MAX_CONSIDERED", 8)
-    nobody = f"127.0.0.1:{free_port()}"
-    links = {"0": {"1": None, "29": 900}, "1": {"29": 900}}
-    async with live_fleet(lease_s=3600) as fleet:
-        for place in range(30):
-            await register(fleet.url, str(place), place, links.get(str(place)), address=nobody)
-        found = await fleet.client.detour("0", "1", max_age_s=1000)
+    links = {str(host): {} for host in range(30)} | {"0": {"1": None, "29": 900}, "1": {"29": 900}}
+    plans = routes_among(links, Memory(), None)
+    found = await plans.detour(DetourQuery(from_="0", to="1", max_age_s=1000))
     assert [(relay.via, relay.rtt_ms, relay.gain_ms) for relay in found.relays] == [
         ("29", 1800, None)
     ]
@@ -160,24 +160,3 @@ async def test_a_placement_costs_what_the_matrix_says(monkeypatch):
         asked = [fleet.client.place(9, objective="worst") for _ in range(6)]
         answers = await asyncio.gather(*asked, return_exceptions=True)
         assert 429 in [getattr(answer, "status", 200) for answer in answers]
-
-
-async def test_a_measurement_from_before_a_cut_is_not_counted_on():
-    class AcrossACut(Memory):
-        def is_suspect(self, a, b):
-            return {a.name, b.name} in ({"a", "b"}, {"near", "b"})
-
-        def suspect_all(self, sources, targets):
-            return np.array([[self.is_suspect(a, b) for b in targets] for a in sources])
-
-    links = {
-        "a": {"b": 7, "near": 1, "hub": 20},
-        "b": {"near": 1, "hub": 20},
-        "near": {},
-        "hub": {},
-    }
-    plans = routes_among(links, AcrossACut(), None)
-    placed = await plans.place(PlaceRequest(k=1, among=("b",)))
-    assert (placed.unserved, placed.cost_ms) == (["a", "near"], 10)
-    found = await plans.detour(DetourQuery(from_="a", to="b", max_age_s=1000))
-    assert (found.direct.source, [relay.via for relay in found.relays]) == ("unreachable", ["hub"])

@@ -83,7 +83,8 @@ async def test_the_catalogue_follows_the_directory():
     assert catalogue.exact(Subject("host", "web.eu")) is None
     assert not catalogue.is_parent(Subject("host", "eu"))
     assert not catalogue.is_parent(Subject("nearest", "role"))
-    assert catalogue.closest(ip, site) is None
+    assert catalogue.closest(ip, site) == ("waiting", True)
+    assert catalogue.closest(ip_address("127.0.7.1"), ip_network("127.0.7.0/24")) is None
     assert catalogue.closest(ip_address("127.0.6.1"), ip_network("127.0.6.0/24")) == ("far", True)
 
 

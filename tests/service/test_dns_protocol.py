@@ -121,3 +121,16 @@ async def test_hosts_with_awkward_names_and_addresses():
         await register(fleet.url, "named", 20, address="localhost:9", tags=("named",))
         assert await values(port, "named.host.ncsd") == ["127.0.0.1"]
         assert await values(port, "named.nearest.ncsd") == ["127.0.0.1"]
+
+
+async def test_hosts_with_no_position_are_answered_for_by_their_measurements():
+    async with served() as (fleet, port):
+        await register(fleet.url, "isle-1", None, {"isle-2": 1}, address="127.0.7.1:9")
+        await register(fleet.url, "isle-2", address="127.0.8.2:9", tags=("role=web", "Isle=x"))
+        for name in WEB, "x.isle.nearest.ncsd":
+            assert await values(port, name, subnet="127.0.7.1/32") == ["127.0.8.2"]
+        assert await values(port, "x.isle.nearest.ncsd", subnet="127.0.1.1/32") == []
+        assert await values(port, "isle.nearest.ncsd") == []
+        # It has measured no host with this tag, so it is as good as an unknown asker.
+        assert await values(port, "x.nearest.ncsd", subnet="127.0.7.1/32") == ["127.0.9.3"]
+        assert await values(port, WEB, subnet="127.0.8.2/32") == ["127.0.8.2"]

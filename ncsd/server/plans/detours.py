@@ -3,6 +3,7 @@
 import asyncio
 import math
 from collections.abc import Sequence
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -55,14 +56,14 @@ def possible_relays(
 
 
 class DetourSearch:
-    """One question, from ``a`` to ``b``. A claim rests only on what was measured ``_since``."""
+    """One question, from ``a`` to ``b``. A claim rests only on recent measurements."""
 
     def __init__(
         self, distances: Distances, on_demand: OnDemand, a: Record, b: Record, query: DetourQuery
     ) -> None:
         self._distances, self._memory, self._on_demand = distances, distances.memory, on_demand
         self._a, self._b, self._k = a, b, query.k
-        self._since = self._memory.clock() - query.max_age_s
+        self._since = self._legs_since = self._memory.clock() - query.max_age_s
 
     def estimate(self, relays: Sequence[Record], model: ModelName) -> tuple[Floats, Bools]:
         """The relays' legs, and which are measured. It only reads, so it may run on a thread."""
@@ -78,9 +79,12 @@ class DetourSearch:
         """Raises if the direct path cannot be measured."""
         if self._memory.is_suspect(self._a, self._b):
             await self._on_demand.ensure(self._a, [self._b], 0)
-        await self._ensure(self._a, [self._b])
-        if np.isnan(direct := self._recent(self._a, self._b))[0]:
+        await self._ensure(self._a, [self._b], self._since)
+        if np.isnan(direct := self._recent(self._a, self._b, self._since))[0]:
             raise Conflict("one of the two hosts has just moved; try again")
+        if np.isinf(direct[0]):
+            # Whatever cut the direct path may have cut a leg since that was measured.
+            self._legs_since = self._memory.clock()
         tried: list[int] = []
         hint = None
         try:
@@ -104,13 +108,14 @@ class DetourSearch:
 
     async def _measure(self, relays: list[Record]) -> None:
         """A relay that cannot be asked is left without a measurement, and so is never claimed."""
-        asked = [self._ensure(self._a, relays), *(self._ensure(r, [self._b]) for r in relays)]
+        legs = [(self._a, relays), *((via, [self._b]) for via in relays)]
+        asked = (self._ensure(origin, others, self._legs_since) for origin, others in legs)
         for failure in await asyncio.gather(*asked, return_exceptions=True):
             if failure and not isinstance(failure, Conflict):
                 raise failure
 
-    async def _ensure(self, origin: Record, others: list[Record]) -> None:
-        await self._on_demand.ensure(origin, others, self._memory.clock() - self._since)
+    async def _ensure(self, origin: Record, others: list[Record], since: float) -> None:
+        await self._on_demand.ensure(origin, others, self._memory.clock() - since)
 
     async def _answer(
         self, tried: list[Record], considered: int, hint: str | None, model: ModelName
@@ -118,7 +123,7 @@ class DetourSearch:
         a, b, relays = self._a, self._b, []
         # These are all measured, so `distance` does not yield, and nothing changes in between.
         direct, recent = await self._distances.distance(a, b, model), self._recent_legs(tried)
-        for at in gains(self._recent(a, b), recent)[: self._k].tolist():
+        for at in gains(self._recent(a, b, self._since), recent)[: self._k].tolist():
             via = tried[at]
             legs = [await self._distances.distance(x, y, model) for x, y in ((a, via), (via, b))]
             rtt_ms = round(float(recent[0, :, at].sum()), 4)
@@ -129,9 +134,10 @@ class DetourSearch:
         return checked(Detours, found | {"considered": considered, "tried": judged})
 
     def _recent_legs(self, relays: Sequence[Record]) -> Floats:
-        legs = [[self._recent(self._a, via), self._recent(via, self._b)] for via in relays]
+        recent = partial(self._recent, since=self._legs_since)
+        legs = [[recent(self._a, via), recent(via, self._b)] for via in relays]
         return np.reshape(legs, (len(relays), 2, 3)).T
 
-    def _recent(self, origin: Record, to: Record) -> Floats:
+    def _recent(self, origin: Record, to: Record, since: float) -> Floats:
         found = self._memory.recall(origin, to)
-        return np.array(found[:3] if found and found.measured_at >= self._since else [math.nan] * 3)
+        return np.array(found[:3] if found and found.measured_at >= since else [math.nan] * 3)

@@ -4,7 +4,7 @@ import asyncio
 import bisect
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 
 from ncsd.service.directory import Directory
@@ -19,6 +19,7 @@ _REST_FACTOR = 20
 _MOST_REST_S = 5.0
 
 _Place = tuple[int, int, str]  # an IP version, an address as a number, and its host
+_Entry = tuple[tuple[str, ...], str, str | None]  # a host's tags and its two addresses
 
 
 class Catalogue:
@@ -28,8 +29,8 @@ class Catalogue:
         self._directory = directory
         self._changes, self._rests_until = -1, 0.0
         self._updating = asyncio.Lock()
-        self._addresses: dict[str, tuple[str, str | None]] = {}
-        self._tags: set[str] = set()
+        self._entries: dict[str, _Entry] = {}
+        self._tags: Counter[str] = Counter()
         self._places: list[_Place] = []
         self._capitalized: dict[Subject, set[str]] = {}
         self._parents: Counter[Subject] = Counter()
@@ -52,9 +53,11 @@ class Catalogue:
     def exact(self, subject: Subject) -> str | None:
         """The name or tag itself if there is one, else the first that differs only in case."""
         directory = self._directory
-        known = directory.records if subject.branch == "host" else directory.tags
-        others = sorted(self._capitalized.get(subject.folded(), ()))
-        return next((text for text in (subject.text, *others) if text in known), None)
+        # The directory's tags are never out of date, but are only those of positioned hosts.
+        tags: list[Container[str]] = [directory.tags, self._tags]
+        known = [directory.records] if subject.branch == "host" else tags
+        texts = subject.text, *sorted(self._capitalized.get(subject.folded(), ()))
+        return next((text for text in texts if any(text in each for each in known)), None)
 
     def is_parent(self, subject: Subject) -> bool:
         return subject.folded() in self._parents
@@ -62,7 +65,10 @@ class Catalogue:
     def closest(
         self, ip: IPv4Address | IPv6Address, within: IPv4Network | IPv6Network
     ) -> tuple[str, bool] | None:
-        """The network's positioned host with the closest address, and whether it has that one."""
+        """The network's host with the closest address, and whether it has that very one.
+
+        A host with no position counts only if none there has one.
+        """
         number, records = int(ip), self._directory.records
         lowest, highest = int(within.network_address), int(within.broadcast_address)
         at, found = bisect.bisect_left(self._places, (ip.version, number, "")), []
@@ -70,35 +76,46 @@ class Catalogue:
             for version, other, name in map(self._places.__getitem__, side):
                 if version != ip.version or not lowest <= other <= highest:
                     break
-                if name in records and records[name].position:
-                    found.append((other ^ number, name))
-                    break
-        return (min(found)[1], min(found)[0] == 0) if found else None
+                if record := records.get(name):
+                    found.append((not record.position, other ^ number, name))
+                    if record.position:
+                        break
+        if not found:
+            return None
+        _, apart, name = min(found)
+        return name, not apart
 
     def _steps(self) -> Iterator[None]:
-        records, tags = self._directory.records, self._directory.tags
-        for name in list(self._addresses):
-            now = records.get(name)
-            if now is None or (now.address, now.other_address) != self._addresses[name]:
-                for place in _places(name, *self._addresses.pop(name)):
-                    del self._places[bisect.bisect_left(self._places, place)]
-                self._forget(Subject("host", name))
+        records = self._directory.records
+        for name in [*self._entries, *records]:
+            old, record = self._entries.get(name), records.get(name)
+            if old != (new := record and (record.tags, record.address, record.other_address)):
+                if old:
+                    self._remove(name)
+                if new:
+                    self._add(name, new)
             yield
-        for name in list(records):
-            if name not in self._addresses and (record := records.get(name)):
-                self._addresses[name] = record.address, record.other_address
-                for place in _places(name, record.address, record.other_address):
-                    bisect.insort(self._places, place)
-                self._note(Subject("host", name))
-            yield
-        for tag in [*self._tags, *tags]:
-            if tag not in tags and tag in self._tags:
-                self._tags.remove(tag)
-                self._forget(Subject("nearest", tag))
-            elif tag in tags and tag not in self._tags:
-                self._tags.add(tag)
+
+    def _add(self, name: str, entry: _Entry) -> None:
+        tags, *addresses = self._entries[name] = entry
+        for place in _places(name, *addresses):
+            bisect.insort(self._places, place)
+        self._note(Subject("host", name))
+        for tag in tags:
+            if tag not in self._tags:
                 self._note(Subject("nearest", tag))
-            yield
+            self._tags[tag] += 1
+
+    def _remove(self, name: str) -> None:
+        tags, *addresses = self._entries.pop(name)
+        for place in _places(name, *addresses):
+            del self._places[bisect.bisect_left(self._places, place)]
+        self._forget(Subject("host", name))
+        for tag in tags:
+            self._tags[tag] -= 1
+            if not self._tags[tag]:
+                del self._tags[tag]
+                self._forget(Subject("nearest", tag))
 
     def _note(self, subject: Subject) -> None:
         self._parents.update(subject.parents())

@@ -9,6 +9,7 @@ from ncsd.service.dns.recent import MAX_KEPT
 from ncsd.service.records import Record
 from ncsd.wire.answers import Distance, Nearest, NearestQuery
 from ncsd.wire.codec import checked
+from ncsd.wire.problems import NotPositioned
 
 MAX_EQUALS = 256
 FEW = 5
@@ -51,10 +52,13 @@ class Chooser:
         before = self._equals.get(key, ())
         k = min(max(_FIRST_K, 2 * len(before)), MAX_EQUALS)
         while True:
-            found = await nearest(
-                checked(NearestQuery, {"from": origin.name, "tag": [tag], "k": k})
-            )
-            rtts_ms = reachable(found.hosts)
+            query = checked(NearestQuery, {"from": origin.name, "tag": [tag], "k": k})
+            try:
+                rtts_ms = reachable((await nearest(query)).hosts)
+            except NotPositioned:
+                if tag not in origin.tags:
+                    raise
+                rtts_ms = {}
             if tag in origin.tags:
                 rtts_ms[origin.name] = min([_NEXT_DOOR_MS, *rtts_ms.values()])
             choice = _split(rtts_ms, set(before))
