@@ -1,4 +1,4 @@
-# A server on 127.0.0.1:7400 and six nodes, named node-1, node-2, ... See docs/deploy.md.
+# A server on 127.0.0.1:7400, six nodes named node-1, node-2, ..., and a target. See docs/deploy.md.
 
 x-ncsd: &ncsd
   build:
@@ -30,6 +30,8 @@ services:
     environment:
       <<: *access
       NCSD_LISTEN: 0.0.0.0:7400
+      NCSD_TARGET_NETWORK: ${SUBNET:-10.213.74.0/24}
+      NCSD_TARGET: gateway=gateway
     ports:
       - 127.0.0.1:7400:7400
     volumes:
@@ -57,12 +59,32 @@ services:
       NCSD_TAKE_OVER: "true"
     volumes:
       - tokens:/etc/ncsd/tokens:ro
+    # Ping sockets for ncsd's group, which need no capability.
+    sysctls:
+      net.ipv4.ping_group_range: 10001 10001
     deploy:
       replicas: 6
     restart: unless-stopped
     depends_on:
       server:
         condition: service_healthy
+
+  # A host that runs no daemon. Its kernel answers the nodes' pings.
+  gateway:
+    <<: *ncsd
+    entrypoint: [sleep, infinity]
+    stop_signal: SIGKILL
+    read_only: true
+    healthcheck:
+      disable: true
+    restart: unless-stopped
+
+# The subnet is fixed so that the server can allow targets in it, and nowhere else.
+networks:
+  default:
+    ipam:
+      config:
+        - subnet: ${SUBNET:-10.213.74.0/24}
 
 volumes:
   state:

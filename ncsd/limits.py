@@ -6,6 +6,7 @@ ModelName: TypeAlias = Literal["auto", "refined", "rnc"]
 DrawKind: TypeAlias = Literal["random", "near"]
 # Why a pair is swept: a user asked, it is predicted near, its interval is wide, or at random.
 PairKind: TypeAlias = Literal["asked", "near", "wide", "audit"]
+TargetProbe: TypeAlias = Literal["icmp", "tcp", "stamp"]
 Objective: TypeAlias = Literal["mean", "worst", "quorum"]
 
 MIN_RTT_MS = 1e-6

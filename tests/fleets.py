@@ -109,7 +109,7 @@ class LiveFleet:
         self.server = await self.start(run_server(replace(self.settings, **changes)))
         self.url, self.client = self.server.url, self.connect(self.server.url)
 
-    async def add(self, name, *, crashes=False, **options):
+    async def add(self, name, *, crashes=False, to_targets=None, **options):
         """Start a node. One of the emulator's hosts gets its RTTs; any other, loopback's."""
         shared = ("token_file", "tls_cert", "tls_key", "tls_ca")
         defaults = {key: getattr(self.settings, key) for key in shared} | {
@@ -122,7 +122,7 @@ class LiveFleet:
             row = self.emulator.names.index(name)
             delay, defaults["tags"] = self.emulator.delay_at(row), self.emulator.world.tags[row]
         settings = NodeSettings(name=name, **defaults | self._node_options | options)
-        emulation = Emulation(delay=delay, crashes=crashes)
+        emulation = Emulation(delay=delay, crashes=crashes, to_targets=to_targets)
         self.nodes[name] = await self.start(run_emulated_node(settings, emulation))
         return self.nodes[name]
 

@@ -43,6 +43,8 @@ services:
       NCSD_OPEN_READS: ${OPEN_READS:-true}
       NCSD_READ_TOKEN_FILE: ${READ_TOKEN_FILE:-}
       NCSD_LISTEN: 0.0.0.0:7400
+      NCSD_TARGET_NETWORK: ${SUBNET:-10.213.74.0/24}
+      NCSD_TARGET: gateway=gateway
       NCSD_STORE: redis://redis:6379/0
     ports:
       - 127.0.0.1:7402:7400

@@ -21,6 +21,7 @@ spec:
       automountServiceAccountToken: false
       # Service links would add NCSD_* variables, which ncsd could take for settings.
       enableServiceLinks: false
+      # For ICMP targets, the machine's net.ipv4.ping_group_range must hold this group.
       securityContext:
         runAsNonRoot: true
         runAsUser: 10001

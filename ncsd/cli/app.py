@@ -4,6 +4,7 @@ import importlib
 import io
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -15,11 +16,16 @@ from ncsd.cli.settings import finish_flags, with_shared_flags
 from ncsd.cli.terminal import printable, show_file_notes
 
 # Each command, under its heading, with the arguments of its example.
-_COMMANDS = {
+_COMMANDS: dict[str, dict[str, str | dict[str, str]]] = {
     "Run a fleet": {
         "server": "--listen 0.0.0.0:7400 --token-file fleet.token",
         "node": "--server http://127.0.0.1:7400 --name web --tag role=web",
         "backup": "--state-dir /var/lib/ncsd --out fleet.sqlite",
+        "target": {
+            "add": "db db.example.org:5432 --tag role=db --token-file fleet.token",
+            "list": "--json",
+            "remove": "db --token-file fleet.token",
+        },
     },
     "Ask a fleet": {
         "rtt": "web db",
@@ -73,14 +79,33 @@ def build() -> TyperGroup:
     )(_root)
     for heading, examples in _COMMANDS.items():
         for name, arguments in examples.items():
-            command = with_shared_flags(
-                importlib.import_module(f"ncsd.cli.commands.{name}").command
+            module = importlib.import_module(f"ncsd.cli.commands.{name}")
+            if isinstance(arguments, str):
+                _add(app, name, module.command, heading, f"ncsd {name} {arguments}")
+                continue
+            inner = typer.Typer(rich_markup_mode=None)
+            for verb, rest in arguments.items():
+                _add(inner, verb, module.COMMANDS[verb], "Commands", f"ncsd {name} {verb} {rest}")
+            app.add_typer(
+                inner,
+                name=name,
+                cls=Root,
+                help=module.HELP,
+                rich_help_panel=heading,
+                no_args_is_help=True,
+                epilog=f"'ncsd {name} COMMAND --help' shows a command's flags and an example.",
             )
-            example = f"ncsd {name} {arguments}"
-            app.command(name, cls=Command, rich_help_panel=heading, epilog=example)(command)
     group = typer.main.get_group(app)
     finish_flags(group)
     return group
+
+
+def _add(
+    app: typer.Typer, name: str, command: Callable[..., None], heading: str, example: str
+) -> None:
+    app.command(name, cls=Command, rich_help_panel=heading, epilog=example)(
+        with_shared_flags(command)
+    )
 
 
 def main() -> None:

@@ -59,6 +59,10 @@ def source_of(predicted: bool, max_age: float | None = None) -> Literal["predict
     return "predicted" if predicted else None
 
 
+def marked(name: str, is_target: bool) -> str:
+    return f"{name} (target)" if is_target else name
+
+
 def milliseconds(value: float | None) -> str:
     """About three significant figures, never with an exponent."""
     if value is None:

@@ -1,6 +1,7 @@
 """Gives a command its shared flags, and lets each flag come from a variable or a file too."""
 
 import difflib
+import json
 import tomllib
 from collections.abc import Callable
 from dataclasses import fields, is_dataclass
@@ -38,8 +39,16 @@ def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def leaves(command: Any, path: tuple[str, ...] = ()) -> dict[tuple[str, ...], Any]:
+    """The commands that run, by the words that name them."""
+    if not isinstance(command, TyperGroup):
+        return {path: command}
+    inner = (leaves(each, (*path, name)) for name, each in command.commands.items())
+    return {words: leaf for some in inner for words, leaf in some.items()}
+
+
 def finish_flags(group: TyperGroup) -> None:
-    for command in group.commands.values():
+    for command in leaves(group).values():
         for flag, option in _flags(command).items():
             option.envvar = "NCSD_" + flag.upper().replace("-", "_")
             if option.default is False:  # a switch that is off needs no --no- form
@@ -69,32 +78,47 @@ def _flags(command: Any) -> dict[str, TyperOption]:
 
 
 def _load(context: typer.Context, path: Path | None) -> None:
-    """Top-level keys serve each command that has the flag; a ``[command]`` table serves one."""
+    """Top-level keys serve each command that has the flag; a ``[command]`` table serves one.
+
+    So ``[target]`` serves each of its commands, and ``[target.add]`` one.
+    """
     if path is None:
         return
-    commands = getattr(context.find_root().command, "commands", {})
-    document = _parse(path)
-    tables = {key: value for key, value in document.items() if isinstance(value, dict)}
-    shared = {key: value for key, value in document.items() if key not in tables}
-    _refuse_unknown(path, "command", list(tables), set(commands))
-    _refuse_unknown(
-        path, "setting", list(shared), {f for c in commands.values() for f in _flags(c)}
-    )
-    for name, table in tables.items():
-        _refuse_unknown(path, f"[{name}] setting", list(table), set(_flags(commands[name])))
-
+    root, table = context.find_root().command, _parse(path)
+    _check_keys(path, table, root, ())
+    words = next(words for words, each in leaves(root).items() if each is context.command)
+    given: dict[str, Any] = {}
+    for word in (*words, ""):
+        given |= {key: value for key, value in table.items() if not isinstance(value, dict)}
+        table = table[word] if isinstance(table.get(word), dict) else {}
     flags = _flags(context.command)
     defaults: dict[str, Any] = {}
-    for key, value in (shared | tables.get(context.info_name or "", {})).items():
+    for key, value in given.items():
         if option := flags.get(key.replace("_", "-")):
             defaults[option.name or key] = _as_typed(path, key, value, option)
     context.default_map = defaults
 
 
+def _check_keys(path: Path, table: dict[str, Any], command: Any, words: tuple[str, ...]) -> None:
+    where, inner = f"[{'.'.join(words)}] " * bool(words), getattr(command, "commands", {})
+    tables = [key for key, value in table.items() if isinstance(value, dict)]
+    if inner:
+        _refuse_unknown(path, f"{where}command", tables, set(inner))
+    known = {flag for each in leaves(command).values() for flag in _flags(each)}
+    _refuse_unknown(
+        path, f"{where}setting", [k for k in table if k not in tables or not inner], known
+    )
+    for key in tables:
+        if not inner:
+            raise InputError(f"{path}: {where}'{key}' takes a value or a list, not a table")
+        _check_keys(path, table[key], inner[key], (*words, key))
+
+
 def _as_typed(path: Path, key: str, value: Any, option: TyperOption) -> str | list[str]:
     """The value as it would be typed after the flag, so that it meets the flag's own checks."""
     if option.multiple:
-        return [str(item) for item in (value if isinstance(value, list) else [value])]
+        items = value if isinstance(value, list) else [value]
+        return [json.dumps(i, default=str) if isinstance(i, dict) else str(i) for i in items]
     if isinstance(value, list | dict):
         raise InputError(f"{path}: '{key}' takes one value")
     return str(value)

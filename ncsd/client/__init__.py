@@ -8,6 +8,7 @@ from ncsd.wire.plans import Detours, Placement
 from ncsd.wire.problems import ApiError, NotPositioned, Unauthorized, Unavailable, UnknownHost
 from ncsd.wire.status import Status
 from ncsd.wire.streams import Stream, StreamUpdate, Subspace
+from ncsd.wire.targets import Target
 from ncsd.wire.watch import Event, Events, Summary
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "StreamUpdate",
     "Subspace",
     "Summary",
+    "Target",
     "Unauthorized",
     "Unavailable",
     "UnknownHost",

@@ -8,6 +8,7 @@ from typing import Literal, Self, TypeVar
 from ncsd.client.completions import CompletionCalls
 from ncsd.client.plans import PlanCalls
 from ncsd.client.streams import StreamCalls
+from ncsd.client.targets import TargetCalls
 from ncsd.client.transport import Call, Transport, segment, trust
 from ncsd.errors import InputError
 from ncsd.limits import ModelName
@@ -36,7 +37,7 @@ DEFAULT_URL = "http://127.0.0.1:7400"
 _Hinted = TypeVar("_Hinted", Nearest, HostPage)
 
 
-class Client(CompletionCalls, PlanCalls, StreamCalls):
+class Client(CompletionCalls, PlanCalls, StreamCalls, TargetCalls):
     """Asks a server or a node. Use it with ``async with``, or call ``close``.
 
     Given several URLs, it moves to the next when one is down. ``tls_ca`` is a PEM file of the

@@ -22,6 +22,7 @@ from ncsd.node.health.opinions import Opinions
 from ncsd.node.health.status import NodeStatusRoutes
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.node.measuring.driver import Driver
+from ncsd.node.measuring.duties import Duties, Send
 from ncsd.node.measuring.on_demand import Inquiries
 from ncsd.node.measuring.outcomes import Outcomes
 from ncsd.node.measuring.route_changes import RouteChanges
@@ -31,6 +32,7 @@ from ncsd.node.queries import NodeQueries
 from ncsd.node.settings import NodeSettings
 from ncsd.node.state import NodeState, StoredPairs
 from ncsd.node.streams import StreamRoutes
+from ncsd.node.targets import NodeTargetRoutes
 from ncsd.node.watch import NodeWatchRoutes
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.endpoint import probing
@@ -59,6 +61,7 @@ class Emulation:
     """
 
     delay: Delay | None = None
+    to_targets: Send | None = None  # in place of real probes
     positioner: Callable[..., Positioner] = Positioner
     seed: int | None = None
     crashes: bool = False
@@ -119,12 +122,30 @@ async def run_emulated_node(
         publisher = Publisher(settings, Address(*tcp.getsockname()[:2]), positioner, known, uplink)
         guard.own_contact = lambda: publisher.record
         fetcher = Fetcher(credentials, positioner, uplink, to_peers, addresses, known)
+        duties = Duties(positioner.sweep, settings.probe, uplink.due, emulation.to_targets)
         membership = Membership(
-            credentials, uplink, publisher, positioner, addresses, known, sync, settings.take_over
+            credentials,
+            uplink,
+            publisher,
+            positioner,
+            addresses,
+            known,
+            sync,
+            duties,
+            settings.take_over,
         )
         interval_s, threads = settings.probe_interval_s, not emulation.crowded
         driver = Driver(
-            positioner, prober, addresses, fetcher, publisher, sync, uplink, interval_s, threads
+            positioner,
+            prober,
+            addresses,
+            fetcher,
+            publisher,
+            sync,
+            duties,
+            uplink,
+            interval_s,
+            threads,
         )
         opinions = Opinions(name, uplink, to_peers)
         diagnosis = Diagnosis(
@@ -150,6 +171,7 @@ async def run_emulated_node(
             diagnosis,
             changes,
             known.directory,
+            duties,
         )
         completions = CompletionRoutes(settings, positioner, known, uplink, to_peers)
         metrics = status.metrics, streams.metrics, completions.metrics
@@ -167,7 +189,8 @@ async def run_emulated_node(
 
             dns = serving_node_dns(settings, known, uplink, queries, operations)
             await stack.enter_async_context(dns)
-        daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, owners))
+        routes = *owners, duties, NodeTargetRoutes(uplink)
+        daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, routes))
         stack.push_async_callback(completions.aclose)
         if not emulation.crashes:
             stack.push_async_callback(membership.leave)

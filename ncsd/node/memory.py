@@ -10,10 +10,8 @@ from ncsd.service.memory import MAX_NOTED, Measurement, Memory, Result, places_o
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Floats
 from ncsd.wire.answers import Distance, Reference
-from ncsd.wire.fleet import HostRecord
+from ncsd.wire.fleet import NOWHERE, HostRecord
 
-# It stands for an address that is not known, and is never contacted.
-_NOWHERE = "0.0.0.0:0"
 _CLOSE = 64
 
 
@@ -67,7 +65,7 @@ class NodeMemory(Memory):
         """A record with no position or tags, for a host whose RTT to this one is known."""
         if (pair := self._sweep.ledger.pairs.get(name)) and pair.code != results.PENDING:
             return Record(HostRecord(**dict(pair.assignment.contact)))
-        return Record(HostRecord(name=name, address=_NOWHERE)) if name in self._sweep.told else None
+        return Record(HostRecord(name=name, address=NOWHERE)) if name in self._sweep.told else None
 
     def swept(self, a: Record, b: Record) -> Result | None:
         if a.name == self._name and (pair := self._sweep.ledger.pairs.get(b.name)):

@@ -71,10 +71,22 @@ def sample(groups: Ints, ranks: Ints, most: int) -> Ints:
     return hosts[turns.argsort(kind="stable")[:most]]
 
 
-def spread(rtt_ms: Floats, measured: Bools, suspect: Bools, groups: Ints, count: int) -> Spread:
-    """Of the answers among some hosts. A suspect or unreachable pair has no RTT to count."""
+def spread(
+    rtt_ms: Floats,
+    measured: Bools,
+    suspect: Bools,
+    groups: Ints,
+    count: int,
+    targets: Bools | None = None,
+) -> Spread:
+    """Of the answers among some hosts. A suspect or unreachable pair has no RTT to count.
+
+    Two ``targets`` are no pair.
+    """
     cells, size = groups[:, None] * count + groups, count * count
     apart = ~np.eye(len(groups), dtype=bool)
+    if targets is not None:
+        apart &= ~np.outer(targets, targets)
     pairs = np.bincount(cells[apart], minlength=size)
     usable = apart & np.isfinite(rtt_ms) & ~suspect
     figures = quantiles(rtt_ms[usable], cells[usable], size, [0, 0.5, 0.9, 1])

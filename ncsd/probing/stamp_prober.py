@@ -18,6 +18,12 @@ _STEP_NS = 200_000
 _MOST_SLEW = 500e-6
 
 
+def clock_stepped(wall_ns: int, steady_ns: int) -> bool:
+    """Whether the wall clock was stepped since the moment at which the two clocks read so."""
+    passed_ns = time.monotonic_ns() - steady_ns
+    return abs(time.time_ns() - wall_ns - passed_ns) > _STEP_NS + _MOST_SLEW * passed_ns
+
+
 class _Flight(NamedTuple):
     name: str
     sent_ns: int
@@ -72,10 +78,8 @@ class StampProber(Prober):
         if greeted.key is None if greeted else self._tokens:
             self._fail(flight.name, "refused")
             return
-        steady_ns = time.monotonic_ns() - flight.steady_ns
-        step_ns = abs(time.time_ns() - flight.sent_ns - steady_ns)
         rtt_ns = datagram.received_ns - flight.sent_ns - reply.held_ns
-        if rtt_ns < 0 or reply.held_ns < 0 or step_ns > _STEP_NS + _MOST_SLEW * steady_ns:
+        if rtt_ns < 0 or reply.held_ns < 0 or clock_stepped(flight.sent_ns, flight.steady_ns):
             self.counts["bad_clock"] += 1
         else:
             beacon = (greeted.beacon or None) if greeted else None

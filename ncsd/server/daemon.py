@@ -4,7 +4,7 @@ import asyncio
 import socket
 import time
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from ncsd.server.stores.sqlite import SqliteStore
 from ncsd.server.sweep.calibration import Calibration
 from ncsd.server.sweep.keeper import PairKeeper
 from ncsd.server.sweep.planner import SweepPlanner
+from ncsd.server.targets.keeper import TargetKeeper
+from ncsd.server.targets.routes import TargetRoutes
 from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.routes import WatchRoutes
 from ncsd.server.watch.watcher import Watcher
@@ -66,22 +68,35 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         stack.push_async_callback(keeper.save)
         calibration = Calibration(registry, rng)
         on_demand = OnDemand(registry.memory, to_nodes)
-        fleet = FleetRoutes(registry, landmarks, draws, reach, planner)
         await (journal := Journal()).exchange(store)
         watcher = Watcher(registry, journal, rng.spawn(1)[0])
         watch = WatchRoutes(registry, store, journal, watcher)
         stack.push_async_callback(watch.close)
+        targets = stack.enter_context(closing(TargetKeeper(registry, store, journal, to_nodes)))
+        await targets.sync()
+        on_demand.of_targets, listing = targets.surveyor.measure, TargetRoutes(registry, targets)
+        fleet = FleetRoutes(registry, landmarks, draws, reach, planner, targets.crews.orders)
         status = ServerStatusRoutes(
-            registry, store, landmarks, fleet, calibration, on_demand, watcher, settings.model
+            registry,
+            store,
+            landmarks,
+            fleet,
+            calibration,
+            on_demand,
+            watcher,
+            listing,
+            settings.model,
         )
-        queries = ServerQueries(registry, on_demand)
+        queries = ServerQueries(registry, on_demand, targets)
         operations = OperationRoutes(
-            "server", lambda: _not_ready(store, registry), [status.metrics, watch.metrics]
+            "server",
+            lambda: _not_ready(store, registry),
+            [status.metrics, watch.metrics, listing.metrics],
         )
         operations.before_metrics.append(watch.prepare_metrics)
         page = PageRoutes(registry, watcher)
         plans = PlanRoutes(registry.directory, registry.memory, on_demand, settings.model)
-        owners = queries, plans, watch, status, ConsulRoutes(registry), fleet, page
+        owners = queries, plans, watch, status, ConsulRoutes(registry), fleet, page, listing
         if settings.dns_listen:
             from ncsd.server.dns import ServerView
             from ncsd.service.dns.listener import serving_dns
@@ -94,6 +109,9 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
                 _exchange(store, replica),
                 _lead(store, registry, landmarks),
                 keeper.run(),
+                targets.keep_synced(),
+                targets.keep_resolved(),
+                targets.keep_surveyed(),
                 watch.keep_watching(),
                 watch.keep_journal(),
                 _calibrate(calibration),

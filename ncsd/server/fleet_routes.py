@@ -2,6 +2,7 @@
 
 import time
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ncsd.pacing import RateLimit
@@ -12,6 +13,7 @@ from ncsd.server.sweep.planner import SweepPlanner
 from ncsd.service.access import Access
 from ncsd.service.reachability import Reach
 from ncsd.service.routes import route
+from ncsd.wire.duties import DutyOrders, DutyReport
 from ncsd.wire.fleet import (
     Credentials,
     Draw,
@@ -37,6 +39,7 @@ class FleetRoutes:
     _draws: Draws
     _reach: Reach
     _planner: SweepPlanner
+    _duties: Callable[[str, DutyReport | None], DutyOrders | None] = lambda *_: None
     publications: int = 0
     _rate: RateLimit = field(default_factory=lambda: RateLimit(MAX_CALLS_PER_HOST))
 
@@ -81,6 +84,7 @@ class FleetRoutes:
             records=tuple(record.to_message() for record in found if record.name not in unchanged),
             unchanged=unchanged,
             provisional=self._registry.mending,
+            targets={record.name: record.address for record in found if record.target},
         )
 
     @route("POST", "/v1/fleet/check", Access.WRITE, max_body_bytes=_MAX_BODY_BYTES)
@@ -108,9 +112,10 @@ class FleetRoutes:
         known = registry.directory.records
         landmark = beat.name in plan.members
         names = [name for name in plan.members if name != beat.name] if landmark else []
-        others = tuple(known[name].to_contact() for name in names if name in known)
+        others = tuple(known[name].to_contact() for name in names if name in registry.members)
         seating = zlib.crc32(repr([(f.name, *f.addresses(), f.tls) for f in others]).encode())
-        gone = () if registry.mending else tuple(n for n in beat.doubts if n not in known)
+        present = [name for name in beat.doubts if name in registry.members]
+        gone = () if registry.mending else tuple(n for n in beat.doubts if n not in present)
         swept = beat.report.sweep
         return Lease.model_construct(
             heartbeat_s=self._heartbeat_s(beat.name),
@@ -127,7 +132,8 @@ class FleetRoutes:
             gone=gone,
             by=registry.settings.metrics_by,
             sweep=self._planner.orders(known[beat.name], swept.wanted) if swept else None,
-            present=tuple(known[name].to_contact() for name in beat.doubts if name in known),
+            present=tuple(known[name].to_contact() for name in present),
+            targets=self._duties(beat.name, beat.report.targets),
         )
 
     def _heartbeat_s(self, name: str) -> float:

@@ -22,12 +22,12 @@ class LandmarkChoice:
         self._replaced_at: dict[str, float] = {}
 
     def choose(self) -> tuple[str, ...]:
-        records = self._registry.directory.records
+        members = self._registry.members
         wanted = dict.fromkeys((*self._named, *self._registry.plan.members))
-        chosen = [name for name in wanted if name in records][: self._count]
+        chosen = [name for name in wanted if name in members][: self._count]
         useless = self._useless(chosen)
         vacancies = self._count - len(chosen)
-        if len(records) == len(chosen) or not (vacancies or useless):
+        if len(members) == len(chosen) or not (vacancies or useless):
             return tuple(chosen)
         newcomers = self._candidates(set(chosen))[: vacancies + len(useless)]
         for name in useless[: max(0, len(newcomers) - vacancies)]:

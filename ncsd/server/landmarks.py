@@ -46,8 +46,8 @@ class Landmarks:
         if registry.plan.epoch is None:
             return True
         if self._registry.clock() - registry.plan_changed_at > 2 * PATIENCE_S:
-            return len(registry.plan.members) < min(len(records), self._count // 2)
-        return len(registry.plan.members) < min(len(records), self._count) or not all(
+            return len(registry.plan.members) < min(len(registry.members), self._count // 2)
+        return len(registry.plan.members) < min(len(registry.members), self._count) or not all(
             self._is_placed(records[name]) for name in registry.plan.members if name in records
         )
 

@@ -7,33 +7,42 @@ import numpy as np
 
 from ncsd.limits import LOSS_WINDOW
 from ncsd.server.registry import Registry
+from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.watch.log import RecentProbes
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.queries import QueryRoutes
-from ncsd.wire.answers import HostDetail, Reference
+from ncsd.wire.answers import HostDetail, Nearest, NearestQuery, Reference
 
 
 class ServerQueries(QueryRoutes):
-    def __init__(self, registry: Registry, on_demand: OnDemand) -> None:
+    def __init__(self, registry: Registry, on_demand: OnDemand, targets: TargetKeeper) -> None:
         super().__init__(registry.directory, registry.memory, on_demand, registry.settings.model)
-        self._registry = registry
+        self._registry, self._targets = registry, targets
+
+    async def nearest(self, query: NearestQuery) -> Nearest:
+        measuring = query.max_age_s is not None and not (query.source or query.among)
+        if measuring and (tracked := self._targets.tracked.get(query.from_ or "")):
+            await self._targets.surveyor.hurry(tracked)
+        return await super().nearest(query)
 
     async def host(self, name: str) -> HostDetail:
         found = await super().host(name)
         recent = self._registry.recent_probes([name, *(each.name for each in found.references)])
-        references = await asyncio.to_thread(_current, name, found.references, recent)
+        references = await asyncio.to_thread(_current, name, found, recent)
         return found.model_copy(update={"references": references})
 
 
-def _current(name: str, references: list[Reference], recent: RecentProbes) -> list[Reference]:
+def _current(name: str, host: HostDetail, recent: RecentProbes) -> list[Reference]:
     """A record is published only when an RTT changes, so the loss in it may be of any age."""
-    probes = recent.sent_by(name).probes()
+    probes = (recent if host.target else recent.sent_by(name)).probes()
     groups = probes.target.copy()
+    if host.target:  # whose references are the nodes that probe it
+        groups = np.where(probes.target == probes.places.get(name), probes.source, -1)
     for target in np.unique(groups):
         groups[np.flatnonzero(probes.counted & (groups == target))[:-LOSS_WINDOW]] = -1
     counts, loss, jitter_ms = probes.quality(groups, len(probes.names))
     found = []
-    for each in references:
+    for each in host.references:
         at = probes.places.get(each.name)
         if each.rtt_ms is not None and at is not None and counts[at]:
             jitter = None if math.isnan(jitter_ms[at]) else round(float(jitter_ms[at]), 4)

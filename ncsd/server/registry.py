@@ -15,11 +15,12 @@ from ncsd.probing.prober import PROBE_TIMEOUT_S
 from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
 from ncsd.server.stores.base import LandmarkPlan, Removal, Renewal, Store, StoredHost
-from ncsd.server.sweep.memory import FleetMemory
+from ncsd.server.targets.memory import TargetMemory
 from ncsd.server.watch.log import ProbeLog, RecentProbes
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
 from ncsd.wire.addresses import Address, check_contactable
+from ncsd.wire.duties import DutyReport
 from ncsd.wire.fleet import Credentials, HostRecord, Report
 from ncsd.wire.problems import NameTaken, TooMany, UnknownHost
 from ncsd.wire.status import Finding, RouteChange
@@ -57,7 +58,7 @@ class Registry:
     ) -> None:
         self.clock = clock
         self.directory = Directory()
-        self.memory = FleetMemory(self.directory, settings.max_pairs, clock)
+        self.memory = TargetMemory(self.directory, settings.max_pairs, clock)
         self.members: dict[str, Member] = {}
         self.problems: dict[str, tuple[Finding, ...]] = {}
         self.route_changes: dict[str, tuple[float, tuple[RouteChange, ...]]] = {}  # and when told
@@ -66,6 +67,7 @@ class Registry:
         self.expired = 0
         self.settings = settings
         self.on_passage: Callable[[Passage, Record], None] = lambda *_: None
+        self.on_duties: Callable[[str, DutyReport | None], None] = lambda *_: None
         self._store, self._probes = store, ProbeLog()
         self._clones = Clones(clock)
         self._joining: set[str] = set()
@@ -109,6 +111,11 @@ class Registry:
     async def publish(self, credentials: Credentials, message: HostRecord) -> None:
         if message.name != credentials.name:
             raise InputError("a host may publish only the record with its own name")
+        if message.name in self.directory.targets:
+            raise NameTaken(
+                f"the name {message.name!r} belongs to a target. Choose another --name, or run "
+                "'ncsd target remove'"
+            )
         record = checked_record(message)
         record.confirmed_at = self.clock()
         stored = StoredHost(
@@ -146,7 +153,13 @@ class Registry:
     def excuse(self, names: Iterable[str]) -> None:
         """The probes lost so far to or from these hosts say nothing of the network."""
         until = self.clock() + PROBE_TIMEOUT_S + _REPORTED_WITHIN * self.lease_s
-        self._probes.excused_until.update((name, until) for name in names if name in self.members)
+        known = self.directory.records
+        self._probes.excused_until.update((name, until) for name in names if name in known)
+
+    def drop_target(self, name: str) -> None:
+        if name in self.directory.targets:
+            self.directory.remove(name)
+            self._probes.excused_until.pop(name, None)
 
     def apply(self, change: Renewal | Removal | LandmarkPlan) -> None:
         match change:
@@ -158,6 +171,7 @@ class Registry:
                 if change.report.sweep:
                     self.memory.absorb(self.directory.records[change.name], change.report.sweep)
                     self._probes.add(change.name, change.report.sweep.log, now)
+                self.on_duties(change.name, change.report.targets)
                 self.problems.pop(change.name, None)
                 cloned = self._clones.renewed(self.directory.records[change.name])
                 if problems := cloned + change.report.problems:
@@ -191,15 +205,16 @@ class Registry:
             self._joining.remove(name)
 
     def put(self, record: Record, key_digest: bytes) -> None:
+        self.drop_target(record.name)  # a server that knows nothing of targets has let it in
         if (member := self.members.get(record.name)) is None:
             member = self.members[record.name] = Member(
                 key_digest, -math.inf, joined_at=self.clock()
             )
             self.on_passage("joined", record)
         member.key_digest = key_digest
-        self._extend(record.name, member)
         self.memory.enrol(record, self.directory.records.get(record.name), key_digest)
         self.directory.put(record)
+        self._extend(record.name, member)
 
     def _extend(self, name: str, member: Member) -> None:
         now, lease_s = self.clock(), self.lease_s

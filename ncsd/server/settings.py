@@ -1,11 +1,15 @@
 """A server's settings."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ncsd.errors import InputError
 from ncsd.limits import MAX_LANDMARKS
 from ncsd.server.stores.redis_url import read_redis_url
 from ncsd.service.settings import DaemonSettings, check_name, check_range
+from ncsd.wire.addresses import as_ip
+from ncsd.wire.target_rule import check_probeable, read_networks
+from ncsd.wire.targets import MAX_TARGETS, TargetRequest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +24,8 @@ class ServerSettings(DaemonSettings):
     max_hosts: int = 250_000
     max_pairs: int = 16_000_000
     metrics_by: str | None = None
+    target_networks: tuple[str, ...] = ()
+    targets: Mapping[str, TargetRequest] = field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -37,3 +43,16 @@ class ServerSettings(DaemonSettings):
         check_range("--lease", self.lease_s, 1, 3600)
         check_range("--max-pairs", self.max_pairs, 0, 10**10)
         check_range("--max-hosts", self.max_hosts, 1, 10_000_000)
+        self._check_targets()
+
+    def _check_targets(self) -> None:
+        networks = read_networks(self.target_networks)
+        object.__setattr__(self, "target_networks", tuple(map(str, networks)))
+        if len(self.targets) > MAX_TARGETS:
+            raise InputError(f"give at most {MAX_TARGETS:,} of --target")
+        if self.targets and not networks:
+            raise InputError("--target needs a --target-network that holds its address")
+        for name, request in self.targets.items():
+            check_name("--target", name)
+            if as_ip(host := request.endpoint()[1].host):
+                check_probeable(host, networks)

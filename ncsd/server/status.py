@@ -17,6 +17,7 @@ from ncsd.server.landmarks import Landmarks
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
 from ncsd.server.sweep.calibration import Calibration
+from ncsd.server.targets.routes import TargetRoutes
 from ncsd.server.watch.problems import problems
 from ncsd.server.watch.watcher import Watcher
 from ncsd.service.access import Access
@@ -39,6 +40,7 @@ class ServerStatusRoutes:
     _calibration: Calibration
     _on_demand: OnDemand
     _watcher: Watcher
+    _targets: TargetRoutes
     _model: ModelName
     _pooled: Accuracy = field(default_factory=Accuracy)
     _pooled_at: float = 0.0
@@ -46,7 +48,7 @@ class ServerStatusRoutes:
     @route("GET", "/v1/status", Access.READ)
     async def status(self) -> Status:
         """The fleet's size, its self-audited error, and what is wrong."""
-        found = list(problems(self._registry, self._watcher))
+        found = [*problems(self._registry, self._watcher), *self._targets.problems()]
         if trouble := self._store.trouble:
             found.insert(0, Finding.of("store-failing", trouble))
         return Status(
@@ -93,6 +95,7 @@ class ServerStatusRoutes:
             measured=self._calibration.learning(),
             route_changes=self._route_changes(),
             silent=silent,
+            targets=self._targets.counts(),
             silent_hosts=tuple(latest),
         )
 

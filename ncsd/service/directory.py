@@ -16,6 +16,8 @@ class Directory:
     """``positioned`` is the sorted names of hosts with a position; ``changes`` counts edits.
 
     ``landmarks`` are the hosts whose own records say that they are.
+
+    Targets are among the ``records``, but never in those three, in a sample or in ``identities``.
     """
 
     def __init__(self) -> None:
@@ -23,6 +25,8 @@ class Directory:
         self.positioned: list[str] = []
         self.unpositioned: set[str] = set()
         self.landmarks: set[str] = set()
+        self.targets: set[str] = set()
+        self._positioned_targets: list[str] = []
         self.changes = 0
         self._index = PositionIndex()
         self.identities = self._index.identities
@@ -35,10 +39,12 @@ class Directory:
         self.records[record.name] = record
         if record.landmark:
             self.landmarks.add(record.name)
+        if record.target:
+            self.targets.add(record.name)
         if record.position is not None:
-            bisect.insort(self.positioned, record.name)
+            bisect.insort(self._listed(record), record.name)
             self._index.add(record, record.position)
-        else:
+        elif not record.target:
             self.unpositioned.add(record.name)
 
     def remove(self, name: str) -> None:
@@ -47,8 +53,9 @@ class Directory:
         self.changes += 1
         self.landmarks.discard(name)
         self.unpositioned.discard(name)
+        self.targets.discard(name)
         if record.position is not None:
-            del self.positioned[bisect.bisect_left(self.positioned, name)]
+            del self._listed(record)[bisect.bisect_left(self._listed(record), name)]
             self._index.remove(name, record.tags)
 
     def near(
@@ -58,9 +65,11 @@ class Directory:
         model: ModelName,
         tags: Collection[str] = (),
         without: Bools | None = None,
+        *,
+        targets: bool = False,
     ) -> list[Record]:
         """Roughly the nearest hosts, nearest first."""
-        names = self._index.shortlist(origin, count, model, tags, without)
+        names = self._index.shortlist(origin, count, model, tags, without, targets)
         return [self.records[name] for name in names]
 
     def tagged(self, tag: str, count: int) -> list[str]:
@@ -77,6 +86,12 @@ class Directory:
         return [self.records[self.positioned[at]] for at in drawn.tolist()]
 
     def after(self, name: str) -> Iterator[Record]:
-        """The positioned hosts whose names come after this one."""
-        for place in range(bisect.bisect_right(self.positioned, name), len(self.positioned)):
-            yield self.records[self.positioned[place]]
+        """The positioned hosts and targets whose names come after this one."""
+        later = (
+            map(names.__getitem__, range(bisect.bisect_right(names, name), len(names)))
+            for names in (self.positioned, self._positioned_targets)
+        )
+        return map(self.records.__getitem__, heapq.merge(*later))
+
+    def _listed(self, record: Record) -> list[str]:
+        return self._positioned_targets if record.target else self.positioned

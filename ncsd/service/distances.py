@@ -165,6 +165,7 @@ class Distances:
             suspect=[np.flatnonzero(table.suspect[row, order]).tolist() for row in order]
             if table.suspect.any()
             else [],
+            targets=[record.name for record in unique if record.target],
         )
 
     def _work(self, model: ModelName, turns_left: int) -> None:
@@ -203,7 +204,7 @@ class Distances:
         rtt_ms, low_ms, high_ms, at, model = estimate
         reachable = rtt_ms < math.inf
         suspect = (reachable or model == _INFERRED) and self.memory.is_suspect(a, b)
-        fields = {
+        fields: dict[str, object] = {
             "from": a.name,
             "to": b.name,
             "rtt_ms": _rounded(rtt_ms) if reachable else None,
@@ -214,10 +215,17 @@ class Distances:
             "suspect": suspect,
             "age_s": _rounded(max(self.memory.clock() - at, 0.0)),
         }
+        if a.target or b.target:
+            fields["targets"] = list({end.name: end for end in (a, b) if end.target})
         return checked(Distance, fields)
 
 
 def position_of(record: Record) -> Position:
+    if record.position is None and record.target:
+        raise NotPositioned(
+            f"target {record.name!r} has no position, so only measurements answer for it: ask "
+            "with --max-age or 'max_age_s'. 'ncsd target list' says why it has none"
+        )
     if record.position is None:
         raise NotPositioned(
             f"host {record.name!r} is registered but not positioned yet; try again in a few "

@@ -23,6 +23,7 @@ class PositionIndex:
         self._columns = np.empty((0, 0), np.float32)
         self._epochs = np.empty(0, np.int64)  # zero in a free slot
         self._identities, self._sweeps = np.empty(0, np.uint64), np.empty(0, bool)
+        self._targets = np.empty(0, bool)
 
     def add(self, record: Record, position: Position) -> None:
         name = record.name
@@ -39,6 +40,7 @@ class PositionIndex:
         self._columns[:, slot] = column
         self._epochs[slot] = position.epoch
         self._identities[slot], self._sweeps[slot] = record.identity, record.sweeps
+        self._targets[slot] = record.target
         for tag in record.tags:
             self.tagged[tag].add(slot)
 
@@ -58,6 +60,7 @@ class PositionIndex:
         model: ModelName,
         tags: Collection[str] = (),
         without: Bools | None = None,
+        targets: bool = False,
     ) -> list[str]:
         """Up to ``count`` hosts of the origin's epoch, nearest first, before any correction.
 
@@ -65,6 +68,8 @@ class PositionIndex:
         """
         used = len(self._names)
         eligible = self._epochs[:used] == origin.epoch
+        if not targets:
+            eligible &= ~self._targets[:used]
         if without is not None:
             eligible[: len(without)] &= ~without
         for tag in tags:
@@ -93,8 +98,8 @@ class PositionIndex:
         return [self._names[slot] for slot in self.tagged.get(tag, ())]
 
     def identities(self, epoch: int) -> tuple[NDArray[np.uint64], Bools]:
-        """Those of the hosts of an epoch, and which of them sweep."""
-        wanted = self._epochs == epoch
+        """Those of the nodes of an epoch, and which of them sweep."""
+        wanted = (self._epochs == epoch) & ~self._targets
         return self._identities[wanted], self._sweeps[wanted]
 
     def _grow(self, rows: int, capacity: int) -> None:
@@ -104,3 +109,4 @@ class PositionIndex:
         self._columns, self._epochs = columns, epochs
         self._identities = np.resize(self._identities, capacity)
         self._sweeps = np.resize(self._sweeps, capacity)
+        self._targets = np.resize(self._targets, capacity)

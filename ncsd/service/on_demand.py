@@ -23,13 +23,19 @@ MAX_IN_ALL = 2000
 _TIMEOUT_S = 7.0
 
 Measure = Callable[[MeasureRequest], Awaitable[MeasureReply]]
+# Has a node measure a target, and gives the RTT or None.
+MeasureTarget = Callable[[Record, Record], Awaitable[float | None]]
 
 
 class OnDemand:
-    """``local`` has, under a node's own name, how it measures without a request to itself."""
+    """``local`` has, under a node's own name, how it measures without a request to itself.
+
+    Only a server has ``of_targets``, since it holds the limit on what each target is sent.
+    """
 
     def __init__(self, memory: Memory, to_peers: PeerTransport) -> None:
         self.local: dict[str, Measure] = {}
+        self.of_targets: MeasureTarget | None = None
         self.measured = 0
         self._memory, self._to_peers = memory, to_peers
         self._by_host = RateLimit(MAX_PER_HOST, window_s=WINDOW_S)
@@ -42,10 +48,33 @@ class OnDemand:
         if not (stale := [b for b, found in known if not found or found.measured_at < since]):
             return
         self._count(a, stale)
-        if first := await self._measure(a, stale):
-            failures = await asyncio.gather(*(self._measure(b, [a]) for b in stale))
-            if len(stale) == len(others) and all(failures):
-                raise Conflict(f"neither end can be asked to measure now: {first}; {failures[0]}")
+        nodes = [b for b in stale if not (a.target or b.target)]
+        asked = [self._measure_target(a, b) for b in stale if a.target or b.target]
+        failures = await asyncio.gather(*asked, *[self._by_either(a, nodes) for _ in nodes[:1]])
+        if len(stale) == len(others) and all(failures):
+            raise Conflict(f"neither end can be asked to measure now: {failures[-1]}")
+
+    async def _by_either(self, a: Record, others: list[Record]) -> str | None:
+        """Gives the reason if no pair could be measured."""
+        if first := await self._measure(a, others):
+            failures = await asyncio.gather(*(self._measure(b, [a]) for b in others))
+            return f"{first}; {failures[0]}" if all(failures) else None
+        return None
+
+    async def _measure_target(self, a: Record, b: Record) -> str | None:
+        node, target = (b, a) if a.target else (a, b)
+        if node.target:
+            return "both are targets, which send no probes"
+        if self.of_targets is None:
+            return f"{target.name} is a target, which is measured only through a server"
+        try:
+            rtt_ms = await self.of_targets(node, target)
+        except TooMany:
+            raise
+        except NcsdError as error:
+            return f"{target.name} is a target; {node.name} ({str(error)[:200]})"
+        self._note(node, target, rtt_ms)
+        return None
 
     def _count(self, a: Record, others: list[Record]) -> None:
         for b in others:
@@ -76,11 +105,14 @@ class OnDemand:
             return f"{a.name} ({str(error)[:200]})"
         if len(reply.rtt_ms) != len(others):
             return f"{a.name} (its reply is not of the hosts that were asked for)"
-        width, now = max(self._memory.drift(a), LEAST_DRIFT), self._memory.clock()
         for b, rtt_ms in zip(others, reply.rtt_ms, strict=True):
-            found_ms = math.inf if rtt_ms is None else max(rtt_ms, MIN_RTT_MS)
-            self._memory.note(a.name, b.name, Measurement.around(found_ms, width, now))
+            self._note(a, b, rtt_ms)
             if not (a.link_to(b.name) or self._memory.swept(a, b)):
                 self._memory.ask(a, b)
-        self.measured += len(others)
         return None
+
+    def _note(self, a: Record, b: Record, rtt_ms: float | None) -> None:
+        width, now = max(self._memory.drift(a), LEAST_DRIFT), self._memory.clock()
+        found_ms = math.inf if rtt_ms is None else max(rtt_ms, MIN_RTT_MS)
+        self._memory.note(a.name, b.name, Measurement.around(found_ms, width, now))
+        self.measured += 1

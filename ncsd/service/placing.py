@@ -23,13 +23,18 @@ class Siting:
     """The RTTs that it needs are from each of its ``hosts`` to the first ``columns`` of them.
 
     Every pinned and present host must be in ``tags``. Raises InputError for what cannot be placed.
+    Of the ``targets``, only those that the request picks by tag or by name are candidates.
     """
 
-    def __init__(self, request: PlaceRequest, tags: TagsByHost, max_pairs: int) -> None:
-        self._request = request
+    def __init__(
+        self, request: PlaceRequest, tags: TagsByHost, max_pairs: int, targets: Collection[str] = ()
+    ) -> None:
+        self._request, self._targets = request, targets
         named = dict.fromkeys([*(request.among or ()), *(request.weights or ())])
         self._skipped = [name for name in named if name not in tags]
         candidates = _having(request.tag, request.among, tags, "candidate")
+        if not request.tag and request.among is None:
+            candidates = [name for name in candidates if name not in targets]
         weights = request.weights and {name: w for name, w in request.weights.items() if w}
         clients = _having(request.for_, weights, tags, "client")
         groups = _groups(request.spread, [*request.pin, *candidates], tags)
@@ -64,6 +69,7 @@ class Siting:
             clients=int(np.count_nonzero(self._weights)),
             candidates=self._candidates,
             skipped=self._skipped,
+            targets=sorted(name for name in self.hosts if name in self._targets),
             present=self._present(found, rtt_ms, predicted),
             cost_ms=_rounded(found.cost_ms),
             leader=self._leader(found),

@@ -73,6 +73,8 @@ class QueryRoutes:
             candidates = {known[name] for name in names if name in known}
         else:
             candidates = self._shortlist(origin, max(_SHORTLIST, 2 * query.k), model, tags)
+        if origin.target and query.max_age_s is not None:  # nobody can measure between two targets
+            candidates = {each for each in candidates if not each.target}
         fitting = (each for each in candidates if tags.issubset(each.tags))
         if not (found := await self._ranked(origin, fitting, query)):
             distances.position_of(origin)
@@ -123,10 +125,12 @@ class QueryRoutes:
             found.update(map(known.__getitem__, islice(directory.unpositioned, MAX_NEAREST)))
         if origin.position is None:
             return found
-        near = directory.near(origin.position, count, model, tags)
+        nearest = partial(directory.near, origin.position, count, model, tags)
+        near = nearest(targets=bool(directory.targets))
+        if origin.target:
+            near += nearest()
         if 2 * sum(self._memory.is_suspect(origin, each) for each in near) > count:
-            beyond = self._memory.cut_from(origin)
-            near += directory.near(origin.position, count, model, tags, beyond)
+            near += nearest(self._memory.cut_from(origin), targets=True)
         return found.union(near)
 
     def _has_answer(self, origin: Record, other: Record | None) -> bool:
@@ -143,6 +147,9 @@ class QueryRoutes:
         if query.max_age_s is None:
             return rank(by_name.values(), query.k, predicted=bool(query.source))
         count = min(max(_CONTENDERS, 2 * query.k), MAX_MEASURED_AT_ONCE)
+        count = (
+            MAX_MEASURED_AT_ONCE if origin.target else count
+        )  # it knows its neighbours less well
         best = [by_name[each.to] for each in rank(by_name.values(), count + query.k)]
         await self._measure(origin, best[:count], query.max_age_s, query.source)
         return rank(best[: max(count, query.k)], query.k)

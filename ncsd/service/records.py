@@ -11,7 +11,7 @@ from ncsd.positioning import Position
 from ncsd.positioning.host.peer import Link
 from ncsd.solvers.arrays import Floats
 from ncsd.wire.answers import Coordinates, Host, HostDetail, Reference
-from ncsd.wire.fleet import Contact, HostRecord, Links
+from ncsd.wire.fleet import NOWHERE, Contact, HostRecord, Links
 
 _UNREACHABLE = -1.0
 _FILTER_BITS = 1024
@@ -23,6 +23,9 @@ class Record:
 
     A server gives each an ``identity``, which differs once the name stands for another place.
     ``moved_at`` is when the daemon saw that happen.
+
+    A ``target`` runs no daemon, and its links are its probers' results. Its address is left out of
+    its contact and its message, so that nothing which is meant for a node can be sent to it.
     """
 
     __slots__ = (
@@ -41,13 +44,14 @@ class Record:
         "revision",
         "sweeps",
         "tags",
+        "target",
         "tls",
     )
 
-    def __init__(self, message: HostRecord) -> None:
+    def __init__(self, message: HostRecord, target_at: str | None = None) -> None:
         """Raises InputError for a position that is malformed or out of bounds."""
         self.name = sys.intern(message.name)
-        self.address = message.address
+        self.address, self.target = target_at or message.address, target_at is not None
         self.other_address = message.other_address
         self.tls = message.tls
         self.tags = tuple(map(sys.intern, dict.fromkeys(message.tags)))
@@ -85,14 +89,15 @@ class Record:
         return Link(self.linked[index], None if rtt_ms < 0 else rtt_ms, low_ms, high_ms, loss)
 
     def to_contact(self) -> Contact:
+        address = NOWHERE if self.target else self.address
         return Contact.model_construct(
-            name=self.name, address=self.address, other_address=self.other_address, tls=self.tls
+            name=self.name, address=address, other_address=self.other_address, tls=self.tls
         )
 
     def to_message(self) -> HostRecord:
         return HostRecord.model_construct(
             name=self.name,
-            address=self.address,
+            address=NOWHERE if self.target else self.address,
             other_address=self.other_address,
             tls=self.tls,
             tags=self.tags,
@@ -109,7 +114,8 @@ class Record:
     def summary(self, position: Position) -> Host:
         return Host(
             name=self.name,
-            address=self.address,
+            address=self.address.removesuffix(":0"),
+            target=self.target,
             tags=list(self.tags),
             landmark=self.landmark,
             age_s=round(self.age_s, 3),

@@ -11,6 +11,7 @@ from ncsd.simulation.baselines import BASELINES
 from ncsd.simulation.network import Estimate, Fleet, Model, Network
 from ncsd.simulation.offline import OfflineFleet
 from ncsd.simulation.scoring import Score, held_out, relative_errors, score
+from ncsd.simulation.targets import FleetWithTargets, draw_targets
 from ncsd.solvers.arrays import Bools, Floats
 
 # Every model that can be evaluated, in the order in which a comparison lists them.
@@ -70,6 +71,7 @@ class Run:
     network: Network
     fleet: Fleet
     true_ms: Floats
+    target: Bools
 
     @property
     def score(self) -> Score:
@@ -93,21 +95,29 @@ def evaluate(
     seed: int = 0,
     faults: Corruption | None = None,
     on_slice: Callable[[], None] | None = None,
+    targets: float = 0.0,
 ) -> Run:
-    """Score a model on a matrix [from, to], or replay a series [time, from, to] through it."""
+    """Score a model on a matrix [from, to], or replay a series [time, from, to] through it.
+
+    With a share of the hosts as ``targets``, only the pairs from a node to a target are scored.
+    """
     series = np.asarray(rtt_ms[None] if rtt_ms.ndim == 2 else rtt_ms, float)
     _check(series, model, references, seed)
     rng = np.random.default_rng(seed)
     network = Network(series[0])
     hosts = np.sort(rng.permutation(network.hosts)[:SCORED_HOSTS])
     block = np.ix_(hosts, hosts)
-    fleet = MODELS[model](network, references, rng.spawn(1)[0])
+    target = draw_targets(network.hosts, targets, seed)
+    build = partial(FleetWithTargets, model=model, target=target) if targets else MODELS[model]
+    fleet = build(network, references, rng.spawn(1)[0])
     scores, errors = [], []
     for moment, given_ms in enumerate(series):
         true_ms = both_ways(given_ms)
         network.advance((faults or Corruption()).bend(true_ms, seed=seed, moment=moment))
         fleet.update()
         known_ms, probed, estimate = true_ms[block], network.probed[block], fleet.estimate(hosts)
+        if targets:
+            known_ms = np.where(np.outer(~target[hosts], target[hosts]), known_ms, np.nan)
         unanswered = int((held_out(known_ms, probed) & np.isnan(estimate.rtt_ms)).sum())
         predicted, low, high = _guessed(estimate, known_ms, network)
         figures = score(known_ms, predicted, probed, low_ms=low, high_ms=high, seed=seed)
@@ -116,7 +126,7 @@ def evaluate(
         errors.append(rng.permutation(found)[: 1 + KEPT_ERRORS // len(series)])
         if on_slice:
             on_slice()
-    return Run(scores, np.concatenate(errors), network, fleet, true_ms)
+    return Run(scores, np.concatenate(errors), network, fleet, true_ms, target)
 
 
 def both_ways(rtt_ms: Floats) -> Floats:

@@ -43,7 +43,7 @@ class OfflineFleet:
         self._coords = np.ones((hosts, COORD_SIZE))
         self._vectors = np.zeros((hosts, 2, RANK))
         self._placed = np.zeros(hosts, bool)
-        self._positions: dict[int, Position] = {}
+        self.positions: dict[int, Position] = {}
         self._epoch = 0
 
     def update(self) -> None:
@@ -60,7 +60,7 @@ class OfflineFleet:
         self._describe()
 
     def estimate(self, hosts: Ints) -> Estimate:
-        return Estimate(*predictions_among(self._positions, hosts.tolist(), self._model))
+        return Estimate(*predictions_among(self.positions, hosts.tolist(), self._model))
 
     def _probe(self, host: int, targets: Ints) -> None:
         measured = self._network.measure(host, targets).tolist()
@@ -78,7 +78,7 @@ class OfflineFleet:
     def _solve_landmarks(self) -> None:
         hosts = self._landmarks.tolist()
         rtt_ms = np.array([[self._sent[a].get(b, np.nan) for b in hosts] for a in hosts])
-        previous = [self._positions.get(host) for host in hosts]
+        previous = [self.positions.get(host) for host in hosts]
         solved = solve_landmarks(rtt_ms, previous, epoch=self._epoch or None, rng=self._rng)
         for host, position in zip(hosts, solved, strict=True):
             if position and self._epoch in (0, position.epoch):
@@ -171,9 +171,9 @@ class OfflineFleet:
     def _describe(self) -> None:
         """Make every position twice: the second time, hosts borrow from the first."""
         evidence = {host: self._evidence(host) for host in np.flatnonzero(self._placed).tolist()}
-        self._positions = {}
+        self.positions = {}
         for _ in range(1 if self._model == "rnc" else 2):
-            self._positions = {
+            self.positions = {
                 host: own.position(
                     self._epoch, self._coords[host], self._vectors[host], self._neighbours(host)
                 )
@@ -182,9 +182,9 @@ class OfflineFleet:
 
     def _neighbours(self, host: int) -> list[Neighbour]:
         sent = self._sent[host]
-        heard = [peer for peer in sent if sent[peer] > 0 and peer in self._positions]
+        heard = [peer for peer in sent if sent[peer] > 0 and peer in self.positions]
         nearest = sorted(heard, key=sent.__getitem__)[: correction.NEIGHBOURS]
-        return [Neighbour(self._positions[peer], sent[peer]) for peer in nearest]
+        return [Neighbour(self.positions[peer], sent[peer]) for peer in nearest]
 
     def _peers(self, host: int) -> list[int]:
         """The placed hosts that it has an RTT to: its references, then its latest inbound peers."""

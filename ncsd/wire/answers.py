@@ -15,6 +15,7 @@ Source: TypeAlias = Literal["measured", "predicted", "unreachable"]
 _Predicted = Annotated[
     Literal["predicted"] | None, Field(description="The model's answer, even for a measured pair.")
 ]
+TargetNames = Annotated[list[str], Field(description="Which of its hosts are targets.")]
 _Hint = Annotated[str | None, Field(description="For people: a tag or name that looks mistyped.")]
 
 
@@ -63,6 +64,7 @@ class Distance(Message):
     suspect: bool = Field(
         default=False, description="Other pairs' probes show a cut between these two hosts."
     )
+    targets: TargetNames = Field(default=[])
 
 
 class Nearest(Message):
@@ -93,6 +95,7 @@ class Matrix(Message):
     suspect: list[list[int]] = Field(
         default=[], description="For each row, the columns that are suspect. Empty if none is."
     )
+    targets: TargetNames = Field(default=[])
 
 
 class HostsQuery(Query):
@@ -115,7 +118,7 @@ class Coordinates(Message):
 
 
 class Host(Message):
-    """A member of the fleet."""
+    """A member of the fleet, or a target."""
 
     name: str
     address: str
@@ -123,6 +126,7 @@ class Host(Message):
     landmark: bool
     age_s: float = Field(description="How long ago it last renewed its lease.")
     coordinates: Coordinates
+    target: bool = Field(default=False, description="It runs no daemon; `age_s` is of its answer.")
 
 
 class Reference(Message):

@@ -8,6 +8,7 @@ from ncsd.limits import MAX_LANDMARKS, MAX_PAIRS, MAX_RTT_MS, DrawKind, PairKind
 from ncsd.wire.addresses import Address
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
 from ncsd.wire.base import Count, Message, Milliseconds, Name, Ratio, Seconds, Tags
+from ncsd.wire.duties import DutyOrders, DutyReport
 from ncsd.wire.status import Finding, RelativeError, RouteChange
 from ncsd.wire.sweep import MAX_ASSIGNED, Drift, Identity, SweepReport
 
@@ -17,6 +18,8 @@ MAX_AUDITS = 8
 MAX_REPORTED_CHANGES = 4
 KEY_BYTES = 32
 MAX_MEASURED_AT_ONCE = 16
+# It stands for an address that is not known or not to be used, and no release ever contacts it.
+NOWHERE = "0.0.0.0:0"
 
 
 def _checked_address(text: str) -> str:
@@ -86,6 +89,7 @@ class Report(Message):
     problems: tuple[Finding, ...] = Field(default=(), max_length=8)
     route_changes: tuple[RouteChange, ...] = Field(default=(), max_length=MAX_REPORTED_CHANGES)
     sweep: SweepReport | None = None
+    targets: DutyReport | None = None
 
 
 class Heartbeat(Credentials):
@@ -155,6 +159,12 @@ class Lease(Message):
     )
     sweep: SweepOrders | None = None
     by: Name | None = Field(default=None, description="The server's `--metrics-by`.")
+    targets: DutyOrders | None = None
+
+    def model_dump(self, **options: Any) -> dict[str, Any]:
+        """A fleet with no targets pays nothing for them."""
+        options.setdefault("exclude", None if self.targets else {"targets"})
+        return super().model_dump(**options)
 
 
 class Draw(Credentials):
@@ -179,6 +189,11 @@ class Records(Message):
     )
     provisional: bool = Field(
         default=False, description="The fleet is still filling: ask again soon."
+    )
+    targets: dict[Name, _Address] = Field(
+        default={},
+        max_length=MAX_MATRIX_HOSTS,
+        description="The records that are of targets, and where each is probed.",
     )
 
 

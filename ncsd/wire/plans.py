@@ -5,7 +5,7 @@ from typing import Annotated, TypeAlias
 from pydantic import Field
 
 from ncsd.limits import DETOUR_MAX_AGE_S, ModelName, Objective
-from ncsd.wire.answers import Distance
+from ncsd.wire.answers import Distance, TargetNames
 from ncsd.wire.base import Message, Name, Query, Seconds, Tags
 
 MAX_REPLICAS = 100
@@ -78,6 +78,7 @@ class Placement(Message):
         description="Names in `among` or `weights` that are gone or not positioned."
     )
     present: PresentPlacement | None
+    targets: TargetNames = Field(default=[])
 
 
 class DetourQuery(Query):

@@ -79,6 +79,7 @@ class FleetStatus(Message):
         default=0, description="Hosts that went silent in the last hour, for good."
     )
     silent_hosts: tuple[SilentHost, ...] = Field(default=(), description="The latest of them.")
+    targets: dict[str, Count] = Field(default={}, description="How many are in each state.")
 
 
 class NodeStatus(Message):
@@ -94,6 +95,10 @@ class NodeStatus(Message):
     probes_lost: int
     swept: int = Field(
         default=0, description="Hosts, besides its references, whose RTT it remembers."
+    )
+    targets: int = Field(default=0, description="How many targets it probes.")
+    icmp: str | None = Field(
+        default=None, description="The ICMP socket that it may open: `ping`, `raw` or `none`."
     )
     accuracy: Accuracy
     references: list[Reference]

@@ -15,7 +15,7 @@ Identity: TypeAlias = Annotated[int, Field(ge=0, lt=2**64)]
 Drift: TypeAlias = Annotated[float, Field(ge=0, le=MAX_DRIFT)]
 
 
-def _whole(size: int) -> AfterValidator:
+def whole_entries(size: int) -> AfterValidator:
     def check(data: bytes) -> bytes:
         if len(data) % size:
             raise ValueError(f"an entry has {size} bytes")
@@ -27,7 +27,9 @@ def _whole(size: int) -> AfterValidator:
 class SweepReport(Message):
     """What is new among a host's results, and what all of them are worth."""
 
-    news: Annotated[bytes, Field(max_length=RESULT_BYTES * MAX_PAIRS), _whole(RESULT_BYTES)] = b""
+    news: Annotated[
+        bytes, Field(max_length=RESULT_BYTES * MAX_PAIRS), whole_entries(RESULT_BYTES)
+    ] = b""
     whole: bool = Field(default=False, description="`news` is all of the host's results.")
     checksum: Count = Field(default=0, description="Of all of them.")
     age_s: Seconds = Field(default=0, description="Each was confirmed at most this long ago.")
@@ -42,5 +44,5 @@ class SweepReport(Message):
         Field(
             max_length=LOGGED_BYTES * MAX_LOGGED, description="Its probes since the last report."
         ),
-        _whole(LOGGED_BYTES),
+        whole_entries(LOGGED_BYTES),
     ] = b""

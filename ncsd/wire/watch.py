@@ -9,6 +9,7 @@ MAX_EVENT_HOSTS = 200
 EVENT_KINDS = (
     *("host-joined", "host-left", "host-silent"),
     *("cut-began", "cut-healed", "loss-began", "loss-ended", "rtt-shifted"),
+    *("target-added", "target-removed", "target-silent", "target-answering"),
 )
 
 
@@ -36,6 +37,7 @@ class GroupSummary(Message):
         description="How far a probe is from its pair's RTT: the median."
     )
     probes: int = Field(description="Recent ones, of the pairs that are not cut.")
+    targets: int = Field(default=0, description="How many of the `to` hosts are targets.")
 
 
 class Summary(Message):

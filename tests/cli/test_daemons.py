@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from ncsd.cli.app import build
+from ncsd.cli.settings import leaves
 from ncsd.client import Client
 from ncsd.files import read_latency
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
@@ -92,7 +93,7 @@ def test_a_port_in_use(tmp_path):
 
 
 def test_every_flag_has_its_variable():
-    options = [p for c in build().commands.values() for p in c.params if p.opts[0][0] == "-"]
+    options = [p for c in leaves(build()).values() for p in c.params if p.opts[0][0] == "-"]
     assert len(options) > 100
     for option in options:
         assert option.envvar == "NCSD_" + max(option.opts, key=len)[2:].upper().replace("-", "_")

@@ -6,29 +6,30 @@ import shlex
 import pytest
 
 from ncsd.cli.app import build
+from ncsd.cli.settings import leaves
 from tests.support import run_ncsd
 
-COMMANDS = list(build().commands)
+COMMANDS = [" ".join(words) for words in leaves(build())]
 
 
 @pytest.fixture
 def help_of(capsys, monkeypatch):
     def show(*command, columns=80):
         monkeypatch.setenv("COLUMNS", str(columns))
-        assert build()([*command, "--help"], "ncsd", standalone_mode=False) == 0
+        assert build()([*" ".join(command).split(), "--help"], "ncsd", standalone_mode=False) == 0
         return capsys.readouterr().out
 
     return show
 
 
 def parse(name, *arguments):
-    return build().commands[name].make_context(name, list(arguments)).params
+    return leaves(build())[tuple(name.split())].make_context(name, list(arguments)).params
 
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_flag_is_shown_once_and_only_a_switch_has_no_value(name, help_of):
     shown = help_of(name)
-    for option in build().commands[name].params:
+    for option in leaves(build())[tuple(name.split())].params:
         if option.param_type_name == "option":
             last = (option.opts + option.secondary_opts)[-1]
             (value,) = re.findall(rf"(?m)^  (?:-\S+,? (?:/ )?)?{last}(?: (\S+)|  |$)", shown)
@@ -41,9 +42,9 @@ def test_every_flag_is_shown_once_and_only_a_switch_has_no_value(name, help_of):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_example_parses(name, help_of):
-    program, command, *arguments = shlex.split(help_of(name).partition("\nExample:\n")[2])
-    assert (program, command) == ("ncsd", name)
-    assert parse(name, *arguments)
+    start, _, arguments = help_of(name).partition("\nExample:\n")[2].partition(f" {name} ")
+    assert start.strip() == "ncsd"
+    assert parse(name, *shlex.split(arguments))
 
 
 @pytest.mark.parametrize("command", [[], *([name] for name in COMMANDS)], ids=str)

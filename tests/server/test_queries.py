@@ -43,6 +43,7 @@ async def test_a_prediction_is_a_pure_function_of_two_records(fleet):
         "model",
         "age_s",
         "suspect",
+        "targets",
     ]
     a, b = [Position.from_bytes((await fleet.client.host(n)).position) for n in ("h05", "h06")]
     expected = predict(a, b)

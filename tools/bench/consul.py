@@ -13,7 +13,7 @@ SEEDS = 3
 
 def consul_rtt_ms(run):
     """What a Consul client works out from the points and heights that the routes give it."""
-    positions, rtt_ms = run.fleet._positions, np.full(run.probed.shape, np.nan)
+    positions, rtt_ms = run.fleet.positions, np.full(run.probed.shape, np.nan)
     points = np.array([position.point_ms for position in positions.values()])
     heights = np.array([position.height_ms for position in positions.values()])
     rtt_ms[np.ix_(list(positions), list(positions))] = (

@@ -14,12 +14,16 @@ def _names(count):
     return {f"node-{index + 1}" for index in range(count)}
 
 
+def _nodes(**options):
+    return [host for host in ask("/v1/hosts", **options)["hosts"] if not host["target"]]
+
+
 def _rtts_ms(names, **options):
     """Every RTT among the hosts, once they are the whole fleet and all of them are well."""
 
     def check():
         listed = {host["name"] for host in ask("/v1/hosts", **options)["hosts"]}
-        require(listed == names, f"the fleet is {sorted(listed)}")
+        require(listed == names | {"gateway"}, f"the fleet is {sorted(listed)}")
         matrix = ask("/v1/matrix", body=json.dumps({"hosts": sorted(names)}).encode(), **options)
         rtts = [rtt for i, row in enumerate(matrix["rtt_ms"]) for rtt in row[:i] + row[i + 1 :]]
         require(all(rtt and rtt > 0 for rtt in rtts), f"not every pair has an RTT: {matrix}")
@@ -42,7 +46,7 @@ def _healthy(project, *services):
 
 def _fresh(**options):
     """Hosts that a server only remembers get old; those that call it do not."""
-    ages = [host["age_s"] for host in ask("/v1/hosts", **options)["hosts"]]
+    ages = [host["age_s"] for host in _nodes(**options)]
     uptime_s = ask("/v1/status", **options)["uptime_s"]
     require(ages and max(ages) < min(uptime_s, 10), f"the hosts were last heard {ages} s ago")
 
@@ -99,7 +103,7 @@ def _restart_server(project):
     with step("a new server container has the fleet and the token from its volumes"):
         run("docker", "pause", *nodes)  # so that it cannot learn the fleet from them
         project.compose("up", "--detach", "--no-deps", "--force-recreate", "tokens", "server")
-        hosts = eventually(lambda: ask("/v1/hosts"))["hosts"]
+        hosts = eventually(_nodes)
         run("docker", "unpause", *nodes)
         require(len(hosts) == _SCALED, f"it remembers {len(hosts)} hosts")
         require(project.execute("server", "cat", _token("fleet")) == token, "the token changed")

@@ -36,7 +36,8 @@ def command(
         return
     direct_ms = found.direct.rtt_ms
     direct = "unreachable" if direct_ms is None else f"{milliseconds(direct_ms)} ms"
-    print(printable(f"{found.from_} -> {found.to}: {direct} directly"))
+    ends = (asking.marked(name, name in found.direct.targets) for name in (found.from_, found.to))
+    print(printable(f"{' -> '.join(ends)}: {direct} directly"))
     if found.relays:
         times = [(r.rtt_ms, r.gain_ms, *(leg.rtt_ms for leg in r.legs)) for r in found.relays]
         print_table(

@@ -51,6 +51,10 @@ def command(
         ),
     ] = None,
     sweep: daemons.Sweep = DEFAULT_SWEEP,
+    targets: Annotated[
+        float,
+        option("Make this share of the hosts targets, and score nodes' RTTs to them.", "SHARE"),
+    ] = 0.0,
     references: Annotated[int, option("How many references each host has.")] = 32,
     seed: Annotated[int, option("The first seed.", min=0)] = 0,
     seeds: Annotated[int, option("Average this many seeds.", min=1, max=1000)] = 1,
@@ -75,6 +79,8 @@ def command(
 
     faults = Corruption(corrupt, corrupt_factor, fail)
     names = model_names(model) if minutes is None else replaying.models_of(model)
+    if targets and minutes is not None:
+        raise InputError("give --targets or --minutes, not both")
     if save and len(names) > 1 and minutes is None:
         raise InputError("--save holds one model's predictions; name one with --model")
     check_outputs(save, plot, [file], endings=(".npz",))
@@ -83,7 +89,9 @@ def command(
     series = latency.rtt_ms[None] if latency.series is None else latency.series
     _check_range(series)
     setting = {"hosts": series.shape[1], "references": references, "seed": seed, "seeds": seeds}
-    setting |= {"slices": len(series)}
+    setting |= {"slices": len(series)} | (
+        {"targets": round(targets * series.shape[1])} if targets else {}
+    )
     title = f"{file.name}, {references} references a host"
     if minutes is not None:
         options = {"references": references, "sweep": sweep, "faults": faults}
@@ -111,6 +119,7 @@ def command(
                     references=references,
                     seed=each,
                     faults=faults,
+                    targets=targets,
                     on_slice=lambda: show(next(done), total),
                 )
                 scores.append(run.scores)
@@ -140,7 +149,8 @@ def _save(path: Path, run: "Run") -> None:
 
     predicted, low, high = run.estimate()
     intervals = {} if low is None or high is None else {"low": low, "high": high}
-    write_arrays(path, predicted=predicted, probed=run.probed, **intervals)
+    marks = {"target": run.target} if run.target.any() else {}
+    write_arrays(path, predicted=predicted, probed=run.probed, **intervals, **marks)
 
 
 def _summary(model: str, scores: list[list[Any]], elapsed_s: float) -> dict[str, Any]:
@@ -166,6 +176,10 @@ def _report(setting: dict[str, int], results: list[dict[str, Any]], as_json: boo
         print_json(setting | (results[0] if len(results) == 1 else {}) | {"models": results})
     else:
         _print_scores(setting, results)
+        if "targets" in setting:
+            print(
+                f"These are from nodes to the {setting['targets']:,} targets, where never probed."
+            )
 
 
 def _report_replay(setting: dict[str, float], results: list[dict[str, Any]], as_json: bool) -> None:

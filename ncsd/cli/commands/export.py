@@ -30,16 +30,20 @@ def command(
 
     check_output(out)
     with remote.connect() as client:
-        names = [host.name for host in client.hosts(tags=tag or ())]
+        hosts = client.hosts(tags=tag or ())
+        names, targets = [h.name for h in hosts], [h.name for h in hosts if h.target]
         if not names:
             raise InputError("there is no positioned host to export")
         if len(names) > _MAX_HOSTS:
             raise InputError(f"{len(names):,} hosts are more than {_MAX_HOSTS:,}: narrow by --tag")
         write_latency(out, names, _fetch(client, names, model, predicted))
     if as_json:
-        print_json({"out": str(out), "hosts": len(names)})
+        print_json(
+            {"out": str(out), "hosts": len(names)} | ({"targets": targets} if targets else {})
+        )
     else:
-        print(printable(f"Wrote the RTTs among {len(names)} hosts to {out}, in ms."))
+        some = f", {len(targets)} of them targets," * bool(targets)
+        print(printable(f"Wrote the RTTs among {len(names)} hosts{some} to {out}, in ms."))
 
 
 def _fetch(

@@ -24,7 +24,13 @@ def command(
         print_table(
             ("HOST", "ADDRESS", "LANDMARK", "AGE_S", "TAGS"),
             [
-                (h.name, h.address, "yes" if h.landmark else "", f"{h.age_s:.0f}", " ".join(h.tags))
+                (
+                    h.name,
+                    h.address,
+                    "yes" if h.landmark else "target" * h.target,
+                    f"{h.age_s:.0f}",
+                    " ".join(h.tags),
+                )
                 for h in found
             ],
         )

@@ -49,4 +49,4 @@ def command(
 
 
 def _how(found: "Distance") -> str:
-    return f"{found.source},suspect" if found.suspect else found.source
+    return found.source + ",suspect" * found.suspect + ",target" * (found.to in found.targets)

@@ -105,7 +105,7 @@ def _print(found: "Placement") -> None:
         ("HOST", "SHARE", "CLIENTS", "MEAN_MS", "WORST_MS", ""),
         [
             (
-                each.name,
+                asking.marked(each.name, each.name in found.targets),
                 f"{each.share:.1%}",
                 f"{len(each.clients):,}",
                 milliseconds(each.mean_ms),

@@ -38,5 +38,7 @@ def command(
             f"{asking.milliseconds(found.rtt_ms)} ms "
             f"(predicted by {found.model}, 90% within {asking.interval(found)} ms"
         )
-    answer += f", {found.age_s:.0f} s old)" + "; suspect: a cut lies between them" * found.suspect
-    print(printable(f"{found.from_} -> {found.to}: {answer}"))
+    doubt = "the target is silent" if found.targets else "a cut lies between them"
+    answer += f", {found.age_s:.0f} s old)" + f"; suspect: {doubt}" * found.suspect
+    ends = (asking.marked(name, name in found.targets) for name in (found.from_, found.to))
+    print(printable(f"{' -> '.join(ends)}: {answer}"))

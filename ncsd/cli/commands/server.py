@@ -1,12 +1,19 @@
 """``ncsd server``."""
 
-from typing import Annotated
+import json
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ncsd.cli import daemons
-from ncsd.cli.flags import option
+from ncsd.cli.flags import option, under
+from ncsd.errors import InputError
 from ncsd.limits import MAX_LANDMARKS
+
+if TYPE_CHECKING:
+    from ncsd.wire.targets import TargetRequest
+
+_targets = under("Targets")
 
 
 def command(
@@ -37,6 +44,14 @@ def command(
             default="zone, region, site or dc",
         ),
     ] = None,
+    target_network: Annotated[
+        list[str] | None,
+        _targets("Targets may be probed in this network; may be repeated.", "CIDR", "none"),
+    ] = None,
+    target: Annotated[
+        list[str] | None,
+        _targets("A target, as NAME=ADDRESS or a table in the file; may be repeated.", "TARGET"),
+    ] = None,
     model: daemons.Model = "auto",
 ) -> None:
     """Run the information server, which nodes register with and anyone can ask."""
@@ -57,8 +72,32 @@ def command(
         max_hosts=max_hosts,
         max_pairs=max_pairs,
         metrics_by=metrics_by,
+        target_networks=tuple(n for value in target_network or () for n in value.split(",")),
+        targets=_read_targets(target or []),
         model=model,
         **vars(access),
         **vars(dns),
     )
     daemons.serve("the server", run_server(settings), context)
+
+
+def _read_targets(texts: list[str]) -> dict[str, "TargetRequest"]:
+    """A table of the settings file arrives as JSON."""
+    from ncsd.wire.codec import checked
+    from ncsd.wire.targets import TargetRequest
+
+    found = {}
+    for text in texts:
+        name, _, address = text.rpartition("=")
+        try:
+            fields = (
+                json.loads(text) if text.startswith("{") else {"name": name, "address": address}
+            )
+            if not isinstance(name := fields.pop("name", None), str) or not name:
+                raise InputError("write NAME=ADDRESS, or a table with a name and an address")
+            if name in found:
+                raise InputError("its name is given twice")
+            found[name] = checked(TargetRequest, fields)
+        except ValueError as error:
+            raise InputError(f"--target {text[:300]}: {error}") from None
+    return found

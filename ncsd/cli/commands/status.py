@@ -9,6 +9,8 @@ from ncsd.cli.terminal import JsonFlag, print_json, printable
 if TYPE_CHECKING:
     from ncsd.wire.status import Accuracy, Learning, NodeStatus, Status
 
+_NO_ICMP = "not allowed, for want of net.ipv4.ping_group_range or CAP_NET_RAW"
+
 
 def command(remote: asking.RemoteFlags, as_json: JsonFlag = False) -> None:
     """Show how a server or node and its fleet are doing, and explain what is wrong."""
@@ -31,6 +33,8 @@ def _lines(status: "Status") -> Iterator[tuple[str, str]]:
             f"{fleet.positioned} of {fleet.registered} hosts positioned, "
             f"{fleet.landmarks} landmarks, {fleet.sick} sick",
         )
+        if fleet.targets:
+            yield "targets", ", ".join(f"{n:,} {state}" for state, n in fleet.targets.items())
         if fleet.silent:
             names = [f"{each.name} ({_ago(each.age_s)})" for each in fleet.silent_hosts]
             more = fleet.silent - len(names)
@@ -55,6 +59,9 @@ def _node_lines(node: "NodeStatus") -> Iterator[tuple[str, str]]:
     yield "references", f"{answering} of {len(node.references)} answering"
     yield "sweep", f"{node.swept} more hosts measured"
     yield "probes", f"{node.probes_sent} sent over {node.probe.upper()}, {node.probes_lost} lost"
+    if node.icmp:
+        icmp = f"{node.icmp} socket" if node.icmp != "none" else _NO_ICMP
+        yield "own targets", f"{node.targets} probed; ICMP: {icmp}"
     yield "own error", _accuracy(node.accuracy)
 
 

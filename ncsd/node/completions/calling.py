@@ -48,6 +48,8 @@ class Caller:
         for name in names:
             if name not in records:
                 raise outage or UnknownHost(f"the fleet has no host {name!r}")
+            if records[name].target:
+                raise Conflict(f"{name!r} is a target, which runs no daemon to take part in a job")
         return [records[name].to_contact() for name in names]
 
     async def positioned_hosts(self) -> list[str]:
@@ -55,9 +57,9 @@ class Caller:
         page = await self._uplink.ask(Call("GET", "/v1/hosts", query), HostPage)
         if page.next is not None:
             raise TooLarge(f"a job takes {MAX_HOSTS:,} hosts at most; name some in 'hosts'")
-        if len(page.hosts) < 2:
+        if len(names := [host.name for host in page.hosts if not host.target]) < 2:
             raise Conflict("fewer than two hosts are positioned")
-        return [host.name for host in page.hosts]
+        return names
 
     async def start_on_all(self, asked: CompletionRequest) -> dict[str, str]:
         """Give each of its hosts the request. The result is why some of them refused."""

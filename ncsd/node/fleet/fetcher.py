@@ -115,7 +115,7 @@ class Fetcher:
         retry = Backoff(_FIRST_RETRY_S, _LAST_RETRY_S)
         while (reply := await self._ask(kind, count)).provisional:
             await retry.pause()
-        records = sound(reply.records)
+        records = sound(reply)
         self._positioner.offer(kind, [(r.name, r.position) for r in records if r.position])
         peers = set(self._positioner.peers)
         for record in records:

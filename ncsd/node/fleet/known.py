@@ -10,7 +10,7 @@ from ncsd.errors import InputError
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
-from ncsd.wire.fleet import HostRecord, Records, RecordsRequest
+from ncsd.wire.fleet import Records, RecordsRequest
 
 MAX_ASKED_ABOUT = 1024
 # A record answers queries for this long before the server is asked whether it still stands.
@@ -67,7 +67,7 @@ class KnownHosts:
             return
         call = Call("POST", "/v1/fleet/records", body=RecordsRequest.model_construct(held=held))
         reply = await self._uplink.ask(call, Records)
-        changed = {record.name: record for record in sound(reply.records)}
+        changed = {record.name: record for record in sound(reply)}
         for name in held:
             if name in changed:
                 self.put(changed[name])
@@ -89,10 +89,10 @@ class KnownHosts:
             self.directory.remove(name)
 
 
-def sound(messages: Iterable[HostRecord]) -> list[Record]:
+def sound(reply: Records) -> list[Record]:
     """The records whose positions are within bounds; one bad host must not hide the rest."""
     records = []
-    for message in messages:
+    for message in reply.records:
         with suppress(InputError):
-            records.append(Record(message))
+            records.append(Record(message, reply.targets.get(message.name)))
     return records

@@ -13,6 +13,7 @@ from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.measuring.addresses import AddressBook
+from ncsd.node.measuring.duties import Duties
 from ncsd.pacing import Backoff, jittered
 from ncsd.positioning import Position
 from ncsd.positioning.host.positioner import Positioner
@@ -38,6 +39,7 @@ class Membership:
     _addresses: AddressBook
     _known: KnownHosts
     _sync: SweepSync
+    _duties: Duties
     _take_over: bool
     lease: Lease | None = None
     _acknowledged: int | None = None
@@ -82,6 +84,7 @@ class Membership:
 
     def _stand_aside(self) -> None:
         """Its probes would pass for those of the host that has the name."""
+        self._duties.follow(None)
         for name in self._positioner.peers:
             self._positioner.forget(name)
         ledger = self._positioner.sweep.ledger
@@ -110,6 +113,7 @@ class Membership:
         told = known and self._sync.served and audits == self._audits_told
         news = {
             "sweep": self._sync.report(time.monotonic()),
+            "targets": self._duties.report(),
             "audits": () if told else report.audits,
         }
         beat = Heartbeat(
@@ -126,6 +130,7 @@ class Membership:
         self._acknowledged, self._audits_told = record.revision, audits
         if not lease.resend:
             self._sync.follow(lease.sweep)
+            self._duties.follow(lease.targets)
         return lease
 
     def _follow(self, lease: Lease) -> None:

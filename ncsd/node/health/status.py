@@ -14,6 +14,7 @@ from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.health.diagnosis import Diagnosis
 from ncsd.node.health.groups import summarize
+from ncsd.node.measuring.duties import Duties
 from ncsd.node.measuring.route_changes import RouteChanges
 from ncsd.node.memory import references_of
 from ncsd.node.settings import NodeSettings
@@ -42,6 +43,7 @@ class NodeStatusRoutes:
     _diagnosis: Diagnosis
     _route_changes: RouteChanges
     _known: Directory
+    _duties: Duties
     _started_at: float = field(default_factory=time.monotonic)
 
     @route("GET", "/v1/status", Access.READ)
@@ -100,6 +102,7 @@ class NodeStatusRoutes:
         )
         yield from accuracy_metrics("ncsd_node", node.accuracy)
         yield from self._route_changes.metrics()
+        yield from self._duties.metrics()
         groups = summarize(node.tags, node.references, self._known, self._uplink.metrics_by)
         yield from group_metrics("ncsd_node", list(groups))
 
@@ -122,9 +125,13 @@ class NodeStatusRoutes:
             landmark=self._publisher.landmark,
             epoch=position.epoch if position else None,
             probe=self._settings.probe,
-            probes_sent=self._prober.sent,
-            probes_lost=self._prober.counts["lost"] + self._prober.counts["refused"],
+            probes_sent=self._prober.sent + self._duties.sent,
+            probes_lost=self._prober.counts["lost"]
+            + self._prober.counts["refused"]
+            + self._duties.counts["lost"],
             swept=self._positioner.sweep.ledger.measured,
+            targets=self._duties.targets,
+            icmp=self._duties.icmp,
             accuracy=Accuracy(
                 samples=audit.samples,
                 median_error=audit.median_error,

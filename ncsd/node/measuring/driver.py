@@ -11,6 +11,7 @@ from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.measuring.addresses import AddressBook
+from ncsd.node.measuring.duties import Duties
 from ncsd.pacing import jittered
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.positioning.host.solves import Solve
@@ -36,6 +37,7 @@ class Driver:
     _fetcher: Fetcher
     _publisher: Publisher
     _sync: SweepSync
+    _duties: Duties
     _uplink: Uplink
     _interval_s: float
     _threads: bool
@@ -65,6 +67,8 @@ class Driver:
 
     def _probe(self, tasks: asyncio.TaskGroup) -> bool:
         self._prober.expire()
+        if self._duties.take_turn(tasks):
+            return True
         name = self._positioner.next_peer()
         pair = self._positioner.sweep.ledger.pairs.get(name or "")
         if pair and not self._positioner.is_reference(pair.assignment.name):

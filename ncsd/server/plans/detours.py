@@ -28,7 +28,7 @@ MEASURING_S = 15.0
 
 def can_relay(record: Record) -> bool:
     """Whether a host may be offered as a relay."""
-    return record.position is not None
+    return record.position is not None and not record.target
 
 
 def possible_relays(

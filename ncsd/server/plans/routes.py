@@ -63,7 +63,8 @@ class PlanRoutes:
 
     def _place(self, body: PlaceRequest, records: Mapping[str, Record]) -> Placement:
         tags = {name: record.tags for name, record in records.items() if record.position}
-        siting = Siting(body, tags, MAX_PLACED_PAIRS)
+        targets = {name for name, record in records.items() if record.target}
+        siting = Siting(body, tags, MAX_PLACED_PAIRS, targets)
         hosts, model = [records[name] for name in siting.hosts], body.model or self._model
         return siting.place(*self._distances.usable_rtts(hosts, siting.columns, model))
 

@@ -19,6 +19,8 @@ FORMAT = 1
 # Blobs are what the servers can write again: each host's swept pairs, and the events.
 Shelf: TypeAlias = Literal["pairs", "events"]
 
+# A stored target starts with its version, in this many decimal digits.
+VERSION_DIGITS = 16
 _CHANGES_PER_TURN = 50
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
@@ -159,6 +161,16 @@ class Store:
     async def blob_names(self, shelf: Shelf) -> list[str]:
         """The names that have a blob; none while the store is not working."""
         return []
+
+    async def read_targets(self, mark: bytes | None) -> tuple[bytes, dict[str, bytes] | None]:
+        """A mark of the stored targets, and all of them unless the mark is the one given.
+
+        This and ``write_targets`` raise Unavailable while the store is not working.
+        """
+        return b"", None
+
+    async def write_targets(self, rows: Mapping[str, bytes | None], *, new: bool) -> None:
+        """Keep each entry, or delete it for None. Only what is ``new`` may be refused for room."""
 
     async def close(self) -> None:
         """Write what is queued, if it can be, and let go."""

@@ -11,14 +11,14 @@ import math
 import secrets
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from ncsd.errors import NcsdError
-from ncsd.server.stores import base
+from ncsd.server.stores import base, redis_targets
 from ncsd.server.stores import redis_scripts as scripts
 from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost, slot_of
 from ncsd.server.stores.redis_link import RedisFailure, RedisLink, WrongPassword
@@ -137,6 +137,23 @@ class RedisStore(base.Store):
                 names = await self._link.call("HKEYS", scripts.SHELVES[shelf])
                 return [name.decode(errors="replace") for name in names if name]
         return []
+
+    async def read_targets(self, mark: bytes | None) -> tuple[bytes, dict[str, bytes] | None]:
+        with self._for_targets():
+            return await redis_targets.read(self._link, mark)
+
+    async def write_targets(self, rows: Mapping[str, bytes | None], *, new: bool) -> None:
+        with self._for_targets():
+            await redis_targets.write(self._link, rows, new=new)
+
+    @contextmanager
+    def _for_targets(self) -> Iterator[None]:
+        if self.failing:
+            raise Unavailable(f"targets cannot be changed for now: {self.trouble}")
+        try:
+            yield
+        except RedisFailure as error:
+            raise Unavailable(f"cannot keep targets in {self._where}: {error}") from error
 
     async def close(self) -> None:
         with suppress(RedisFailure, TimeoutError):

@@ -12,6 +12,7 @@ from ncsd.server.stores import base
 from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost
 from ncsd.service.state_folder import newer_format, set_aside
 from ncsd.wire.codec import encode
+from ncsd.wire.problems import Unavailable
 
 T = TypeVar("T")
 
@@ -78,6 +79,21 @@ class SqliteStore(base.Store):
     async def blob_names(self, shelf: base.Shelf) -> list[str]:
         query = f"SELECT name FROM {shelf}"
         return await self._try(lambda db: [str(name) for (name,) in db.execute(query)], [])
+
+    async def read_targets(self, mark: bytes | None) -> tuple[bytes, dict[str, bytes] | None]:
+        """No other server writes them, so they are read once."""
+        return b"", await self._must(_targets) if mark is None else None
+
+    async def write_targets(self, rows: Mapping[str, bytes | None], *, new: bool) -> None:
+        await self._must(lambda database: _save(database, "targets", rows))
+
+    async def _must(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        if (database := self._database) is None:
+            raise Unavailable(f"targets cannot be changed for now: {self.trouble}")
+        try:
+            return await self._run(lambda: work(database))
+        except sqlite3.Error as error:
+            raise Unavailable(f"cannot keep targets in {self._path}: {error}") from error
 
     async def _try(self, work: Callable[[sqlite3.Connection], T], otherwise: T) -> T:
         if (database := self._database) is None:
@@ -177,9 +193,13 @@ def _commit(database: sqlite3.Connection, changes: Iterable[Change]) -> None:
                     database.execute("REPLACE INTO plan VALUES (1, ?)", (encode(change),))
 
 
-def _save(
-    database: sqlite3.Connection, shelf: base.Shelf, rows: Mapping[str, bytes | None]
-) -> bool:
+def _targets(database: sqlite3.Connection) -> dict[str, bytes]:
+    if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'targets'").fetchone():
+        return {}
+    return dict(database.execute("SELECT name, CAST(entry AS BLOB) FROM targets"))
+
+
+def _save(database: sqlite3.Connection, shelf: str, rows: Mapping[str, bytes | None]) -> bool:
     with database:
         database.execute(_SHELF.format(shelf))
         for name, entry in rows.items():

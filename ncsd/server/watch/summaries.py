@@ -83,16 +83,25 @@ class Summaries:
         rows = summaries.sample(groups, ranks, SAMPLED_HOSTS)
         records = [snapshot.records[row] for row in rows]
         table = self._distances.table(records, self._registry.settings.model)
-        spread = summaries.spread(table.rtt_ms, table.measured, table.suspect, groups[rows], count)
+        target = np.array([record.target for record in snapshot.records], bool)
+        spread = summaries.spread(
+            table.rtt_ms, table.measured, table.suspect, groups[rows], count, target[rows]
+        )
         probes = snapshot.probes()
         ours, theirs = groups[probes.source], groups[probes.target]
         cells = np.where((ours < 0) | (theirs < 0), -1, ours * count + theirs)
         sizes = np.bincount(groups[groups >= 0], minlength=count)
-        pairs = (np.outer(sizes, sizes) - np.diag(sizes)).ravel()
+        targets = np.bincount(groups[(groups >= 0) & target], minlength=count)
+        pairs = (
+            np.outer(sizes, sizes) - np.outer(targets, targets) - np.diag(sizes - targets)
+        ).ravel()
         columns = {name: column.ravel() for name, column in spread._asdict().items()}
         for name in "measured", "unreachable", "suspect":
             columns[name] = np.rint(np.nan_to_num(columns[name]) * pairs).astype(int)
-        columns |= probes.quality(cells, count * count)._asdict() | {"pairs": pairs}
+        columns |= probes.quality(cells, count * count)._asdict() | {
+            "pairs": pairs,
+            "targets": np.tile(targets, count),
+        }
         for cell, row in enumerate(
             zip(*(c.round(4).tolist() for c in columns.values()), strict=True)
         ):

@@ -52,7 +52,10 @@ class Watcher:
 
     def _look(self, snapshot: RecentProbes) -> None:
         probes, cuts = snapshot.probes(), [cut.sides for cut in self.cuts.found]
-        self.cuts.look(probes, snapshot.now)
+        # A target that stops answering, or that a firewall hides from some nodes, is no cut.
+        nodes = snapshot._replace(records=[each for each in snapshot.records if not each.target])
+        alike = len(nodes.records) == len(snapshot.records)
+        self.cuts.look(probes if alike else nodes.probes(), snapshot.now)
         self.shifts.look(probes, snapshot.now)
         if self._looks % _LOSS_EVERY == 0:
             self.losses.look(probes, snapshot.now, cuts)

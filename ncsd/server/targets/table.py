@@ -1,0 +1,130 @@
+"""The targets that users have stored, the same on every server.
+
+Of two entries for a name, the one with the higher version stands. A removal is an entry too, so
+that neither a server nor a Redis with older data can bring the target back.
+"""
+
+import asyncio
+import logging
+import math
+import time
+
+from pydantic import Field
+
+from ncsd.errors import InputError
+from ncsd.server.stores.base import VERSION_DIGITS, Store
+from ncsd.wire.base import Count, Message, Name, Seconds, Tags
+from ncsd.wire.codec import decode, encode
+from ncsd.wire.targets import TargetRequest
+
+FORMAT = 1
+# A removal is remembered for this long, or until there are so many later ones.
+REMOVED_FOR_S = 30 * 86400.0
+MAX_REMOVED = 10_000
+_AT_ONCE = 100
+
+_log = logging.getLogger(__name__)
+
+
+class StoredTarget(Message):
+    format: int = FORMAT
+    name: Name
+    version: Count = Field(description="About its time in microseconds.")
+    address: str = ""
+    probe: str | None = None
+    tags: Tags = ()
+    ends_at: Seconds | None = Field(default=None, description="Since 1970. A removal has ended.")
+    configured: bool = False
+
+    def request(self) -> TargetRequest:
+        return TargetRequest.model_validate(self.model_dump(include={"address", "probe", "tags"}))
+
+    def is_live(self, now: float) -> bool:
+        return bool(self.address) and (self.ends_at is None or self.ends_at > now)
+
+    def packed(self) -> bytes:
+        return b"%0*d" % (VERSION_DIGITS, self.version) + encode(self)
+
+
+class TargetTable:
+    """Each method that uses the store raises Unavailable if that cannot be done."""
+
+    def __init__(self, store: Store) -> None:
+        self.entries: dict[str, StoredTarget] = {}
+        self.turn = asyncio.Lock()  # held from a `sync` to the `write` that rests on it
+        self._store = store
+        self._mark: bytes | None = None
+        self._blobs: dict[str, bytes] = {}  # as they were last seen in the store
+        self._synced_at = math.inf
+
+    def draft(
+        self, name: str, request: TargetRequest | None, *, configured: bool = False
+    ) -> StoredTarget:
+        """The next entry for a name. Without a request, it is a removal."""
+        now, held = time.time(), self.entries.get(name)
+        version = max(round(now * 1e6), held.version + 1 if held else 0)
+        if request is None:
+            return StoredTarget(name=name, version=version, ends_at=now)
+        return StoredTarget(
+            name=name,
+            version=version,
+            address=request.address.strip(),
+            probe=request.endpoint()[0],
+            tags=request.tags,
+            ends_at=request.ttl_s and now + request.ttl_s,
+            configured=configured,
+        )
+
+    async def write(self, *entries: StoredTarget) -> None:
+        """Memory changes only once the store has."""
+        rows = {entry.name: entry.packed() for entry in entries}
+        await self._store.write_targets(rows, new=any(entry.address for entry in entries))
+        self.entries.update((entry.name, entry) for entry in entries)
+        self._blobs.update(rows)
+
+    async def sync(self) -> None:
+        """Take what is newer in the store, and give it what it has lost."""
+        mark, blobs = await self._store.read_targets(self._mark)
+        if time.time() - self._synced_at > REMOVED_FOR_S and blobs is not None:
+            self.entries, self._blobs = {}, {}  # removals that it missed may be forgotten by now
+        self._synced_at = time.time()
+        lost: dict[str, bytes | None] = {}
+        if blobs is not None:
+            changed = [name for name, blob in blobs.items() if self._blobs.get(name) != blob]
+            for count, name in enumerate(changed, 1):
+                self._take(name, blobs[name])
+                if count % _AT_ONCE == 0:
+                    await asyncio.sleep(0)
+            self._blobs = blobs
+            lost = {n: e.packed() for n, e in self.entries.items() if _is_newer(e, blobs.get(n))}
+        forgotten = self._long_ended()
+        rows = list((lost | dict.fromkeys(forgotten)).items())
+        for first in range(0, len(rows), _AT_ONCE):
+            await self._store.write_targets(dict(rows[first : first + _AT_ONCE]), new=False)
+        for name in forgotten:
+            del self.entries[name]
+        self._mark = mark
+
+    def _take(self, name: str, blob: bytes) -> None:
+        try:
+            entry = decode(blob[VERSION_DIGITS:], StoredTarget)
+            if entry.format > FORMAT or entry.name != name:
+                raise InputError("a later release or another program wrote it")
+            if entry.address:
+                entry.request()
+        except ValueError as error:
+            _log.warning("skipping the stored target %r, which is left as it is: %s", name, error)
+            return
+        if name not in self.entries or entry.version >= self.entries[name].version:
+            self.entries[name] = entry
+
+    def _long_ended(self) -> list[str]:
+        now = time.time()
+        ended = sorted((e.ends_at or 0, n) for n, e in self.entries.items() if not e.is_live(now))
+        surplus = len(ended) - MAX_REMOVED
+        return [n for at, (end, n) in enumerate(ended) if at < surplus or now - end > REMOVED_FOR_S]
+
+
+def _is_newer(entry: StoredTarget, blob: bytes | None) -> bool:
+    head = (blob or b"")[:VERSION_DIGITS]
+    return not head.isdigit() or int(head) < entry.version

@@ -1,0 +1,112 @@
+"""What a server knows of one target while it runs."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ncsd.limits import DEAD_AFTER
+from ncsd.positioning import Position
+from ncsd.server.targets.table import StoredTarget
+from ncsd.wire.addresses import Address
+from ncsd.wire.duties import Duty
+
+# A target is silent after so many losses since its last answer, seen by so many of its probers.
+SILENT_LOSSES, SILENT_PROBERS = 12, 8
+# Two reports date the same answer this far apart at most.
+_DATING_S = 2.0
+
+
+class Sounding(NamedTuple):
+    """One prober's result. ``rtt_ms`` is its last RTT, or 0 if it never had an answer."""
+
+    rtt_ms: float
+    answered_at: float
+    probed_at: float
+    failures: int
+
+
+@dataclass(eq=False)
+class Site:
+    """A target at one IP address. Nothing that is known of it carries over to another.
+
+    ``crew`` has, for each prober, when it was chosen or last said that it probes the target, and
+    ``barred`` the time until which a node is not to be chosen.
+    """
+
+    duty: Duty
+    crew: dict[str, float] = field(default_factory=dict)
+    barred: dict[str, float] = field(default_factory=dict)
+    soundings: dict[str, Sounding] = field(default_factory=dict)
+    answered_at: float = -math.inf
+    silent_after: float | None = None
+    recruited_at: float = -math.inf
+    chosen_among: int = 0
+    fitted: Position | None = None
+    anycast: bool = False
+    fitted_at: float = -math.inf
+    fitted_to: dict[str, tuple[float, int]] = field(default_factory=dict)
+    review_at: float = -math.inf
+
+    @property
+    def silent(self) -> bool:
+        return self.silent_after is not None
+
+    def rtt_of(self, node: str) -> float | None:
+        """Infinite if the node cannot reach it, and None if that is not known yet."""
+        if (found := self.soundings.get(node)) is None:
+            return None
+        if found.failures >= (1 if self.silent else DEAD_AFTER):
+            return math.inf
+        return found.rtt_ms or None
+
+    def judge(self) -> None:
+        """Probers that it has never answered count only if it has answered none."""
+        if self.silent_after is not None:
+            if self.answered_at > self.silent_after + _DATING_S:
+                self.silent_after = None
+            return
+        everyone = self.soundings.values()
+        witnesses = [each for each in everyone if each.rtt_ms] or everyone
+        losses = [
+            min(each.failures, 1 + (each.probed_at - self.answered_at) / self.duty.gap_s)
+            for each in witnesses
+            if each.failures and each.probed_at > self.answered_at
+        ]
+        agreed = losses and len(losses) >= min(SILENT_PROBERS, len(witnesses))
+        if agreed and sum(losses) >= min(SILENT_LOSSES, DEAD_AFTER * len(witnesses)):
+            self.silent_after = self.answered_at
+
+
+@dataclass(eq=False)
+class Tracked:
+    """Without a ``site``, ``trouble`` is its state and the reason."""
+
+    entry: StoredTarget
+    since: float
+    site: Site | None = None
+    trouble: tuple[str, str] | None = None
+    resolve_at: float = -math.inf
+    resolved_at: float = -math.inf
+    restored: bool = False
+
+    def __post_init__(self) -> None:
+        self.name = self.entry.name
+        self.probe, self.endpoint = self.entry.request().endpoint()
+
+    @property
+    def ip(self) -> str | None:
+        return self.site.duty.ip if self.site else None
+
+    @property
+    def address(self) -> str:
+        return str(Address(self.site.duty.ip, self.site.duty.port) if self.site else self.endpoint)
+
+    def site_at(self, ip: str) -> Site:
+        """Its identity is a hash, so that every server finds the same."""
+        port = self.endpoint.port
+        digest = hashlib.blake2b(repr((self.name, self.probe, ip, port)).encode(), digest_size=8)
+        identity = int.from_bytes(digest.digest())
+        return Site(
+            Duty(name=self.name, identity=identity, probe=self.probe, ip=ip, port=port, gap_s=1e6)
+        )
