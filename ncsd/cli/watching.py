@@ -75,7 +75,8 @@ def summary(simulation: Simulation, reading: Reading, world: str) -> dict[str, A
     return {
         "world": world,
         "url": simulation.url,
-        "nodes": len(simulation.scenario.names),
+        "nodes": len(simulation.scenario.start_order),
+        "targets": {"count": len(simulation.scenario.targets)} | _figures(reading.to_targets),
         "positioned": reading.positioned,
         "elapsed_s": reading.elapsed_s,
         "filled_s": reading.filled_s,
@@ -106,6 +107,10 @@ def conclusion(simulation: Simulation, reading: Reading, world: str) -> str:
         lines += [f"The model alone, on {found.pairs:,} pairs that it never saw: {_errors(found)}."]
     else:
         lines += ["No pair to score the model on: it has seen every positioned one."]
+    if found := reading.to_targets:
+        lines += [
+            f"From nodes to targets, on {found.pairs:,} pairs never probed: {_errors(found)}."
+        ]
     if simulation.begun:
         lines += ["Pairs that are unreachable, or whose route was changed, are not scored."]
     return "\n".join(lines)
@@ -135,7 +140,8 @@ def _progress(reading: Reading, hosts: int) -> str:
 def _invitation(simulation: Simulation) -> str:
     """Names the first pair that is no link, whose prediction will give way to a measurement."""
     names, probed = simulation.scenario.names, simulation.workers.probed
-    unprobed = np.argwhere(np.triu(~(probed | probed.T), 1))
+    node = np.isin(range(len(names)), simulation.scenario.start_order)
+    unprobed = np.argwhere(np.triu(~(probed | probed.T), 1) & np.outer(node, node))
     a, b = unprobed[0] if len(unprobed) else (0, -1)
     query = urlencode({"from": names[a], "to": names[b]}, quote_via=quote)
     return (

@@ -43,6 +43,9 @@ def command(
         option("The time between a node's probes.", "SECONDS", default="to fit a core"),
     ] = None,
     sweep: daemons.Sweep = DEFAULT_SWEEP,
+    targets: Annotated[
+        float, option("This share of the hosts are targets, and run no node.", "SHARE")
+    ] = 0.0,
     lease: daemons.Lease = 20.0,
     loss: Annotated[float, _fault("Lose this share of the probes.", "SHARE")] = 0.0,
     churn: Annotated[
@@ -80,6 +83,7 @@ def command(
     from ncsd.simulation.swarm.link_faults import parse_link_faults
     from ncsd.simulation.swarm.scenario import Faults, Scenario, parse_partition
     from ncsd.simulation.swarm.simulation import simulate
+    from ncsd.simulation.targets import draw_targets
 
     if duration is not None and not duration > 0:
         raise InputError("--duration must be more than 0 seconds")
@@ -100,7 +104,8 @@ def command(
         if duration and link.start_s >= duration:
             raise InputError(f"--{link.kind} starts at {link.start_s:g} s, when --duration is over")
     faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s, links=links)
-    scenario = Scenario(world=network, names=names, seed=seed, faults=faults)
+    rows = frozenset(draw_targets(len(names), targets, seed).nonzero()[0].tolist())
+    scenario = Scenario(world=network, names=names, seed=seed, faults=faults, targets=rows)
     hosts, world = len(names), matrix.name if matrix else "synthetic world"
 
     async def main(stop: "asyncio.Event") -> None:

@@ -19,7 +19,10 @@ from ncsd.solvers.arrays import Floats
 
 PROBERS = 32
 # The share of its probers that a target has after each round, and how that round chooses them.
-_ROUNDS = ((12 / 32, "random"), (22 / 32, "spread"), (26 / 32, "near"), (29 / 32, "near"))
+_ROUNDS = ((16 / 32, "random"), (20 / 32, "spread"), (26 / 32, "around"))
+# A round ``around`` a target takes one in so many of its nearest. The very nearest alone would be
+# the hosts with the quickest access links, and tell little of the others at its site.
+_AROUND = 6
 _POLISH_STEPS = 15
 # Two probers cannot both be near one place if they are this many times, and this much, farther
 # from each other than their RTTs to it add up to. Detours make a few such pairs for any host.
@@ -28,7 +31,9 @@ _APART_SHARE = 0.1
 
 
 class Round(NamedTuple):
-    """So many more probers: at ``random``, ``spread`` where none is yet, or the ``near`` ones."""
+    """So many more probers: at ``random``, ``spread`` where none is yet, ``around`` it, or the
+    ``near`` ones.
+    """
 
     size: int
     how: str
@@ -52,9 +57,12 @@ def choose(
     """The candidates that a round takes, where those that are not ``near`` were drawn at random."""
     if step.how == "random" or not (probers and candidates):
         return list(range(min(step.size, len(candidates))))
-    if step.how == "near":
-        rtt_ms = predict_matrix(candidates, [own], model).rtt_ms[:, 0]
-        return list(rtt_ms.argsort(kind="stable")[: step.size].tolist())
+    if step.how != "spread":
+        order = predict_matrix(candidates, [own], model).rtt_ms[:, 0].argsort(kind="stable")
+        if step.how == "around":
+            order = order[: _AROUND * step.size]
+            order = order[np.linspace(0, len(order) - 1, min(step.size, len(order))).astype(int)]
+        return list(order[: step.size].tolist())
     drawn = _coords(candidates[: step.size * selection.RANDOM_CHOICE])
     return selection.least_known(coord_of(own), _coords(probers), drawn, step.size)
 

@@ -33,6 +33,7 @@ class Spot(Message):
     y_ms: float
     cluster: int | None
     landmark: bool
+    target: bool
 
 
 class Cluster(Message):
@@ -72,7 +73,14 @@ class Chart:
             return []
         spots, nearest = layout.place(_points(records), self.points_ms, self.spots_ms)
         return [
-            Spot(name=r.name, x_ms=x, y_ms=y, cluster=self.clusters[guide], landmark=r.landmark)
+            Spot(
+                name=r.name,
+                x_ms=x,
+                y_ms=y,
+                cluster=self.clusters[guide],
+                landmark=r.landmark,
+                target=r.target,
+            )
             for r, (x, y), guide in zip(records, spots.round(4).tolist(), nearest, strict=True)
         ]
 

@@ -161,7 +161,7 @@ class Crews:
         first = scores.argpartition(count)[:count] if count < len(names) else np.arange(len(names))
         drawn = [names[at] for at in first[scores[first].argsort()].tolist()]
         loads = {node: len(self._charges.get(node, ())) for node in drawn}
-        if how == "near" and site.fitted and not site.anycast:
+        if how in ("around", "near") and site.fitted and not site.anycast:
             near = self._registry.directory.near(site.fitted, count, self._registry.settings.model)
             drawn += [r.name for r in near if self.is_able(r.name, site)]
         else:

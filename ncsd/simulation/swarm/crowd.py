@@ -33,7 +33,7 @@ async def run_crowd(
     emulator = Emulator(scenario.world, scenario.names, scenario.seed + min(hosts), probed, sent)
     emulator.loss = scenario.faults.loss
     emulator.links, emulator.active = scenario.faults.links, active
-    liars = scenario.liars
+    liars, targets = scenario.liars, sorted(scenario.targets)
     lives = []
     for turn, row in enumerate(scenario.start_order):
         if row in hosts:
@@ -45,6 +45,7 @@ async def run_crowd(
             )
             emulation = Emulation(
                 delay=emulator.delay_at(row),
+                to_targets=emulator.to_targets(row, targets) if targets else None,
                 positioner=Liar if row in liars else Positioner,
                 seed=scenario.seed * len(scenario.names) + row,
                 crashes=True,

@@ -1,16 +1,20 @@
 """The network that the swarm's reflectors emulate, and what can go wrong in it."""
 
+import asyncio
 import functools
+import zlib
 from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
 
+from ncsd.node.measuring.duties import Send
 from ncsd.positioning.host.beacon import is_note
 from ncsd.probing.reflector import Delay
 from ncsd.simulation.swarm.link_faults import LinkFault
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Bools, Ints
+from ncsd.wire.duties import Duty
 
 
 class Emulator:
@@ -42,6 +46,17 @@ class Emulator:
 
     def delay_at(self, host: int) -> Delay:
         return functools.partial(self._delay_ms, host)
+
+    def to_targets(self, host: int, rows: Sequence[int]) -> Send:
+        """No packet is sent. A target that is no host of the world stands at one of ``rows``."""
+
+        async def send(duty: Duty) -> float | None:
+            row = self._rows.get(duty.name, rows[zlib.crc32(duty.name.encode()) % len(rows)])
+            rtt_ms = self._delay_ms(row, self.names[host], b"")
+            await asyncio.sleep((rtt_ms or 0) / 1000)
+            return rtt_ms
+
+        return send
 
     def _delay_ms(self, target: int, sender: str, beacon: bytes) -> float | None:
         if (source := self._rows.get(sender)) is None:

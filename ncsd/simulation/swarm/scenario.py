@@ -46,6 +46,7 @@ class Scenario:
     names: Sequence[str]
     seed: int
     faults: Faults
+    targets: frozenset[int] = frozenset()  # the rows that run no node
 
     def order(self, purpose: int) -> list[int]:
         """A random order of the hosts, which every process finds alike."""
@@ -55,11 +56,12 @@ class Scenario:
     @property
     def start_order(self) -> list[int]:
         """Random, since the first become landmarks and files are often sorted by place."""
-        return self.order(1)
+        return [row for row in self.order(1) if row not in self.targets]
 
     @property
     def liars(self) -> frozenset[int]:
-        return frozenset(self.order(2)[: round(self.faults.liars * len(self.names))])
+        nodes = [row for row in self.order(2) if row not in self.targets]
+        return frozenset(nodes[: round(self.faults.liars * len(nodes))])
 
     @property
     def cut_off(self) -> list[int]:

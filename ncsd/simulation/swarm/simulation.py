@@ -1,12 +1,13 @@
 """A whole simulation: a server, its swarm, and the score as read over REST."""
 
 import asyncio
+import ipaddress
 import math
 import time
 from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,11 +21,14 @@ from ncsd.simulation.swarm.scenario import Scenario, probe_interval_s, worker_co
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.solvers.arrays import Bools
 from ncsd.wire.status import Accuracy
+from ncsd.wire.targets import TargetRequest
 from ncsd.wire.tokens import read_tokens
 from ncsd.wire.watch import MAX_EVENTS, Event
 
 _TRIES = 5
 _RETRY_S = 0.2
+# Emulated targets need addresses, though nothing is sent to them.
+TARGET_NETWORK = ipaddress.ip_network("127.77.0.0/16")
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,8 @@ class Reading:
 
     ``score`` is of the model on the pairs that it never saw, and ``answered`` of the answers for
     all pairs, of which the share ``measured`` are measurements. Neither has the pairs whose route
-    was changed, since for a while their old RTT and their new one are both fair answers.
+    was changed, since for a while their old RTT and their new one are both fair answers. Both
+    are among nodes, and ``to_targets`` is of the model from nodes to targets, where never probed.
     """
 
     elapsed_s: float
@@ -44,6 +49,7 @@ class Reading:
     measured: float
     probes_per_host: float
     self_audit: Accuracy
+    to_targets: Score | None = None
 
 
 class Simulation:
@@ -85,14 +91,16 @@ class Simulation:
         self.workers.check()
         fleet = (await self._client.status()).fleet
         positioned, audit = (fleet.positioned, fleet.accuracy) if fleet else (0, Accuracy())
+        if fleet:
+            positioned += sum(fleet.targets.get(state, 0) for state in ("positioned", "anycast"))
         elapsed_s = self.elapsed_s
         if self._filled_s is None and positioned >= len(self.scenario.names):
             self._filled_s = elapsed_s
         probes, share = (
-            float(self.workers.sent.mean()),
+            float(self.workers.sent[self.scenario.start_order].mean()),
             fleet.measured.share if fleet and fleet.measured else 0.0,
         )
-        found = answered = None
+        found = answered = to_targets = None
         if scored_hosts:
             probed = self.workers.probed
             answered = await score_over_rest(
@@ -101,11 +109,23 @@ class Simulation:
             found = await score_over_rest(
                 self._client, self.scenario, probed, scored_hosts, self.begun
             )
-        return Reading(elapsed_s, positioned, self._filled_s, found, answered, share, probes, audit)
+            if self.scenario.targets:
+                to_targets = await score_over_rest(
+                    self._client, self.scenario, probed, scored_hosts, self.begun, to_targets=True
+                )
+        return Reading(
+            elapsed_s, positioned, self._filled_s, found, answered, share, probes, audit, to_targets
+        )
 
 
 async def score_over_rest(
-    client: Client, scenario: Scenario, probed: Bools | None, most: int, begun: Sequence[LinkFault]
+    client: Client,
+    scenario: Scenario,
+    probed: Bools | None,
+    most: int,
+    begun: Sequence[LinkFault],
+    *,
+    to_targets: bool = False,
 ) -> Score | None:
     """Of the predictions for the pairs that were not ``probed``, or with None of every answer.
 
@@ -130,6 +150,8 @@ async def score_over_rest(
             continue
         pairs, answers = np.ix_(rows, rows), np.array(matrix.rtt_ms, float)
         seen = np.zeros(answers.shape, bool) if probed is None else probed[pairs]
+        target = np.isin(rows, list(scenario.targets))
+        answers[~np.outer(~target, target == to_targets)] = np.nan
         for fault in begun:
             if fault.added_ms:
                 answers[fault.among(rows)] = np.nan
@@ -147,7 +169,15 @@ async def simulate(
     interval_s: float | None = None,
     sweep: float = DEFAULT_SWEEP,
 ) -> AsyncIterator[Simulation]:
-    hosts = len(scenario.names)
+    if scenario.targets:
+        targets = {
+            scenario.names[row]: TargetRequest(
+                address=str(TARGET_NETWORK[row + 1]), probe="stamp", tags=scenario.world.tags[row]
+            )
+            for row in scenario.targets
+        }
+        settings = replace(settings, target_networks=(str(TARGET_NETWORK),), targets=targets)
+    hosts = len(scenario.start_order)
     count = worker_count(hosts)
     token = read_tokens(settings.token_file)[0] if settings.token_file else None
     async with run_server(settings) as server, Client(server.url, token=token) as client:

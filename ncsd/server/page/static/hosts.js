@@ -21,9 +21,10 @@ async function load() {
   return { ...found, search: query.search, skipped: (cursors.length - 1) * PAGE };
 }
 
-function row({ name, tags, landmark }) {
+function row({ name, tags, landmark, target }) {
   const parts = [dot(clusterOf(name)), make("span", "host whole", name), make("span", "quiet clip", tags.join(" · "))];
-  return hostButton(name, "", ...parts, landmark ? make("span", "badge", "landmark") : "");
+  const role = target ? "target" : landmark && "landmark";
+  return hostButton(name, "", ...parts, role ? make("span", "badge", role) : "");
 }
 
 function summary({ hosts, search: text, skipped, next }) {

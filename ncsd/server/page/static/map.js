@@ -112,6 +112,8 @@ function drawHosts(context, colour, radius) {
     circle(context, pixel, radius);
     context.stroke();
   }
+  const half = radius + 1;
+  for (const { pixel: [x, y] } of dots.filter(({ target }) => target)) context.strokeRect(x - half, y - half, 2 * half, 2 * half);
 }
 
 function drawPair(context, colour, from, to) {
@@ -168,6 +170,7 @@ function describe() {
   );
   if (spots.some((spot) => spot.cluster === null)) entries.push(make("li", "", dot(null), "others"));
   if (spots.some((spot) => spot.landmark)) entries.push(make("li", "", make("span", "dot ring"), "landmark"));
+  if (spots.some((spot) => spot.target)) entries.push(make("li", "", make("span", "dot ring square"), "target"));
   setItems(section.querySelector(".legend"), entries);
 }
 

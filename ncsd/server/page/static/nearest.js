@@ -31,21 +31,21 @@ async function detailOf(name) {
   }
 }
 
-function describe({ address, references, coordinates }) {
+function describe({ address, references, coordinates, target }) {
   const silent = references.filter(({ rtt_ms }) => rtt_ms === null).length;
-  const probed = plural(references.length, "reference") + (silent ? `, ${silent} silent` : "");
-  return `${address} · ${probed} · height ${ms(coordinates.height_ms)}`;
+  const probed = plural(references.length, target ? "prober" : "reference") + (silent ? `, ${silent} silent` : "");
+  return `${target ? "target · " : ""}${address} · ${probed} · height ${ms(coordinates.height_ms)}`;
 }
 
 /** No finer than minutes: a row that changes is replaced, and a screen reader then says it again. */
 const age = (seconds) => (seconds < 60 ? "<1 min" : seconds < 120 ? "1 min" : duration(seconds));
 
-function row({ to, rtt_ms, source, age_s, suspect }, longest) {
+function row({ to, rtt_ms, source, age_s, suspect, targets }, longest) {
   const bar = styled(tinted(make("span", "bar"), clusterOf(to)), { at: percent((rtt_ms ?? 0) / longest) });
   const rtt = make("span", "rtt", rtt_ms === null ? "–" : ms(rtt_ms));
   const basis = make("span", "quiet", suspect ? make("span", "badge warn", "suspect") : source);
   if (source === "measured" && !suspect) basis.append(" ", make("span", "age", `${age(age_s)} ago`));
-  return hostButton(to, "", make("span", "host whole", to), bar, rtt, basis);
+  return hostButton(to, "", make("span", "host whole", to, targets.includes(to) ? make("span", "quiet", " target") : ""), bar, rtt, basis);
 }
 
 function clear(text, isError) {

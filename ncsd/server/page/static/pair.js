@@ -53,7 +53,7 @@ function wording(answer) {
   const ago = `${duration(answer.age_s)} ago`;
   if (answer.from === answer.to) return ["These are the same host.", ""];
   if (answer.suspect && answer.rtt_ms === null) return ["", ""];
-  if (answer.suspect) return ["", `Without the cut: ${range(answer)}, as ${answer.source}`];
+  if (answer.suspect) return ["", `${answer.targets.length ? "Before it fell silent" : "Without the cut"}: ${range(answer)}, as ${answer.source}`];
   if (answer.source === "unreachable") return ["The last probes between these hosts were all lost.", `Reported ${ago}`];
   if (answer.source === "measured") return [`90% likely to be ${range(answer)} now`, `Measured, and last confirmed ${ago}`];
   return [`90% likely to be ${range(answer)}`, `Predicted by the ${answer.model} model, from positions confirmed ${ago}`];
@@ -66,10 +66,11 @@ function show({ answer, prediction }, text = "Name two hosts, or click the heat 
   if (!answer) return;
   const [likely, basis] = wording(answer);
   setText(part(".figure strong"), answer.rtt_ms === null ? "No reply" : ms(answer.rtt_ms));
-  setItems(part(".ends"), [make("span", "whole", answer.from), make("span", "", " → "), make("span", "whole", answer.to)]);
+  const end = (name) => make("span", "whole", answer.targets.includes(name) ? `${name} (target)` : name);
+  setItems(part(".ends"), [end(answer.from), make("span", "", " → "), end(answer.to)]);
   setText(part(".badge"), answer.suspect ? "suspect" : answer.source);
   part(".badge").className = `badge ${answer.suspect ? "warn" : answer.rtt_ms === null ? "bad" : ""}`;
-  part(".doubt").hidden = !answer.suspect;
+  part(".doubt").hidden = !answer.suspect || answer.targets.length > 0;
   setText(part(".range"), likely);
   setText(part(".basis"), basis);
   setText(part(".prediction"), prediction ? `The ${prediction.model} model predicts ${ms(prediction.rtt_ms)} (${range(prediction)})` : "");

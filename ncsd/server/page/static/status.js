@@ -112,7 +112,8 @@ export function showStatus(status) {
   const { fleet } = status;
   const waiting = fleet.registered - fleet.positioned;
   setText(find("#about"), `${status.version} · ${status.model} model · up ${duration(status.uptime_s)}`);
-  tile("hosts", count(fleet.positioned), plural(fleet.landmarks, "landmark") + (waiting ? `, ${count(waiting)} joining` : ""));
+  const targets = Object.values(fleet.targets).reduce((sum, each) => sum + each, 0);
+  tile("hosts", count(fleet.positioned), plural(fleet.landmarks, "landmark") + (targets ? `, ${plural(targets, "target")}` : "") + (waiting ? `, ${count(waiting)} joining` : ""));
   showMeasured(fleet);
   showAccuracy(fleet.accuracy);
   showHealth(status);

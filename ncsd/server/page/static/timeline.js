@@ -9,6 +9,8 @@ const KEPT = 1000;
 const MOODS = {
   "cut-began": "bad",
   "host-silent": "bad",
+  "target-silent": "bad",
+  "target-answering": "good",
   "loss-began": "warn",
   "rtt-shifted": "warn",
   "cut-healed": "good",
@@ -30,7 +32,7 @@ function item({ time, kind, message: text }) {
 }
 
 function showList() {
-  const shown = events.filter(({ kind }) => !kinds.value || kind.startsWith("host-") === (kinds.value === "hosts"));
+  const shown = events.filter(({ kind }) => !kinds.value || /^(host|target)-/.test(kind) === (kinds.value === "hosts"));
   setItems(list, shown.map(item).reverse());
   list.hidden = !shown.length;
   setMessage(message, shown.length ? "" : "No events yet.");
