@@ -46,12 +46,12 @@ class FleetWithTargets:
         self._nodes = np.flatnonzero(~target)
         self._fleet = OfflineFleet(_Among(network, self._nodes), references, rng, model=self._model)
         self._probers: dict[int, list[int]] = {row: [] for row in np.flatnonzero(target).tolist()}
-        self._positions: dict[int, Position] = {}
+        self.positions: dict[int, Position] = {}
 
     def update(self) -> None:
         self._fleet.update()
         nodes = {int(self._nodes[at]): found for at, found in self._fleet.positions.items()}
-        self._positions, self.anycast = dict(nodes), set()
+        self.positions, self.anycast = dict(nodes), set()
         for row, probers in self._probers.items():
             own = self._place(row, nodes)
             while (step := placing.next_round(len(probers))).size and len(probers) < len(nodes):
@@ -65,10 +65,10 @@ class FleetWithTargets:
             if own and placing.is_in_many_places(*self._results(row, nodes)):
                 self.anycast.add(row)
             elif own:
-                self._positions[row] = own
+                self.positions[row] = own
 
     def estimate(self, hosts: Ints) -> Estimate:
-        return Estimate(*predictions_among(self._positions, hosts.tolist(), self._model))
+        return Estimate(*predictions_among(self.positions, hosts.tolist(), self._model))
 
     def _place(self, row: int, nodes: dict[int, Position]) -> Position | None:
         probers, rtt_ms = self._results(row, nodes)
