@@ -12,6 +12,7 @@ FILES = {
     "rtt.csv": 'from,to,rtt\na,b,10\na,"c, d",100\nb,"c, d",80\n',
     "weights.csv": "\ufeffName;Weight\r\na;1,5\r\nb;1\r\na;1,5\r\n",
     "tags.csv": 'host,tag\na,zone=1\nb,zone=1\nb,role=db\n"c, d",zone=2\n',
+    "visits.csv": "site,visits,label\na,3,x\nb,1,y\n",
     "negative.csv": "host,weight\na,-1\n",
     "strange.csv": "host,tag,weight\naa,x,1\n",
 }
@@ -35,6 +36,8 @@ def place(tmp_path, monkeypatch, capsys):
     [
         ("-k 1", ["b"], 30),
         ("-k 1 --weights weights.csv", ["a"], 2.5),
+        ("-k 1 --weights visits.csv --columns host=site,weight=visits", ["a"], 2.5),
+        ("-k 1 --tag-file visits.csv --columns host=site,tag=label --for y", ["b"], 0),
         ("-k 1 --objective worst --among a", ["a"], 100),
         ("-k 2 --objective quorum", ["b", "a"], 40),
         ("-k 2 --objective quorum --tag-file tags.csv --spread zone", ["b", "c, d"], 110),

@@ -11,9 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.cli.analysis.place_inputs import place_on_file
-from ncsd.files import read_latency
+from ncsd.files import ColumnChoice, read_latency
 from ncsd.node.measuring.on_demand import SAMPLES
 from ncsd.planning.placement.objectives import choose
 from ncsd.planning.placement.rules import Rules
@@ -71,7 +70,7 @@ def optimum():
                 request = PlaceRequest(k=k, objective=objective)
                 chosen = map(
                     names.index,
-                    place_on_file(request, measured(name), None, None, ColumnFlags()).hosts,
+                    place_on_file(request, measured(name), None, None, ColumnChoice()).hosts,
                 )
                 over = excess(objective, completed(rtt_ms), chosen, least(completed(rtt_ms), k))
                 report(f"{Path(name).stem}, {objective}, k = {k}", over, "%", at_most=1)

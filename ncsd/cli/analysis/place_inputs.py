@@ -4,9 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.errors import InputError
-from ncsd.files import load_latency, read_records
+from ncsd.files import ColumnChoice, load_latency, read_records
 from ncsd.service.placing import Siting
 from ncsd.service.spelling import did_you_mean
 from ncsd.wire.base import NAME_RULE, is_name
@@ -16,9 +15,11 @@ MAX_FILE_PAIRS = 25_000_000
 _ALIASES = {"host": ("name", "client", "node"), "weight": ("weights",)}
 
 
-def read_weights(path: Path) -> dict[str, float]:
+def read_weights(path: Path, choice: ColumnChoice) -> dict[str, float]:
     """The weights of a host that stands in several rows add up."""
-    table = read_records(path, text=["host"], numbers=["weight"], aliases=_ALIASES)
+    table = read_records(
+        path, text=["host"], numbers=["weight"], aliases=_ALIASES, choice=choice.only_roles()
+    )
     weights: dict[str, float] = {}
     for row, (name, weight) in enumerate(
         zip(table.text["host"], table.numbers["weight"].tolist(), strict=True)
@@ -34,14 +35,17 @@ def read_weights(path: Path) -> dict[str, float]:
 
 
 def place_on_file(
-    request: PlaceRequest, matrix: Path, unit: str | None, tag_file: Path | None, picks: ColumnFlags
+    request: PlaceRequest,
+    matrix: Path,
+    unit: str | None,
+    tag_file: Path | None,
+    choice: ColumnChoice,
 ) -> Placement:
     if not tag_file and (request.tag or request.for_ or request.spread):
         raise InputError(
             "a latency file has no tags: give --tag-file, or name hosts with --among and --weights"
         )
-    with picks.choosing() as choice:
-        latency = load_latency(matrix, unit, choice, mesh=False)
+    latency = load_latency(matrix, unit, choice, mesh=False)
     tags: dict[str, list[str]] = {name: [] for name in latency.names}
 
     def check(name: str, where: str) -> None:
@@ -53,7 +57,9 @@ def place_on_file(
         for name in getattr(request, flag) or ():
             check(name, f"--{flag}")
     if tag_file:
-        table = read_records(tag_file, text=["host", "tag"], numbers=[], aliases=_ALIASES)
+        table = read_records(
+            tag_file, text=["host", "tag"], numbers=[], aliases=_ALIASES, choice=choice.only_roles()
+        )
         for row, (name, tag) in enumerate(zip(table.text["host"], table.text["tag"], strict=True)):
             check(name, table.where(row, "host"))
             tags[name].append(tag)

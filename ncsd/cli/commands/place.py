@@ -63,20 +63,19 @@ def command(
     asked: dict[str, Any] = {"k": k, "objective": objective, "spread": spread, "model": model}
     asked |= {"pin": _names(pin), "present": _names(present), "for_": for_ or ()}
     asked |= {"among": _names(among) if among else None}
-    if weights:
-        from ncsd.cli.analysis.place_inputs import read_weights
-
-        asked["weights"] = read_weights(weights)
-    if matrix:
-        from ncsd.cli.analysis.place_inputs import place_on_file
+    if tag_file and not matrix:
+        raise InputError("--tag-file goes with --matrix; a fleet's hosts have their own tags")
+    if weights or matrix:
+        from ncsd.cli.analysis.place_inputs import place_on_file, read_weights
         from ncsd.wire.codec import checked
         from ncsd.wire.plans import PlaceRequest
 
-        request = checked(PlaceRequest, asked | {"tag": tag or ()})
-        found = place_on_file(request, matrix, unit, tag_file, picks)
-    elif tag_file:
-        raise InputError("--tag-file goes with --matrix; a fleet's hosts have their own tags")
-    else:
+        with picks.choosing() as choice:
+            asked["weights"] = weights and read_weights(weights, choice)
+            if matrix:
+                request = checked(PlaceRequest, asked | {"tag": tag or ()})
+                found = place_on_file(request, matrix, unit, tag_file, choice)
+    if not matrix:
         with remote.connect(PLAN_TIMEOUT_S) as client:
             found = client.place(tags=tag or (), **asked)
     if found.skipped:
