@@ -12,12 +12,12 @@ from ncsd.positioning import ModelName
 from ncsd.service import distances
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
+from ncsd.service.job_queue import JobQueue
 from ncsd.service.memory import Memory
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.records import Record
 from ncsd.service.routes import route
 from ncsd.service.spelling import did_you_mean
-from ncsd.service.turns import Turns
 from ncsd.wire.answers import (
     MAX_NEAREST,
     Distance,
@@ -51,7 +51,7 @@ class QueryRoutes:
         self._model = model
         self._memory, self._distances = memory, distances.Distances(memory)
         self._on_demand = on_demand
-        self._matrices = Turns("matrices", MAX_WAITING_MATRICES)
+        self._matrices = JobQueue("matrices", MAX_WAITING_MATRICES)
 
     @route("GET", "/v1/distance", Access.READ)
     async def distance(self, query: DistanceQuery) -> Distance:
@@ -88,7 +88,7 @@ class QueryRoutes:
         work_out = partial(self._distances.matrix, records, model, predicted=bool(body.source))
         if len(records) <= _INLINE_MATRIX_HOSTS:
             return work_out()
-        async with self._matrices.take():
+        async with self._matrices.turn():
             return await asyncio.to_thread(work_out)
 
     @route("GET", "/v1/hosts", Access.READ)

@@ -9,13 +9,13 @@ from ncsd.server.plans.detours import DetourSearch, possible_relays
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
 from ncsd.service.distances import Distances, position_of
+from ncsd.service.job_queue import JobQueue
 from ncsd.service.memory import Memory
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.placing import Siting
 from ncsd.service.records import Record
 from ncsd.service.routes import route
 from ncsd.service.spelling import did_you_mean
-from ncsd.service.turns import Turns
 from ncsd.wire.plans import DetourQuery, Detours, Placement, PlaceRequest
 from ncsd.wire.problems import UnknownHost
 
@@ -30,8 +30,8 @@ class PlanRoutes:
     ) -> None:
         self._directory, self._distances, self._on_demand = directory, Distances(memory), on_demand
         self._model = model
-        self._placements = Turns("placements", MAX_WAITING_PLACEMENTS)
-        self._detours = Turns("detours", MAX_WAITING_DETOURS)
+        self._placements = JobQueue("placements", MAX_WAITING_PLACEMENTS)
+        self._detours = JobQueue("detours", MAX_WAITING_DETOURS)
 
     @route("POST", "/v1/place", Access.READ)
     async def place(self, body: PlaceRequest) -> Placement:
@@ -39,7 +39,7 @@ class PlanRoutes:
         for name in *body.pin, *body.present:
             position_of(self._find(name))
         records = self._directory.records.copy()
-        async with self._placements.take():
+        async with self._placements.turn():
             return await asyncio.to_thread(self._place, body, records)
 
     @route("GET", "/v1/detour", Access.READ)
@@ -52,7 +52,7 @@ class PlanRoutes:
         ends, model = (self._find(query.from_), self._find(query.to)), query.model or self._model
         relays = possible_relays(self._directory, self._distances, ends, query.tag, model)
         search = DetourSearch(self._distances, self._on_demand, *ends, query)
-        async with self._detours.take():
+        async with self._detours.turn():
             legs, measured = await asyncio.to_thread(search.estimate, relays, model)
         found = await search.run(relays, legs, measured, model)
         tags = self._directory.tags

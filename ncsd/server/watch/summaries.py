@@ -14,8 +14,8 @@ from ncsd.positioning.host.logbook import checksum_of
 from ncsd.server.registry import Registry
 from ncsd.server.watch.log import RecentProbes
 from ncsd.service.distances import Distances
+from ncsd.service.job_queue import JobQueue
 from ncsd.service.spelling import did_you_mean
-from ncsd.service.turns import Turns
 from ncsd.wire.watch import GroupSummary, Summary
 
 # In a larger fleet, RTTs are of a sample of this many hosts.
@@ -39,11 +39,11 @@ class Summaries:
         self._registry = registry
         self._distances = Distances(registry.memory)
         self._kept: dict[_Wanted, tuple[float, Summary]] = {}
-        self._turns = Turns("summaries", _MAX_WAITING)
+        self._queue = JobQueue("summaries", _MAX_WAITING)
 
     async def of(self, by: str | None, most: int | None = None) -> Summary:
         wanted = _Wanted(by, most)
-        async with self._turns.take():
+        async with self._queue.turn():
             until, found = self._kept.pop(wanted, (0.0, None))
             if found is None or (started := time.monotonic()) > until:
                 started, snapshot = time.monotonic(), self._registry.recent_probes()
