@@ -129,7 +129,9 @@ class ConsulRoutes:
 
     def _nodes(self, names: Sequence[str]) -> ConsulNodes:
         records, epoch = self._registry.directory.records, self._registry.plan.epoch
-        positions = {name: records[name].position for name in names if name in records}
+        positions = {
+            name: records[name].position for name in names if name in self._registry.members
+        }
         return ConsulNodes(
             [
                 ConsulNode(node=name, segment="", coord=self._coordinate(name, position))

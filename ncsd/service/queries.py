@@ -13,6 +13,7 @@ from ncsd.service import distances
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
 from ncsd.service.job_queue import JobQueue
+from ncsd.service.lookalikes import lookalikes
 from ncsd.service.memory import Memory
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.records import Record
@@ -147,10 +148,14 @@ class QueryRoutes:
         if query.max_age_s is None:
             return rank(by_name.values(), query.k, predicted=bool(query.source))
         count = min(max(_CONTENDERS, 2 * query.k), MAX_MEASURED_AT_ONCE)
-        count = (
-            MAX_MEASURED_AT_ONCE if origin.target else count
-        )  # it knows its neighbours less well
         best = [by_name[each.to] for each in rank(by_name.values(), count + query.k)]
+        if origin.target:
+            ranked = [by_name[each.to] for each in rank(by_name.values(), len(by_name))]
+            known, model = self._directory.records, query.model or self._model
+            alike = lookalikes(origin, ranked[count:], known, self._distances, model)
+            room = MAX_MEASURED_AT_ONCE - sum(r.name not in origin.linked for r in best[:count])
+            best = list(dict.fromkeys([*best[:count], *alike[:room], *best[count:]]))
+            count += len(alike[:room])
         await self._measure(origin, best[:count], query.max_age_s, query.source)
         return rank(best[: max(count, query.k)], query.k)
 

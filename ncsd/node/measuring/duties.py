@@ -35,6 +35,8 @@ from ncsd.wire.target_rule import IpNetwork, check_probeable, read_networks
 SHARE, _SAVED = 1 / 3, 2.0
 # Without word from a server for this long, a target may well have been removed.
 ORPHANED_S = 300.0
+_JITTER = 1.25
+_FEW_NEW = 2
 _SAMPLES, _SAMPLE_GAP_S = 3, 0.05
 _NO_PREDICTION = Assignment("", 0, "near", None)
 
@@ -125,7 +127,7 @@ class Duties:
         if (charge := min(self._charges.values(), key=attrgetter("due_at"))).due_at > now:
             return False
         self._credit -= 1
-        charge.due_at = now + charge.duty.gap_s * random.uniform(1, 1.25)
+        charge.due_at = now + charge.duty.gap_s * random.uniform(1, _JITTER)
         tasks.create_task(self._probe(charge))
         return True
 
@@ -178,6 +180,8 @@ class Duties:
             self._due.set()
         elif charge.due_at == math.inf:
             charge.due_at = -math.inf
+        elif charge.probed_at:  # the gap may have shrunk
+            charge.due_at = min(charge.due_at, time.monotonic() + _JITTER * duty.gap_s)
         return charge
 
     async def _sample(self, duty: Duty, turn: int = 0) -> float | None:
@@ -208,5 +212,5 @@ class Duties:
             # The first sample may have waited for address resolution, so a second follows soon.
             charge.due_at = min(charge.due_at, time.monotonic() + wire.LEAST_GAP_S)
             # A node with many new targets would otherwise send a heartbeat after each.
-            if all(each.probed_at or each.declined for each in self._charges.values()):
+            if sum(each.due_at == -math.inf for each in self._charges.values()) <= _FEW_NEW:
                 self._due.set()
