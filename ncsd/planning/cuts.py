@@ -15,9 +15,10 @@ from ncsd.solvers.arrays import Bools, Floats, Ints
 
 MAX_CUTS = 16
 # A pair is failing after so many losses in a row, which is more if both of its hosts have lately
-# lost more than these shares of their probes by chance.
+# lost more than these shares of their probes by chance. It is the most if either has lost the last.
 _FAILING = 2, 3, DEAD_AFTER
 _BY_CHANCE = 0.012, 0.035
+_VERY_LOSSY = 0.15
 _LATELY_S = 120.0
 # A pair that answers outweighs this many that fail.
 _ANSWER_WEIGHT = 3.0
@@ -69,9 +70,9 @@ class _Failures:
         (self.a, self.b, of), answered = probes.pairs, probes.last_answered
         after = np.arange(len(of)) > answered[of]
         chance = _chance_loss(probes)
-        needed = np.take(
-            _FAILING, np.digitize(np.minimum(chance[self.a], chance[self.b]), _BY_CHANCE)
-        )
+        ends = np.array([chance[self.a], chance[self.b]])
+        needed = np.take(_FAILING, np.digitize(ends.min(axis=0), _BY_CHANCE))
+        needed[ends.max(axis=0) > _VERY_LOSSY] = DEAD_AFTER
         self.losses = after & (probes.failures >= needed[of])
         count, last = np.bincount(of[after], minlength=len(answered)), probes.last(self.losses)
         # A pair that has long failed is seldom retried, so the log may hold only its last loss.
@@ -92,19 +93,20 @@ class _Failures:
 
 
 class CutFinder:
-    """After each look, ``checks`` are the pairs to probe first, and ``recovered`` the hosts that
-    are no longer cut off.
+    """After each look, ``checks`` are the pairs to probe first, ``freed`` the hosts that have
+    come out of a cut, and ``recovered`` those of them that are in no other.
     """
 
     def __init__(self, rng: np.random.Generator) -> None:
         self.found: list[Cut] = []
         self.checks: list[Check] = []
+        self.freed: set[str] = set()
         self.recovered: set[str] = set()
         self._rng = rng
         self._early = Checker(rng, proven=False)
 
     def look(self, probes: Probes, now: float) -> None:
-        self.checks, self.recovered = [], set()
+        self.checks, self.freed, self.recovered = [], set(), set()
         if not (self.found or (probes.failures[probes.age_s <= _NEW_S] >= _FAILING[0]).any()):
             return
         failures, found = _Failures(probes), []
@@ -122,8 +124,11 @@ class CutFinder:
             if is_new and (sides > 0).any() and (cut.settled or own.any()):
                 left &= ~own
                 found.append(self._updated(cut, sides, evidence, probes, now))
-        cut_off = {name for sides in before for name in incidents.core_of(sides, probes)}
-        self.recovered = cut_off.difference(*(cut.sides for cut in found))
+        for cut, sides in zip(self.found, before, strict=True):
+            self.freed |= incidents.core_of(sides, probes).difference(
+                cut.sides if cut in found else ()
+            )
+        self.recovered = self.freed.difference(*(cut.sides for cut in found))
         left &= ~incidents.between_any(before, probes)
         for sides, age_s in self._candidates(failures, left, probes):
             evidence = failures.evidence(age_s, left)

@@ -4,7 +4,7 @@ Each guess at the groups is scored by the log likelihood ratio of its probes: at
 show, against the usual loss. The best guess is taken, and the next must explain other probes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -73,10 +73,21 @@ class _Guess(NamedTuple):
 class LossFinder:
     def __init__(self) -> None:
         self.found: list[Loss] = []
+        self._excused_until: dict[str, float] = {}
+
+    def excuse(self, names: Iterable[str], until: float) -> None:
+        """What these hosts lose until then is the tail of a cut."""
+        self._excused_until |= dict.fromkeys(names, until)
 
     def look(self, probes: Probes, now: float, cuts: Sequence[dict[str, int]] = ()) -> None:
         """What is lost across the ``cuts`` is left out."""
         left, found = probes.counted & ~incidents.between_any(cuts, probes)[probes.pairs.of], []
+        excused = {name: at for name, at in self._excused_until.items() if now - at < RECENT_S}
+        until, self._excused_until = (
+            np.array([excused.get(n, -np.inf) for n in probes.names]),
+            excused,
+        )
+        left &= now - probes.age_s > np.maximum(until[probes.source], until[probes.target])
         for loss in self.found:
             sides = loss.rule.sides(probes) if loss.rule else by_place(loss.sides, probes)
             during = now - probes.age_s >= loss.since

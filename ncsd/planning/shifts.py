@@ -114,11 +114,12 @@ def _update(
     shift.by_ms = float(np.median(changes.by_ms[moved]))
     before_ms = float(np.median(changes.before_ms[moved]))
     after_ms = float(np.median((changes.before_ms + changes.by_ms)[moved]))
+    digits, count = 1 + (min(before_ms, after_ms) < 1), np.count_nonzero(moved)
     shift.message = (
         f"the RTT between {incidents.listed(incidents.name_sides(whole, probes))} "
-        f"{'rose' if shift.by_ms > 0 else 'fell'} from {before_ms:.1f} to {after_ms:.1f} ms "
-        f"(the median of the {np.count_nonzero(moved):,} pairs that have shown it so far)"
-    )
+        f"{'rose' if shift.by_ms > 0 else 'fell'} "
+        f"from {before_ms:.{digits}f} to {after_ms:.{digits}f} ms"
+    ) + f" (the median of the {count:,} pairs that have shown it so far)" * int(count > 1)
     return True
 
 

@@ -78,6 +78,11 @@ class Registry:
         return max(self.settings.lease_s, paced_s)
 
     @property
+    def reported_s(self) -> float:
+        """How long a lost probe may take to be reported."""
+        return PROBE_TIMEOUT_S + _REPORTED_WITHIN * self.lease_s
+
+    @property
     def cut_off(self) -> bool:
         """Whether the leases that this server renews may be ending on the others."""
         return self._store.unshared_s > max(1.0, self.lease_s / HEARTBEATS_PER_LEASE / 2)
@@ -152,7 +157,7 @@ class Registry:
 
     def excuse(self, names: Iterable[str]) -> None:
         """The probes lost so far to or from these hosts say nothing of the network."""
-        until = self.clock() + PROBE_TIMEOUT_S + _REPORTED_WITHIN * self.lease_s
+        until = self.clock() + self.reported_s
         known = self.directory.records
         self._probes.excused_until.update((name, until) for name in names if name in known)
 

@@ -14,6 +14,8 @@ WINDOW = 10
 # This many samples in a row, all beyond the window by MARGIN and its own spread, are a new RTT.
 SHIFT_AFTER = 4
 MARGIN = 0.1
+# Fewer samples than this may all be slow, as while an address is being resolved.
+SURE_AFTER = 3
 # Below this, a difference in RTT is the hosts' own scheduling, and not worth publishing.
 TIMER_NOISE_MS = 0.05
 
@@ -145,7 +147,9 @@ class Peer:
             self._samples.clear()
         low, high = self._usual
         self._odd.append(rtt_ms)
-        shifted = len(self._samples) >= 3 and (min(self._odd) > high or max(self._odd) < low)
+        shifted = len(self._samples) >= SURE_AFTER and (
+            min(self._odd) > high or max(self._odd) < low
+        )
         if shifted and len(self._odd) < SHIFT_AFTER:
             return False
         if shifted:

@@ -16,7 +16,7 @@ from ncsd.positioning.host.audit import Audit, Auditor
 from ncsd.positioning.host.exchange import Exchange, take_reply
 from ncsd.positioning.host.inbound import InboundPeers
 from ncsd.positioning.host.pace import Pace
-from ncsd.positioning.host.peer import Link, Peer
+from ncsd.positioning.host.peer import SURE_AFTER, Link, Peer
 from ncsd.positioning.host.recruiter import NOTHING, Candidates, Needs, Recruiter
 from ncsd.positioning.host.references import MAX_LINKS, References
 from ncsd.positioning.host.scheduler import Scheduler
@@ -295,7 +295,8 @@ class Positioner:
         if rtt_ms is None:
             self.sweep.logbook.lost(name, peer.failures)
         else:
-            self.sweep.log(name, rtt_ms, known_ms, peer.rtt_ms, samples)
+            new_ms = peer.rtt_ms if samples >= SURE_AFTER else None
+            self.sweep.log(name, rtt_ms, known_ms, new_ms, samples)
         shift_ms = shift_of(peer.rtt_ms, known_ms) if known_ms and peer.rtt_ms else 0.0
         if known_ms and shift_ms and self.may_sweep:
             self.sweep.hint(known_ms, shift_ms)

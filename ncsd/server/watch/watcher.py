@@ -56,6 +56,8 @@ class Watcher:
         nodes = snapshot._replace(records=[each for each in snapshot.records if not each.target])
         alike = len(nodes.records) == len(snapshot.records)
         self.cuts.look(probes if alike else nodes.probes(), snapshot.now)
+        freed = self.cuts.freed - self.cuts.recovered
+        self.losses.excuse(freed, snapshot.now + self._registry.reported_s)
         self.shifts.look(probes, snapshot.now)
         if self._looks % _LOSS_EVERY == 0:
             self.losses.look(probes, snapshot.now, cuts)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from ncsd.positioning.host.logbook import LAYOUT, Logbook, checksum_of
+from ncsd.positioning.host.logbook import LAYOUT, SHIFTED, Logbook, checksum_of
+from ncsd.positioning.host.positioner import Positioner
 from ncsd.server import ServerSettings
 from ncsd.server.queries import ServerQueries
 from ncsd.server.registry import Registry
@@ -187,6 +188,40 @@ def test_a_second_cut_takes_in_none_of_the_first_and_heals_by_itself():
     assert told == [("cut-began", 12), ("cut-began", 6), ("cut-healed", 6)]
 
 
+def test_a_cut_that_heals_inside_another_leaves_no_loss_behind():
+    server = Server()
+    for zone in "abcd":
+        server.join(*(f"{zone}{n}" for n in range(3)), tags=(f"zone={zone}",))
+    for seconds, failures in (40, 0), (15, 3), (60, 0):
+        lost = {"ab": 6, "ac": 6, "ad": 6, "cd": failures}
+        server.run(
+            seconds,
+            lambda name, lost=lost: [
+                (peer, lost.get("".join(sorted(name[0] + peer[0])), 0))
+                for peer in server.registry.members
+            ],
+        )
+    assert not server.told("loss")
+
+
+def test_runs_of_losses_at_a_very_lossy_host_are_no_cut():
+    server, names = Server(), [f"h{n}" for n in range(80)]
+    server.join(*names)
+
+    def outcomes_of(name):
+        if name == "h0":
+            return [(peer, failures) for peer in names[1:9] for failures in (1, 0)]
+        return [(peer, 0) for peer in names[1:]]
+
+    server.run(30, outcomes_of)
+    for name in names[1:4]:
+        server.renew("h0", [(name, failures) for failures in range(1, 6)])
+    for name in names[4:7]:
+        server.renew(name, [("h0", failures) for failures in range(1, 6)])
+    server.run(5)
+    assert not server.watcher.cuts.found
+
+
 def test_a_cut_that_is_already_healing_is_not_told_by_its_remains():
     server = Server()
     server.join(*"abcdwxyz")
@@ -217,6 +252,16 @@ def test_a_cut_is_a_problem_while_a_look_is_changing_its_sides():
     (cut,) = server.registry.memory.cuts
     cut.sides = {"b": 1, "c": 0, "d": 0}
     assert [each.code for each in problems(server.registry, server.watcher)] == ["cut"]
+
+
+@pytest.mark.parametrize("slow", [1, 2, 8])
+def test_a_references_slow_first_samples_are_no_shift(slow):
+    host = Positioner("a", rng=np.random.default_rng(0))
+    host.follow(1, ["a", "b"], None)
+    for rtt_ms in [2.0] * slow + [0.1] * 8:
+        host.probed("b", rtt_ms, None)
+    shifts = np.frombuffer(host.sweep.logbook.take(), LAYOUT)["known"] >= SHIFTED
+    assert shifts.sum() == (slow == 8)
 
 
 @pytest.mark.filterwarnings("error")
