@@ -124,8 +124,8 @@ class CutFinder:
             if is_new and (sides > 0).any() and (cut.settled or own.any()):
                 left &= ~own
                 found.append(self._updated(cut, sides, evidence, probes, now))
-        for cut, sides in zip(self.found, before, strict=True):
-            self.freed |= incidents.core_of(sides, probes).difference(
+        for cut, was in zip(self.found, before, strict=True):
+            self.freed |= incidents.core_of(was, probes).difference(
                 cut.sides if cut in found else ()
             )
         self.recovered = self.freed.difference(*(cut.sides for cut in found))
