@@ -241,7 +241,7 @@ async def test_nearest_looks_past_a_whole_shortlist_of_suspect_hosts():
     (cut,) = server.registry.memory.cuts
     cut.sides.pop("far", None)
     server.join("later", place=2)
-    found = await ServerQueries(server.registry, None).nearest(NearestQuery(from_="a", k=3))
+    found = await ServerQueries(server.registry, None, None).nearest(NearestQuery(from_="a", k=3))
     assert [each.suspect for each in found.hosts] == [False, False, True]
 
 
