@@ -240,7 +240,8 @@ def _warn(outcome: _Outcome, quality: _Quality) -> None:
             f"rank {outcome.rank} has {unknowns:,} unknowns and only {outcome.seen:,} entries "
             "are given, so the rest are guesses; lower --rank"
         )
-    warn_of_fills(quality.score, quality.negative)
+    if outcome.seen < outcome.rows * outcome.columns:
+        warn_of_fills(quality.score, quality.negative)
 
 
 def _print(outcome: _Outcome, score: "FillScore | None") -> None:

@@ -22,7 +22,6 @@ from ncsd.solvers.held_out import EXACT, Entries, FillScore, HeldOut, search_ran
 _TRIAL_ITERATIONS = 200  # enough to tell ranks apart
 _WEIGHTS = (1.0, 0.75, 0.5, 0.25)
 _MARGIN = 1.02  # by which a more elaborate model has to win
-_SCARCE = 4  # entries for each unknown, under which holding some out may spoil an exact fit
 
 
 @dataclass(frozen=True)
@@ -71,26 +70,36 @@ def complete_judged(
             return factorise(table, model.rank, bounded, how)[0]
         return complete_with_agents(table, model.rank, agents, **how._asdict())
 
-    if rank is not None:
-        unknowns = rank * (sum(values.shape) - rank)
-        plain = plain or agents is not None or not held.enough
-        if not plain and unknowns < len(held.given.values) < _SCARCE * unknowns:
-            plain = fit(values, Model(rank)).residual < EXACT
-    if rank is not None and plain:
+    whole = None if rank is None else fit(values, Model(rank))
+    plain = plain or agents is not None
+    if rank is not None and whole and (plain or not held.enough or _is_exact(whole, held.given)):
         model, tried = Model(rank), dict[int, float]()
     else:
         trial = settings._replace(max_iterations=min(settings.max_iterations, _TRIAL_ITERATIONS))
-        model, tried = _choose_plain(held, rank, lambda table, each: fit(table, each, trial))
-        if not plain and agents is None and tried[model.rank] > EXACT:
+        # A plain fit may be slow to come right, so only a search for the rank cuts it short.
+        how = trial if rank is None else settings
+        model, tried = _choose_plain(held, rank, lambda table, each: fit(table, each, how))
+        if not plain and tried[model.rank] > EXACT:
             other, errors = _choose_centred(held, rank, bounded, trial)
             if _MARGIN * errors[other.rank] < tried[model.rank]:
                 model, tried = other, errors
-    done, score = fit(values, model), None
+    done, score = whole if whole and not model.centred else fit(values, model), None
     if held.enough:
         score = held.score(fit(held.for_scoring().table(), model).filled[held.scoring.at])
     if non_negative:
         done = replace(done, filled=np.where(np.isnan(values), done.filled.clip(0), values))
     return Judged(done, model, score, tried)
+
+
+def _is_exact(done: Completion, given: Entries) -> bool:
+    """Such a fit stands, since one from fewer entries may miss it.
+
+    The misfit is held against a usual column: against all, a column of Unix times would hide it.
+    """
+    unit = np.abs(given.values).max() or 1.0
+    sizes = np.sqrt(np.bincount(given.columns, (given.values / unit) ** 2))
+    determined = len(given.values) > done.rank * (sum(given.shape) - done.rank)
+    return determined and bool(done.residual * np.linalg.norm(sizes) <= EXACT * np.median(sizes))
 
 
 def _choose_plain(

@@ -5,6 +5,7 @@ them choose and score, while the tracker that answers learns from every entry.
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -20,6 +21,8 @@ RACE_VECTORS = 1000  # after which only the best rank goes on
 _RANKS = (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)
 _MEMORY = 60  # vectors
 _TIE, _NEGLIGIBLE = 1.03, 1e-3  # an error within this factor and this much more is as good
+_HIDDEN = -1  # the role of an entry that is neither fitted nor compared
+_RECOVERY, _MOST_REPLAYED = 20, 10_000  # vectors
 
 
 def ranks_to_try(dimension: int) -> list[int]:
@@ -104,9 +107,11 @@ class Filler:
 
 
 class _Roles:
-    """Holds a column's entries out for as long as another column's gap lasts.
+    """Holds entries out in the pattern of the stream's own gaps.
 
-    An entry just after a given one is far easier to fill than the end of an outage.
+    An entry just after a given one is far easier to fill than the end of an outage. So a column is
+    held out for as long as another column's gap lasts. A run of blank vectors leaves nothing to
+    hold out while it lasts, and is played again once the trackers have recovered from it.
     """
 
     def __init__(self, dimension: int, seed: int) -> None:
@@ -115,12 +120,29 @@ class _Roles:
         self._models = np.arange(dimension)  # for each held column, the one whose gap it copies
         self._missing = np.ones(dimension, bool)
         self._gap_share, self._vectors = 0.0, 0
+        self._blanks = 0  # in a row, up to the latest vector
+        self._replay: deque[bool] = deque(maxlen=_MOST_REPLAYED)  # True where all is to be hidden
 
     def draw(self, missing: Bools, known: Bools) -> Ints:
-        roles, rng = self._roles, self._rng
-        roles[~missing[self._models]] = FITTING
         self._vectors += 1
         self._gap_share += (missing[known].sum() / len(known) - self._gap_share) / self._vectors
+        if missing.all():
+            self._blanks = min(self._blanks + bool(known.any()), _MOST_REPLAYED)
+            return np.full(len(missing), FITTING)
+        roles = self._copy_gaps(missing)
+        if self._blanks:
+            self._replay += [False] * min(self._blanks, _RECOVERY) + [True] * self._blanks
+            self._blanks = 0
+        if self._replay and self._replay.popleft():
+            share = min(SHARE / self._gap_share, 0.5)
+            roles = self._rng.choice(
+                [CHOOSING, SCORING, _HIDDEN], len(missing), p=[share, share, 1 - 2 * share]
+            )
+        return np.where(missing | ~known, FITTING, roles)
+
+    def _copy_gaps(self, missing: Bools) -> Ints:
+        roles, rng = self._roles, self._rng
+        roles[~missing[self._models]] = FITTING
         begun, self._missing = np.flatnonzero(missing & ~self._missing), missing
         if not self._gap_share:  # with no gaps to copy, lone entries will do
             begun = np.arange(len(missing))
@@ -129,4 +151,4 @@ class _Roles:
         held = rng.permutation(np.flatnonzero(roles == FITTING))[: len(models)]
         roles[held] = rng.choice([CHOOSING, SCORING], len(held))
         self._models[held] = models[: len(held)]
-        return np.where(missing | ~known, FITTING, roles)
+        return roles
