@@ -1,9 +1,12 @@
 """What tests of every package share: the measured data, system programs and the real command."""
 
+import io
+import logging
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import chdir, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
@@ -46,3 +49,18 @@ def run_ncsd(*arguments, code=0, env=None, **options):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == code, done.stdout + done.stderr
     return done
+
+
+def call_ncsd(*arguments, code=0, cwd="."):
+    """`run_ncsd` in this process, which saves a second, for a command that only works on files."""
+    from ncsd.cli import main
+
+    out, err, log = io.StringIO(), io.StringIO(), logging.getLogger("ncsd.files")
+    with pytest.MonkeyPatch.context() as patch, chdir(cwd):
+        patch.setattr(sys, "argv", ["ncsd", *map(str, arguments)])
+        for setting in ("handlers", "propagate", "level"):  # the command sets them for good
+            patch.setattr(log, setting, getattr(log, setting))
+        with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as ended:
+            main()
+    assert (ended.value.code or 0) == code, out.getvalue() + err.getvalue()
+    return subprocess.CompletedProcess(arguments, code, out.getvalue(), err.getvalue())

@@ -8,7 +8,7 @@ from ncsd.cli.analysis.complete_inputs import read_gapped
 from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.files import read_table
 from tests.solvers.low_rank_cases import error, hide, planted
-from tests.support import run_ncsd
+from tests.support import call_ncsd
 
 TRUTH, SAMPLE = planted(0, 20, 60, 2)
 
@@ -25,7 +25,7 @@ def table(tmp_path):
 @pytest.mark.parametrize("how", [[], ["--agents", 4], ["--method", "grouse"]])
 def test_a_table_is_filled_and_keeps_its_names(table, how):
     out = table.with_name("out.csv")
-    done = run_ncsd("complete", table, "--rank", 2, "--out", out, "--json", *how)
+    done = call_ncsd("complete", table, "--rank", 2, "--out", out, "--json", *how)
     assert json.loads(done.stdout).items() >= {"converged": True, "rank": 2, "rows": 20}.items()
     assert "warning" not in done.stderr
     filled = read_table(out)
@@ -36,7 +36,7 @@ def test_a_table_is_filled_and_keeps_its_names(table, how):
 def test_a_short_run_and_an_empty_row_are_warned_of(tmp_path):
     np.save(tmp_path / "in.npy", np.vstack([SAMPLE, np.full(60, np.nan)]))
     flags = ["--rank", 2, "--out", "out.npy", "--max-iterations", 3]
-    done = run_ncsd("complete", "in.npy", *flags, cwd=tmp_path)
+    done = call_ncsd("complete", "in.npy", *flags, cwd=tmp_path)
     assert "not converged after 3 iterations" in done.stderr
     assert "60 entries stay missing" in done.stderr
 
@@ -51,7 +51,7 @@ def test_sparse_input_gives_factors(tmp_path, form):
     else:
         matrix = scipy.sparse.coo_array((SAMPLE[rows, columns], (rows, columns)))
         scipy.sparse.save_npz(file, matrix.asformat(form))
-    run_ncsd("complete", file, "--sparse", "--rank", 2, "--out", tmp_path / "out.npz")
+    call_ncsd("complete", file, "--sparse", "--rank", 2, "--out", tmp_path / "out.npz")
     factors = np.load(tmp_path / "out.npz")
     assert error(factors["left"] @ factors["right"].T, TRUTH) < 1e-6
 
@@ -67,14 +67,14 @@ def test_sparse_input_gives_factors(tmp_path, form):
     ],
 )
 def test_bad_requests_name_their_cause(table, flags, cause):
-    assert cause in run_ncsd("complete", table, *flags, code=1, cwd=table.parent).stderr
+    assert cause in call_ncsd("complete", table, *flags, code=1, cwd=table.parent).stderr
     assert not table.with_name("out.csv").exists()
 
 
 @pytest.mark.parametrize("how", [[], ["--agents", 2], ["--method", "grouse"]])
 def test_the_rank_is_chosen_scored_and_drawn(table, how):
     flags = ["--out", "out.npy", "--plot", "out.svg", "--json", *how]
-    found = json.loads(run_ncsd("complete", table, *flags, cwd=table.parent).stdout)
+    found = json.loads(call_ncsd("complete", table, *flags, cwd=table.parent).stdout)
     assert (found["rank"], found["rank_chosen"]) == (2, True)
     assert [each["rank"] for each in found["ranks_tried"]][:2] == [1, 2]
     assert found["held_out"]["error"] < 1e-4 < 0.9 < found["held_out"]["column_means_error"]
@@ -86,11 +86,11 @@ def test_poor_and_negative_fills_are_warned_of(tmp_path, method):
     rng = np.random.default_rng(0)
     np.save(tmp_path / "in.npy", hide(rng.exponential(size=(40, 30)), 0.6, rng))
     flags = ["--rank", 6, "--plain", "--fixed-rank", "--method", method, "--max-iterations", 3]
-    done = run_ncsd("complete", "in.npy", "--out", "out.npy", *flags, cwd=tmp_path)
+    done = call_ncsd("complete", "in.npy", "--out", "out.npy", *flags, cwd=tmp_path)
     assert "held-out entries, the error is" in done.stdout
     assert "not clearly better than each column's mean" in done.stderr
     assert f"{(np.load(tmp_path / 'out.npy') < 0).sum()} fills are negative" in done.stderr
-    run_ncsd("complete", "in.npy", "--out", "out.npy", "--non-negative", *flags, cwd=tmp_path)
+    call_ncsd("complete", "in.npy", "--out", "out.npy", "--non-negative", *flags, cwd=tmp_path)
     assert np.load(tmp_path / "out.npy").min() == 0
 
 

@@ -155,6 +155,6 @@ def test_help_and_rtt_load_no_solver(arguments):
 
 
 def test_a_plain_node_imports_no_extra():
-    program = "import sys, ncsd.node; print(*sys.modules)"
+    program = "import sys, ncsd.node, ncsd.files; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", program], text=True).split()
-    assert not {"redis", "clarabel", "matplotlib"} & set(modules)
+    assert not {"redis", "clarabel", "matplotlib", "openpyxl"} & set(modules)

@@ -10,7 +10,7 @@ from ncsd.cli.analysis import locate_inputs as inputs
 from ncsd.client import BlockingClient, Client
 from tests.fleets import eventually, free_port, ncsd_process
 from tests.solvers.locate_cases import great_circle_km
-from tests.support import run_ncsd
+from tests.support import call_ncsd, run_ncsd
 
 ANCHORS = "name,x,y\na,0,0\nb,6,0\nc,0,8\n"
 RANGES = "from,to,range\n=1+1,a,5\nb,=1+1,5\n=1+1,c,5\nm,a,5\nm,b,5\nu,v,1\nu,a,\n"
@@ -34,7 +34,7 @@ def rows_of(path):
 def test_it_writes_places_trust_and_what_has_no_anchor(files, tmp_path):
     (ranges, anchors), out, plot = files(), tmp_path / "out.csv", tmp_path / "out.png"
     flags = ["--ranges", ranges, "--anchors", anchors, "--out", out]
-    done = run_ncsd("locate", *flags, "--plot", plot, "--json")
+    done = call_ncsd("locate", *flags, "--plot", plot, "--json")
     header, fixed, mirrored, *lost = rows_of(out)
     assert header == ["name", "x", "y", "trace", "trusted"]
     assert fixed[0] == "'=1+1"
@@ -45,7 +45,7 @@ def test_it_writes_places_trust_and_what_has_no_anchor(files, tmp_path):
     assert json.loads(done.stdout)["unanchored"] == ["u", "v"]
     assert "no anchor is in the component of u, v" in done.stderr
     assert plot.read_bytes().startswith(b"\x89PNG")
-    assert "did not converge" in run_ncsd("locate", *flags, "--max-iterations", 1).stderr
+    assert "did not converge" in call_ncsd("locate", *flags, "--max-iterations", 1).stderr
 
 
 @pytest.mark.parametrize(
@@ -124,12 +124,12 @@ def test_units_are_converted_and_heights_are_used(files, tmp_path):
         "anchor_id,x_m,y_m,height_cm\n" + rows,
     )
     flags = ["--ranges", ranges, "--anchors", anchors, "--out", tmp_path / "out.csv", "--json"]
-    done = run_ncsd("locate", *flags)
+    done = call_ncsd("locate", *flags)
     header, row = rows_of(tmp_path / "out.csv")
     assert header == ["name", "x", "y", "trace", "trusted", "z"]
     assert [*map(float, row[1:])] == pytest.approx([3, 4, 0, 1, 1], abs=1e-3)
     assert (json.loads(done.stdout)["unit"], done.stderr.count("\n")) == ("m", 2)
-    done = run_ncsd("locate", *flags, "--unit", "km", "--height", 1)
+    done = call_ncsd("locate", *flags, "--unit", "km", "--height", 1)
     assert json.loads(done.stdout)["trusted"] == 0
     assert "nothing is trusted" in done.stderr
 
@@ -147,7 +147,7 @@ def test_the_map_names_hosts_and_the_file_gives_their_radii(files, tmp_path):
         "name,lat,lon\n" + "".join(f"host-{i},{a},{b}\n" for i, (a, b) in enumerate(truth[:12])),
     )
     out, plot = tmp_path / "out.csv", tmp_path / "map.svg"
-    run_ncsd("locate", "--ranges", matrix, "--anchors", anchors, "--out", out, "--plot", plot)
+    call_ncsd("locate", "--ranges", matrix, "--anchors", anchors, "--out", out, "--plot", plot)
     traces, radii = np.array(rows_of(out)[1:])[:, [3, 5]].astype(float).T
     assert radii**2 == pytest.approx(traces)
     assert plot.read_text().count("<!-- host-") >= 40

@@ -7,7 +7,7 @@ from ncsd import InputError
 from ncsd.cli.analysis import regress_inputs as inputs
 from ncsd.files import ColumnChoice, read_table
 from tests.solvers.regress_cases import related
-from tests.support import run_ncsd
+from tests.support import call_ncsd
 
 FEATURES = "host,p,q\na,1,0\nb,0,1\nc,1,1\nd,2,5\n"
 TARGETS = "host,s,t\nd,19,1\nc,13,\nb,11,1\na,12,1\n"  # s = 2p + q + 10
@@ -26,14 +26,14 @@ def test_saved_weights_predict_new_rows_by_name(write, tmp_path):
     features, targets = write("a.csv", FEATURES), write("b.csv", TARGETS)
     model, out, plot = tmp_path / "model.npz", tmp_path / "out.csv", tmp_path / "fit.pdf"
     fitting = ["--features", features, "--targets", targets, "--mu", 1e-5, "--intercept"]
-    run_ncsd("regress", *fitting, "--out", model, "--plot", plot)
+    call_ncsd("regress", *fitting, "--out", model, "--plot", plot)
     new = [
         "--features",
         write("new.csv", "host,q,p\nz,3,4\n"),
         "--targets",
         write("c.csv", "s\n20\n"),
     ]
-    done = run_ncsd("regress", "--weights", model, *new, "--out", out, "--json")
+    done = call_ncsd("regress", "--weights", model, *new, "--out", out, "--json")
     table = read_table(out)
     assert (table.row_names, table.column_names) == (("z",), ("s", "t"))
     assert table.values[0] == pytest.approx([21, 1], abs=1e-3)
@@ -46,9 +46,9 @@ def test_a_table_is_the_bare_matrix_and_a_short_run_says_so(tmp_path):
     data, out = tmp_path / "data.npz", tmp_path / "weights.npy"
     np.savez(data, X=features, Y=targets)
     flags = ["--features", data, "--targets", data, "--out", out, "--json"]
-    assert json.loads(run_ncsd("regress", *flags).stdout)["validation_error"] < 0.02
+    assert json.loads(call_ncsd("regress", *flags).stdout)["validation_error"] < 0.02
     assert features @ np.load(out) == pytest.approx(targets, abs=0.05)
-    done = run_ncsd("regress", *flags, "--mu", 1, "--method", "papg", "--max-iterations", 1)
+    done = call_ncsd("regress", *flags, "--mu", 1, "--method", "papg", "--max-iterations", 1)
     assert json.loads(done.stdout)["converged"] is False
     assert "did not converge" in done.stderr
 
@@ -109,12 +109,14 @@ def test_one_file_holds_both_and_each_target_is_scored(write, tmp_path):
     rows = zip(p, p / 1e4 + q * 1e3 + 5, q, noise, strict=True)
     data = write("a.csv", "p,s,q,t,note\n" + "".join(f"{a},{b},{c},{d},x\n" for a, b, c, d in rows))
     flags = ["--features", data, "--target-columns", "s,t", "--skip-columns", "note", "--json"]
-    done = run_ncsd("regress", *flags, "--standardise", "--out", tmp_path / "w.csv")
+    done = call_ncsd("regress", *flags, "--standardise", "--out", tmp_path / "w.csv")
     scores = json.loads(done.stdout)["r_squared"]
     assert scores["s"] > 0.9
     assert scores["t"] < 0.05
     assert read_table(tmp_path / "w.csv").row_names == ("p", "q", "(intercept)")
-    done = run_ncsd("regress", *flags, "--weights", tmp_path / "w.csv", "--out", tmp_path / "o.csv")
+    done = call_ncsd(
+        "regress", *flags, "--weights", tmp_path / "w.csv", "--out", tmp_path / "o.csv"
+    )
     assert json.loads(done.stdout)["r_squared"]["s"] > 0.9
 
 

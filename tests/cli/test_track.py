@@ -6,7 +6,7 @@ import numpy as np
 
 from ncsd.solvers.grouse import Tracker
 from tests.solvers.low_rank_cases import subspace, vectors
-from tests.support import NCSD, run_ncsd
+from tests.support import NCSD, call_ncsd, run_ncsd
 
 RNG = np.random.default_rng(0)
 ROWS = np.vstack([vectors(RNG, subspace(RNG, 30, 2), 300, 0.6) for _ in range(2)])
@@ -18,7 +18,7 @@ def line(row):
 
 def test_a_file_is_filled_and_its_change_reported(tmp_path):
     (tmp_path / "in.csv").write_text("".join(map(line, ROWS)))
-    done = run_ncsd("track", "in.csv", "--rank", 2, "--out", "out.npy", "--json", cwd=tmp_path)
+    done = call_ncsd("track", "in.csv", "--rank", 2, "--out", "out.npy", "--json", cwd=tmp_path)
     summary, tracker = json.loads(done.stdout), Tracker(30, 2)
     assert (summary["vectors"], summary["changes"]) == (600, 1)
     assert 300 < summary["changed_at"][0] <= 320
@@ -46,7 +46,7 @@ def test_a_pipe_is_answered_line_by_line_and_a_signal_keeps_the_state(tmp_path):
 def test_a_bad_row_is_named_and_the_old_output_kept(tmp_path):
     (tmp_path / "in.csv").write_text("1,2,3\n" * 50 + "1,two,3\n")
     (tmp_path / "out.csv").write_text("old")
-    done = run_ncsd("track", "in.csv", "--rank", 1, "--out", "out.csv", code=1, cwd=tmp_path)
+    done = call_ncsd("track", "in.csv", "--rank", 1, "--out", "out.csv", code=1, cwd=tmp_path)
     assert "line 51" in done.stderr
     assert (tmp_path / "out.csv").read_text() == "old"
 
@@ -54,11 +54,11 @@ def test_a_bad_row_is_named_and_the_old_output_kept(tmp_path):
 def test_the_rank_is_chosen_scored_drawn_and_kept(tmp_path):
     np.save(tmp_path / "in.npy", ROWS[:300])
     flags = ["in.npy", "--out", "out.npy", "--state", "state.npz", "--json"]
-    found = json.loads(run_ncsd("track", *flags, "--plot", "out.svg", cwd=tmp_path).stdout)
+    found = json.loads(call_ncsd("track", *flags, "--plot", "out.svg", cwd=tmp_path).stdout)
     assert (found["rank"], found["rank_chosen"], found["blended"]) == (2, True, False)
     assert found["held_out"]["error"] < 0.3 < 0.9 < found["held_out"]["column_means_error"]
     assert "chose rank 2" in (tmp_path / "out.svg").read_text()
-    again = json.loads(run_ncsd("track", *flags, "--non-negative", cwd=tmp_path).stdout)
+    again = json.loads(call_ncsd("track", *flags, "--non-negative", cwd=tmp_path).stdout)
     assert (again["rank"], again["rank_chosen"]) == (2, False)
     assert np.load(tmp_path / "out.npy")[np.isnan(ROWS[:300])].min() == 0
 

@@ -8,7 +8,7 @@ from ncsd.cli.analysis.plots import plot_traffic
 from ncsd.cli.analysis.traffic_inputs import read_loads, read_routing, read_zeros
 from ncsd.files import ColumnChoice, read_table
 from tests.solvers.traffic_cases import backbone
-from tests.support import run_ncsd
+from tests.support import call_ncsd
 
 LINKS = "from,to,weight\nb,a,1\na,b,1\nb,$c^$,2\n$c^$,b,2\n"
 LOADS = "time,a->b,B->$C^$,b-a,$c^$ -> b\n09:00,7,5,1,0\n09:10,14,10,2,0\n"
@@ -28,7 +28,7 @@ def files(tmp_path):
 def test_names_are_matched_in_any_order_and_kept(files, tmp_path):
     links, loads, zeros = files()
     out, plot = tmp_path / "out.csv", tmp_path / "out.svg"
-    done = run_ncsd(
+    done = call_ncsd(
         "traffic",
         "--routing",
         links,
@@ -59,7 +59,7 @@ def test_plain_arrays_and_a_run_cut_short(tmp_path):
     data, out = tmp_path / "in.npz", tmp_path / "out.npy"
     np.savez(data, routing=routing.toarray(), loads=truth @ routing.T, zeros=silent)
     flags = ["--routing", data, "--loads", data, "--zeros", data, "--out", out, "--json"]
-    done = run_ncsd("traffic", *flags, "--method", "slrr", "--max-iterations", 2)
+    done = call_ncsd("traffic", *flags, "--method", "slrr", "--max-iterations", 2)
     assert json.loads(done.stdout)["converged"] is False
     assert "3 of 3 intervals did not converge" in done.stderr
     assert np.load(out).shape == truth.shape
@@ -110,7 +110,7 @@ def test_errors_name_the_file_and_the_place(files, texts, message):
 
 def test_an_input_is_never_overwritten(files):
     links, loads, _ = files()
-    done = run_ncsd("traffic", "--routing", links, "--loads", loads, "--out", loads, code=1)
+    done = call_ncsd("traffic", "--routing", links, "--loads", loads, "--out", loads, code=1)
     assert "also an input" in done.stderr
     assert loads.read_text() == LOADS
 
