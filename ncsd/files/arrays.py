@@ -78,8 +78,10 @@ def choose_array(
     else:
         preferred = [key] if isinstance(key, str) else key or []
         fitting = [name for name in preferred if name in arrays][:1]
-        fitting = fitting or [name for name, a in arrays.items() if a.ndim in dimensions]
-        fitting = fitting or list(arrays)
+        tables = [name for name, a in arrays.items() if a.ndim in dimensions]
+        if source.format == "mat":  # where a vector has two dimensions too
+            tables = [name for name in tables if min(arrays[name].shape) > 1] or tables
+        fitting = fitting or tables or list(arrays)
     if len(fitting) == 1:
         return f"{source.label}:{fitting[0]}", arrays[fitting[0]]
     listed = ", ".join(f"{name!r} {values.shape}" for name, values in arrays.items())

@@ -74,7 +74,7 @@ def is_word(cell: str) -> bool:
 
 
 def unit_named(word: str) -> str | None:
-    return _UNIT_WORDS.get(word.strip().lower())
+    return _UNIT_WORDS.get(word.strip().removesuffix(".").lower())
 
 
 def unit_in(label: str) -> str | None:

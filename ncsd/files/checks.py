@@ -88,20 +88,35 @@ def check_mesh(label: str, names: Sequence[str], measured: Bools, *, spelling: b
 
 
 def check_serials(label: str, values: Floats, names: Sequence[str]) -> None:
-    """Whole numbers in even steps, or under a header for ids, label the rows."""
+    """Whole numbers label the rows if they go in even steps or stand under a header for ids.
+
+    So does a first column that alone repeats no number, if it rises or its numbers are alike.
+    """
     if len(values) < 8:
         return
     top = values[:_SAMPLED]
     whole = (top == np.round(top)).all(axis=0) & (np.abs(top) < 2**53).all(axis=0)
-    steps = np.diff(np.where(whole, top, 0), axis=0)
+    top = np.where(whole, top, 0)
+    steps = np.diff(top, axis=0)
     even = (steps == steps[0]).all(axis=0) & (steps[0] > 0)
     even &= even.sum() <= min(2, len(names) // 2)  # more are hardly labels
+    distinct = np.asarray(np.diff(np.sort(top, axis=0), axis=0).all(axis=0))
+    close = (top.min(axis=0) >= 1000) & (top.max(axis=0) < 2 * top.min(axis=0))
+    if len(top) >= 20 and len(names) > 1 and not distinct[1:].any():
+        even[0] |= distinct[0] and (close[0] or (steps[:, 0] > 0).all())
     if serials := [
         names[at] for at in np.flatnonzero(whole).tolist() if even[at] or names_ids(names[at])
     ]:
         doubt(
             f"{label}: column {listed(serials)} looks like ids or times, but is used as data: "
             "if it labels the rows, give --columns id=NAME or --skip-columns NAME"
+        )
+
+
+def check_counters(label: str, values: Floats) -> None:
+    if are_counters(values):
+        doubt(
+            f"{label}: the columns only rise; if they are counters, fill their differences instead"
         )
 
 

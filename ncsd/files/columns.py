@@ -65,4 +65,5 @@ def _id_columns(layout: Layout, sample: Sequence[Sequence[str]]) -> list[int]:
         if at != layout.name_column
         and holds_labels(header, [r[at] for r in rows if not is_missing(r[at])], first=at == 0)
     ]
+    found.sort(key=lambda at: -len({row[at] for row in rows}))  # the first will name the rows
     return found if len(found) < len(layout.columns) else []

@@ -26,6 +26,7 @@ _FORMS = (
     "them), MatrixMarket, and a sparse matrix in .mat or in SciPy's .npz"
 )
 _FLOAT = re.compile(r"[0-9]+\.[0-9]+(e[-+][0-9]+)?")
+_OTHER_SEPARATOR = re.compile(r"[,;|\s]")  # beside which "::" is part of an IPv6 address
 _ITEMS = ("item", "movie", "product", "book", "song", "track", "artist", "business", "game")
 _ITEM_IDS = ("iid", "asin", "isbn", *(item + ending for item in _ITEMS for ending in ("", "id")))
 ENTRY_COLUMNS = {
@@ -65,7 +66,7 @@ def load_entries(path: PathLike, choice: ColumnChoice) -> Listed:
 
 def _tabbed(line: str) -> str:
     cells = line.split("::")
-    return "\t".join(cells) if len(cells) > 2 and all(map(is_number, cells)) else line
+    return "\t".join(cells) if len(cells) > 2 and not _OTHER_SEPARATOR.search(line) else line
 
 
 def _unheaded(sheet: Sheet, choice: ColumnChoice) -> Header:
@@ -121,7 +122,8 @@ def _of_arrays(source: Source) -> Listed:
     table: Any = as_floats(label, found)
     if table.ndim != 2:
         raise InputError(f"{label} has the shape {table.shape}: a matrix is needed")
-    rows, columns = np.nonzero(table)
+    gaps = np.isnan(table)
+    rows, columns = np.nonzero(~gaps if gaps.any() else table)
     return Listed(rows, columns, table[rows, columns], table.shape)
 
 

@@ -34,6 +34,7 @@ _BRACKETS = re.compile(r"[(\[{]\s*(?:in\s+)?([^)\]}]*)")
 _ID_WORDS = frozenset({"id", "uid", "uuid", "guid", "identifier"})
 _SERIAL_WORDS = frozenset({"no", "nr", "num", "number", "key", "code", "idx", "index", "sku"})
 _TIME_WORDS = frozenset({"ts", "timestamp", "epoch", "unixtime", "datetime"})
+_UNIX_DIGITS = 9
 
 Spellings = Mapping[str, Sequence[str]]
 
@@ -47,7 +48,9 @@ def split_header(cell: str) -> tuple[tuple[str, ...], str | None]:
     """A header's words, and its unit as it is written: ``avgRtt (µs)`` is avg, rtt and µs."""
     cell, unit = cell[:200], None
     if brackets := _BRACKETS.search(cell):
-        cell, unit = cell[: brackets.start()], brackets[1].strip() or None
+        inner = re.findall(r"[^\W_]+", cell[brackets.start() :]) if "/" not in brackets[1] else []
+        unit = next(filter(_is_unit, reversed(inner)), brackets[1].strip() or None)
+        cell = cell[: brackets.start()]
     words: list[str] = []
     for part in re.findall(r"[^\W_]+", cell):
         fused = _FUSED.fullmatch(part.lower())
@@ -95,11 +98,12 @@ def holds_labels(header: str, cells: Sequence[str], *, first: bool) -> bool:
     words = split_header(header)[0]
     if not words or ">" in header or not cells or not all(map(str.isdigit, cells)):
         return False
+    ordered = sorted(cells, key=lambda cell: (len(cell), cell)) == list(cells)
     if names_ids(header):
-        return True
+        unsure = "per" in words or _TIME_WORDS.intersection(words[:-1])  # "faults per epoch"
+        return not unsure or ordered or min(map(len, cells)) >= _UNIX_DIGITS
     if not first or len(cells) < 5 or len(set(cells)) < len(cells):
         return False
-    ordered = sorted(cells, key=lambda cell: (len(cell), cell)) == list(cells)
     alike = len(set(map(len, cells))) == 1 and len(cells[0]) > 3
     serial = words[-1] in _SERIAL_WORDS or words[-1].endswith("id")
     return (serial and (ordered or alike)) or (ordered and words[-1] in ("t", "time", "date"))

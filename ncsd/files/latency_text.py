@@ -43,7 +43,7 @@ def latency_of_text(sheet: Sheet, unit: str | None, choice: ColumnChoice) -> Mea
     rtt = mark_lost(records.numbers["rtt"], lambda row: records.where(row, "rtt"))
     written = records.units.get("rtt")
     stated = (
-        unit_of_rows(records, "rtt", unit_named, MS_PER_UNIT)
+        unit_of_rows(records, ["rtt"], unit_named, MS_PER_UNIT)
         or unit_named(written or "")
         or _stated_unit([header.cells[header.columns["rtt"]], *records.titles])
     )

@@ -7,7 +7,9 @@ MAX_JSON_BYTES = 1 << 28  # also of XML and of a workbook: parsed, they take ten
 MAX_LINE_CHARACTERS = 1 << 24
 MAX_LINES = 30_000_000  # every pair of 5,000 hosts, a row each
 MAX_VALUES = 1 << 27  # 1 GiB of float64
-MAX_SHEET_CELLS = 1 << 24
+MAX_SHEET_CELLS = 1 << 24  # also of a graph's edges by their attributes
+MAX_SHEET_ROWS = 1 << 20  # Excel's own
+MAX_XML_TAGS = 5_000_000
 MAX_HOSTS = 10_000
 MAX_NAME_CHARACTERS = 253
 

@@ -24,6 +24,8 @@ PAIR_COLUMNS = {
         *_TIMES,
         "round trip time",
         "round trip",
+        "ping time",
+        "response time",
         *(
             spelling
             for statistic in ("median", "p50", "avg", "average", "mean", "min")

@@ -26,6 +26,7 @@ _FORMS = (
     "from,to,range rows or a table with the points' names on both sides (as CSV, Markdown or "
     ".xlsx), and a square array in MatrixMarket, .mat, .npy or .npz"
 )
+_MARKED = re.compile(r"(.+?) ?[(\[](\w+)[)\]]")  # a point's name and a unit, as in "door (cm)"
 _ENDS = {
     "from": (
         *END_COLUMNS["from"],
@@ -104,7 +105,16 @@ def _of_square(label: str, square: Measured, captions: Sequence[str]) -> RangeLi
         raise InputError(f"{label} has the shape {square.rtt.shape}: ranges are points x points")
     seen = np.isfinite(square.rtt) & ~np.eye(len(square.rtt), dtype=bool)
     names = square.names or [f"host-{index}" for index in range(len(seen))]
-    return RangeList(names, np.argwhere(seen), square.rtt[seen], length_in(captions))
+    pairs, unit = np.argwhere(seen), length_in(captions)
+    marked = {name: m for name in names if (m := _MARKED.fullmatch(name)) and length_named(m[2])}
+    if len(units := {length_named(match[2]) for match in marked.values()}) > 1:
+        raise InputError(f"{label} has columns in different units: use one")
+    if len(marked) > 1:
+        bare = [marked[name][1] if name in marked else name for name in names]
+        numbers = {name: at for at, name in enumerate(dict.fromkeys(bare))}
+        pairs = np.array([numbers[name] for name in bare])[pairs]
+        names, unit = list(numbers), units.pop()
+    return RangeList(names, pairs, square.rtt[seen], unit)
 
 
 def _of_records(records: NamedColumns, cell_units: Sequence[str]) -> RangeList:
@@ -118,7 +128,7 @@ def _of_records(records: NamedColumns, cell_units: Sequence[str]) -> RangeList:
     records.refuse_numbers("range", looped, "a point's range to itself is 0")
     unit = (
         next(iter(cell_units), None)
-        or unit_of_rows(records, "range", length_named, METRES_PER_UNIT)
+        or unit_of_rows(records, ["range"], length_named, METRES_PER_UNIT)
         or records.units.get("range")
         or length_in(records.titles)
     )

@@ -154,20 +154,29 @@ def records_of(sheet: Sheet, header: Header, text: Sequence[str]) -> NamedColumn
 
 
 def unit_of_rows(
-    records: NamedColumns, role: str, named: Callable[[str], str | None], sizes: Mapping[str, float]
+    records: NamedColumns,
+    roles: Sequence[str],
+    named: Callable[[str], str | None],
+    sizes: Mapping[str, float],
 ) -> str | None:
-    """Where a column gives each row's unit, bring ``role`` to the first of them, and return it."""
-    words, values = records.text.get("unit", []), records.numbers[role]
+    """Where a column gives each row's unit, bring ``roles`` to the first of them, and return it."""
+    words = records.text.get("unit", [])
     if not any(words):
         return None
     units = {word: named(word) for word in dict.fromkeys(words)}
-    for row in np.flatnonzero(~np.isnan(values)) if None in units.values() else ():
-        if units[word := words[int(row)]] is None:
-            place = records.where(int(row), "unit")
-            raise InputError(f"{place}: {quoted(word)} is none of the units {', '.join(sizes)}")
     first = next(filter(None, units.values()), None)
+    given = ~np.isnan(records.numbers[roles[0]])
+    for row in np.flatnonzero(given).tolist() if None in units.values() else ():
+        if units[words[row]] is None:
+            place = records.where(row, "unit")
+            problem = f"{place}: {quoted(words[row])} is none of the units {', '.join(sizes)}"
+            if first:
+                raise InputError(problem)
+            doubt(f"{problem}, so the column is left out")
+            break
     if first:
-        values *= [sizes[units[word] or first] / sizes[first] for word in words]
+        for role in roles:
+            records.numbers[role] *= [sizes[units[word] or first] / sizes[first] for word in words]
     return first
 
 

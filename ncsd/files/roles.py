@@ -35,6 +35,9 @@ def find_header(
         if not all(settled.values()) or (given and any(map(is_number, cells))):
             continue
         columns = column_roles(cells, wanted, choice)
+        letters = all(len(cells[at]) == 1 for found in columns.values() for at in found)
+        if letters and any(map(is_number, cells)) and {"from", "to"} <= columns.keys():
+            continue  # a,b,3 is a link between two nodes, though a,b,weight is a header
         if columns and all(role in columns for role in required):
             if choice.keep:
                 picked = choice.picked(sheet.label, cells)

@@ -133,7 +133,10 @@ def test_any_labels_can_name_the_ends(saved):
         ('[{"from": "a", "to": "b", "took": 1}]', "'took'.*--columns rtt=NAME"),
         ("node 1\nnode 2\n1,2 5\n1,3 5\n1 4\n", "line 5: '1 4' is not"),
         ("T\n\n| from | to | rtt |\n|-|-|-|\n| a | b | x |\n", "line 5, column 3"),
-        ("from,to,rtt,unit\na,b,1,ticks\n", "line 2, column 4.*'ticks' is none of the units"),
+        (
+            "from,to,rtt,unit\na,b,1,ticks\nb,a,1,s\n",
+            "line 2, column 4.*'ticks' is none of the units",
+        ),
         ('<!DOCTYPE g [<!ENTITY a "b">]>\n<graphml/>', "entities"),
         ("<graphml><graph>", "not valid XML"),
         ("%%MatrixMarket matrix coordinate real general\n2 2 1\n3 1 5\n", "not valid Matrix"),

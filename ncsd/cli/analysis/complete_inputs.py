@@ -7,7 +7,7 @@ import numpy as np
 from ncsd.cli.analysis.options import ColumnFlags
 from ncsd.cli.terminal import warn
 from ncsd.files import RowStream, Table, has_columns, load_table, stream_rows
-from ncsd.files.checks import are_counters
+from ncsd.files.checks import check_counters
 from ncsd.files.entries import ENTRY_COLUMNS, Listed, load_entries
 from ncsd.files.table import TABLE_FORMS
 from ncsd.solvers.arrays import Floats
@@ -26,8 +26,8 @@ def read_gapped(file: str, picks: ColumnFlags) -> Table:
             )
         elif is_list or (table and _are_entries(table.values)):
             warn(f"{file} looks like a list of entries, but is read as a table: add --sparse")
-    if not is_list and are_counters(table.values):
-        warn(f"{file}: the columns only rise; if they are counters, fill their differences instead")
+    if not is_list:
+        check_counters(file, table.values)
     return table
 
 

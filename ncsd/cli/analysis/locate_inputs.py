@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ncsd.files import ColumnChoice, NamedColumns, has_columns, load_latency, re
 from ncsd.files.cells import MS_PER_UNIT, unit_named
 from ncsd.files.headers import METRES_PER_UNIT, length_named
 from ncsd.files.ranges import length_in, load_ranges
+from ncsd.files.records import unit_of_rows
 from ncsd.solvers.arrays import Floats, Ints
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ _ANCHOR_ALIASES = {
     "lat": ("latitude",),
     "lon": ("longitude", "lng", "long"),
 }
+_ANCHOR_FORMS = "name,x,y or name,x,y,z or name,lat,lon rows, as CSV, Markdown or .xlsx"
 _HOSTS_A_REQUEST = 1_000
 _ANCHORS_A_REQUEST = 300
 _MAX_FLEET = 4_000
@@ -58,16 +60,19 @@ class Measurements:
 
 
 def read_anchors(path: Path, choice: ColumnChoice | None = None) -> Anchors:
+    roles = choice and choice.only_roles()
+    how: dict[str, Any] = {"choice": roles, "key": "anchors", "accepted": _ANCHOR_FORMS}
+    # Eastings, heights and units beside a latitude are of no use, and may hold anything.
+    on_earth = has_columns(path, "lat", "lon", aliases=_ANCHOR_ALIASES, **how)
+    on_earth = on_earth and not has_columns(path, "x", "y", **how)
     every = ("x", "y", "lat", "lon")
     records = read_records(
         path,
-        text=("name", "unit"),
-        numbers=every,
-        optional=(*every, "z", "unit"),
+        text=("name",) if on_earth else ("name", "unit"),
+        numbers=every[2:] if on_earth else every,
+        optional=() if on_earth else (*every, "z", "unit"),
         aliases=_ANCHOR_ALIASES,
-        choice=choice and choice.only_roles(),
-        key="anchors",
-        accepted="name,x,y or name,x,y,z or name,lat,lon rows, as CSV, Markdown or .xlsx",
+        **how,
     )
     complete = [axes for axes in (every[:2], every[2:]) if set(axes) <= set(records.numbers)]
     if len(complete) != 1:
@@ -88,13 +93,12 @@ def read_anchors(path: Path, choice: ColumnChoice | None = None) -> Anchors:
 def _in_one_unit(path: Path, anchors: Anchors) -> Anchors:
     """That of the first axis which states one. It also serves the axes that state none."""
     records = anchors.records
-    if len(of_rows := set(records.text.get("unit", [])) - {""}) > 1:
-        raise InputError(f"{path} has the units {' and '.join(sorted(of_rows))}: use one")
-    stated = [_length(path, records.units.get(axis)) for axis in anchors.axes]
-    unit = _length(path, next(iter(of_rows), None)) or length_in(records.titles)
-    unit = next(filter(None, stated), unit)
+    of_rows = unit_of_rows(records, anchors.axes, length_named, METRES_PER_UNIT)
+    stated = [of_rows or _length(path, records.units.get(axis)) for axis in anchors.axes]
+    unit = next(filter(None, stated), length_in(records.titles))
     scales = [_ratio(own or unit, unit) for own in stated]
-    return replace(anchors, places=anchors.places * scales, unit=unit)
+    places = np.column_stack([records.numbers[axis] for axis in anchors.axes])
+    return replace(anchors, places=places * scales, unit=unit)
 
 
 def with_heights(anchors: Anchors, path: Path) -> Anchors:

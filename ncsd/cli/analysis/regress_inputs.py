@@ -49,7 +49,9 @@ def read_samples(
         return read_features(features_path, choice), None
     shared = os.path.realpath(targets_path) == os.path.realpath(features_path)
     features = read_features(features_path, replace(choice, skip=choice.skip + wanted * shared))
-    targets = _load_targets(targets_path, replace(choice, keep=wanted))
+    targets = _load_targets(
+        targets_path, replace(choice if shared else choice.only_roles(), keep=wanted)
+    )
     if not shared:
         features, targets = _keyed(features, targets)
     targets = _lined_up(targets, targets_path, features, features_path)

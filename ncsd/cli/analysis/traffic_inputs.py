@@ -20,10 +20,10 @@ from ncsd.files import (
     has_columns,
     load_table,
     read_records,
-    read_table,
 )
 from ncsd.files.checks import are_counters, check_names
 from ncsd.files.forms import BOTH_WAYS
+from ncsd.files.headers import names_ids
 from ncsd.files.pairs import END_COLUMNS
 from ncsd.solvers.arrays import Bools, Floats, Ints
 from ncsd.solvers.traffic import route_links
@@ -75,7 +75,7 @@ def read_routing(path: Path, both_ways: bool, choice: ColumnChoice | None = None
         return _routing_of_links(path, both_ways, roles)
     if both_ways:
         raise InputError(f"--both-ways needs a list of links, but {path} has no from,to header")
-    table = load_table(path, ColumnChoice(), key="routing", accepted=_FORMS)
+    table = load_table(path, ColumnChoice(find_ids=False), key="routing", accepted=_FORMS)
     wrong = (table.values < 0) | (table.values > 1 + 1e-6)
     matching.refuse_cells(table, wrong, "a pair's share on a link is between 0 and 1")
     if table.row_names:
@@ -165,7 +165,8 @@ def read_loads(
     path: Path, routing: Routing, choice: ColumnChoice | None = None, counters: bool = False
 ) -> tuple[Floats, Sequence[str] | None]:
     """Intervals x the routing's links, and the intervals' labels."""
-    table = load_table(path, choice or ColumnChoice(), key="loads")
+    find_ids = not any(map(names_ids, [*(routing.nodes or ()), *(routing.links or ())]))
+    table = load_table(path, replace(choice or ColumnChoice(), find_ids=find_ids), key="loads")
     matching.refuse_cells(table, table.values < 0, "a load cannot be negative")
     values, links = table.values, routing.shares.shape[0]
     if np.isnan(values).all():
@@ -249,7 +250,7 @@ def _are_positions(names: Sequence[str], known: Sequence[str]) -> bool:
 
 def read_zeros(path: Path, routing: Routing) -> tuple[Bools, Routing]:
     """The S x S silent pairs, and the routing with the nodes' names if only this file has them."""
-    table = read_table(path, key=("zeros", "silent"))
+    table = load_table(path, ColumnChoice(find_ids=False), key=("zeros", "silent"))
     marks, count = np.nan_to_num(table.values), routing.node_count
     matching.refuse_cells(table, (marks != 0) & (marks != 1), "1 marks a silent pair and 0 others")
     if marks.shape != (count, count):

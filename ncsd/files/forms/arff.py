@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from ncsd import InputError
 from ncsd.files import limits
-from ncsd.files.forms import Rows
+from ncsd.files.forms import Rows, as_header
 
 NAME = "ARFF"
 _QUOTED = r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
@@ -27,7 +27,7 @@ def rows(label: str, lines: Iterator[str]) -> Rows:
             values = _tokens(attribute[2]) if attribute[2].startswith("{") else []
             zeros.append(values[0] if values else "0")
         elif line.lower().startswith("@data"):
-            yield number, names
+            yield number, as_header(names)
             break
     else:
         raise InputError(f"{label} starts as ARFF, but has no @data line")

@@ -14,13 +14,13 @@ from ncsd.files.source import Source
 
 _FORMS = (arff, graphml, king, markdown, sndlib)
 _UNREAD = {
-    r"[^\s,;\"]+ +: +([-0-9. ]+$|xmt/rcv|\[[0-9]+\],)": (
+    r"[^\s,;\"]+ +: +(((-|[0-9.]+)( +|$))+(\n\S+ +: |\Z)|xmt/rcv|\[[0-9]+\],)": (
         "fping's output, which has one source only: gather every host's as from,to,rtt rows"
     ),
-    r"PING \S+ ?\(|[0-9]+ bytes from |traceroute to |HOST: .* Loss%": (
+    r"PING \S+ ?\(.* bytes|[0-9]+ bytes from |traceroute to |HOST: .* Loss%": (
         "the output of ping or traceroute, which has one source only"
     ),
-    r"graph\s*\[": "a GML graph",
+    r"graph\s*\[\s*($|\w+\s+\S)": "a GML graph",
     r"(strict )?(di)?graph\b[^,;]*\{": "a Graphviz graph",
     r'[\w:]*\{\w+="': "in Prometheus's text format: save the JSON that /api/v1/query answers",
 }

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import chain, pairwise
 
-from ncsd.files.forms import Rows
+from ncsd.files.forms import Rows, as_header
 from ncsd.files.notes import doubt
 
 NAME = "a Markdown table"
@@ -21,7 +21,7 @@ def rows(label: str, lines: Iterator[str]) -> Rows:
     numbered = enumerate(lines, 1)
     for (number, line), (_, following) in pairwise(numbered):
         if "|" in line and _is_rule(following):
-            yield number, _cells(line)
+            yield number, as_header(_cells(line))
             break
         if line.strip():
             yield number, line

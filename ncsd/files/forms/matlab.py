@@ -1,7 +1,9 @@
 """The matrices of a MATLAB .mat up to version 7, through SciPy."""
 
 import math
+import struct
 import warnings
+import zlib
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from ncsd.files import limits
 from ncsd.files.source import Source
 
 _FOR_EACH_HOST = ("names", "lat", "lon")
+_HEADER_BYTES, _COMPRESSED = 128, 15  # of the MAT-file format, level 5
+_PIECE_BYTES = 1 << 14
 
 
 def arrays(source: Source) -> dict[str, NDArray[Any]]:
@@ -19,6 +23,7 @@ def arrays(source: Source) -> dict[str, NDArray[Any]]:
 
     stream: Any = source.stream  # SciPy's stubs know only of paths
     try:
+        _refuse_bomb(source)
         with warnings.catch_warnings(action="ignore"):
             shapes = {
                 name: shape
@@ -45,3 +50,18 @@ def arrays(source: Source) -> dict[str, NDArray[Any]]:
     if not found:
         raise InputError(f"{source.label} has no matrix outside a struct or a cell: save it alone")
     return found
+
+
+def _refuse_bomb(source: Source) -> None:
+    """A variable's shape does not bound what it unpacks to: one cell may hold anything."""
+    stream, size = source.stream, 0
+    order = "<" if stream.read(_HEADER_BYTES).endswith(b"IM") else ">"
+    while len(tag := stream.read(8)) == 8:
+        kind, left = struct.unpack(f"{order}II", tag)
+        unpacker = zlib.decompressobj()
+        while piece := stream.read(min(left, _PIECE_BYTES)):
+            left -= len(piece)
+            size += len(unpacker.decompress(piece) if kind == _COMPRESSED else piece)
+            if size > limits.MAX_BYTES:
+                raise limits.too_large(f"{source.label}, unpacked,", limits.MAX_BYTES, "bytes")
+    stream.seek(0)

@@ -3,17 +3,18 @@
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ncsd import InputError
 from ncsd.files import limits
 from ncsd.files.forms import Rows
+from ncsd.files.forms.markup import refuse_entities
 from ncsd.files.notes import doubt, listed
 from ncsd.files.source import Source
 
 NAME = "an Excel sheet"
-_UNSAVED_RESULT = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>')
+_UNSAVED_RESULT = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(<v ?/>|<v></v>)?</c>')
 
 
 def rows(source: Source, key: str | Sequence[str] | None) -> tuple[str, Rows]:
@@ -41,12 +42,15 @@ def _check_archive(source: Source) -> None:
     with zipfile.ZipFile(source.stream) as archive:
         if sum(member.file_size for member in archive.infolist()) > limits.MAX_JSON_BYTES:
             raise limits.too_large(f"{source.label}, unpacked,", limits.MAX_JSON_BYTES, "bytes")
-        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-        if any(b"</f>" in xml and _UNSAVED_RESULT.search(xml) for xml in map(archive.read, sheets)):
-            doubt(
-                f"{source.label} has formulas whose results were never saved, and they count as "
-                "blank: open it in a spreadsheet and save it"
-            )
+        unsaved = False
+        for xml in map(archive.read, archive.infolist()):
+            refuse_entities(source.label, xml)
+            unsaved = unsaved or bool(b"</f>" in xml and _UNSAVED_RESULT.search(xml))
+    if unsaved:
+        doubt(
+            f"{source.label} has formulas whose results were never saved, and they count as "
+            "blank: open it in a spreadsheet and save it"
+        )
 
 
 def _choose(source: Source, sheets: Sequence[Any], keys: Sequence[str]) -> Any:
@@ -60,7 +64,7 @@ def _choose(source: Source, sheets: Sequence[Any], keys: Sequence[str]) -> Any:
         titles = listed([sheet.title for sheet in sheets])
         raise InputError(f"{source.label} has no sheet '{source.member}': it has {titles}")
     shown = (sheet for sheet in sheets if sheet.sheet_state == "visible")
-    filled = [s for s in shown if any(c is not None for row in s.values for c in row)] or sheets[:1]
+    filled = [sheet for sheet in shown if _is_filled(source.label, sheet)] or sheets[:1]
     if others := [sheet.title for sheet in filled[1:]]:
         doubt(
             f"{source.label}: the sheet '{filled[0].title}' is read, and not {listed(others)}: "
@@ -69,17 +73,29 @@ def _choose(source: Source, sheets: Sequence[Any], keys: Sequence[str]) -> Any:
     return filled[0]
 
 
+def _values(label: str, sheet: Any) -> Iterator[Sequence[object]]:
+    """openpyxl makes up every blank row and cell before one that the file has, so they count."""
+    width = 1
+    for count, values in enumerate(sheet.values, 1):
+        width = max(width, len(values))
+        if count > limits.MAX_SHEET_ROWS:
+            raise limits.too_large(label, limits.MAX_SHEET_ROWS, "rows")
+        if count * width > limits.MAX_SHEET_CELLS:
+            raise limits.too_large(label, limits.MAX_SHEET_CELLS, "cells")
+        yield values
+
+
+def _is_filled(label: str, sheet: Any) -> bool:
+    return any(cell is not None for row in _values(label, sheet) if row for cell in row)
+
+
 def _cells(label: str, sheet: Any) -> list[list[str]]:
     table: list[list[str]] = []
-    width = 1
-    for values in sheet.values:
+    for values in _values(label, sheet):
         row = list(map(_text, values))
         while row and not row[-1]:
             row.pop()
         table.append(row)
-        width = max(width, len(row))
-        if len(table) * width > limits.MAX_SHEET_CELLS:
-            raise limits.too_large(label, limits.MAX_SHEET_CELLS, "cells")
     while table and not table[-1]:
         table.pop()
     return table
