@@ -42,7 +42,7 @@ def test_the_examples_run(page, tmp_path):
     }
     script = script_of(page, ports)
     script = re.sub(
-        r"ncsd (rtt|nearest|hosts|status|export|place|detour|target \w+)\b(?!.*--url)",
+        r"ncsd (rtt|nearest|hosts|status|summary|events|export|place|detour|target \w+)\b(?!.*--url)",
         rf"\g<0> --url 127.0.0.1:{ports[0]}",
         script,
     )

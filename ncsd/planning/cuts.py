@@ -32,6 +32,8 @@ _NEW_S = 45.0
 # of the last so many seconds, whichever are more.
 _HEALED = 0.8, 8, 10.0
 _MAX_OPEN = 10_000
+# Answers from just before a cut may be reported this much later than its first losses.
+_LATE_S = 4.0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -131,6 +133,7 @@ class CutFinder:
         self.recovered = self.freed.difference(*(cut.sides for cut in found))
         left &= ~incidents.between_any(before, probes)
         for sides, age_s in self._candidates(failures, left, probes):
+            age_s -= min(_LATE_S, age_s / 2)
             evidence = failures.evidence(age_s, left)
             if len(found) < MAX_CUTS and _is_proven(sides, failures, probes):
                 cut = Cut(now - age_s, now, checker=Checker(self._rng, proven=True))

@@ -72,10 +72,14 @@ class Probes:
 
     @cached_property
     def counted(self) -> Bools:
-        """The probes that tell of loss. Losses count once an answer shows that they were no cut."""
-        of = self.pairs.of
-        order, dead = np.arange(len(of)), self.last(self.failures >= DEAD_AFTER)
-        found: Bools = (dead[of] < order) & (order <= self.last_answered[of]) & ~self.excused
+        """The probes that tell of loss. Losses count once a later probe that goes the same way is
+        answered, which shows that they were no cut.
+        """
+        way = 2 * self.pairs.of + (self.source > self.target)
+        order, (dead, answered) = np.arange(len(way)), np.full((2, 2 * len(self.pairs.a)), -1)
+        for last, among in (dead, self.failures >= DEAD_AFTER), (answered, self.failures == 0):
+            np.maximum.at(last, way[among], order[among])
+        found: Bools = (dead[way] < order) & (order <= answered[way]) & ~self.excused
         return found
 
     def last(self, among: Bools) -> Ints:

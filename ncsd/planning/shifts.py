@@ -19,6 +19,7 @@ _STEADY = 0.05
 _ALIKE = 0.4
 _NEW_S = 120.0
 _SEEDS = 3
+_LARGE = 3
 # For this long, pairs that are only now measured again count as part of a shift that was told.
 _KEPT_S = 3600.0
 _MAX_KEPT = 64
@@ -71,7 +72,7 @@ class ShiftFinder:
         for shift in found:
             if not shift.settled:
                 evidence = changes.evidence(shift.by_ms, now - shift.since, left)
-                sides = pruned(fit(by_place(shift.sides, probes), evidence), evidence)
+                sides = _fitted(by_place(shift.sides, probes), evidence)
                 if not _update(shift, sides, evidence, changes, probes, now):
                     continue
             core = np.array([name in shift.core for name in probes.names])
@@ -95,10 +96,17 @@ def _new(changes: _Changes, left: Bools, probes: Probes, now: float) -> Shift | 
     by_ms = float(np.quantile(changes.by_ms[own], 0.5, method="nearest"))
     age_s = float(np.median(changes.age_s[own & changes.like(by_ms)]))
     evidence = changes.evidence(by_ms, age_s, left)
-    sides = pruned(fit(seeded(seed, evidence, len(probes.names)), evidence), evidence)
+    sides = _fitted(seeded(seed, evidence, len(probes.names)), evidence)
     left &= ~(changes.like(by_ms) & (own | across(sides, a, b)))
     shift = Shift(now - age_s, now, by_ms=by_ms)
     return shift if _update(shift, sides, evidence, changes, probes, now) else None
+
+
+def _fitted(sides: Ints, evidence: PairEvidence) -> Ints:
+    """Routes also change pair by pair, so one pair does not put a host opposite a large group."""
+    sides = pruned(fit(sides, evidence), evidence)
+    large = np.count_nonzero(sides == 1) >= _LARGE
+    return pruned(sides, evidence, 1.0) if large and widened(sides, evidence) is sides else sides
 
 
 def _update(

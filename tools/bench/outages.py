@@ -114,25 +114,30 @@ def ripe():
         fleet = fleet or started(world, 0)
         fleet.world = world
         fleet.run(SLICE_S)
-        known = [each for each, _ in checked]
+        known = [each for each, *_ in checked]
         watcher = fleet.server.watcher
         for each in (*watcher.cuts.found, *watcher.shifts.found):
             if each.settled and each not in known:
-                checked.append((each, hour))
+                checked.append((each, hour, _pairs(each)))
     kinds = [each.kind for each in events(fleet)]
     for kind in sorted(set(kinds)):
         report(kind, kinds.count(kind))
-    for each, hour in sorted(checked, key=lambda found: -len(_pairs(found[0])[0]))[:8]:
-        rows, columns = _pairs(each)
-        now_ms = slices[hour][rows, columns]
+    borne_out = {"cuts": [], "shifts": []}
+    for rank, (each, hour, pairs) in enumerate(sorted(checked, key=lambda c: -len(c[2][0]))):
+        now_ms = slices[hour][pairs]
         if hasattr(each, "by_ms"):
-            changes = [
-                np.nanmedian(now_ms - slices[max(hour - n, 0)][rows, columns]) for n in (1, 2)
-            ]
-            shown = f"{each.by_ms:+.1f} ms; data: {changes[0]:+.1f} in 1 h, {changes[1]:+.1f} in 2"
+            # It may have been told an hour late, and only one direction may have changed.
+            changes = [slices[hour] - slices[max(hour - back, 0)] for back in (1, 2)]
+            ratios = [way[pairs] / each.by_ms for change in changes for way in (change, change.T)]
+            kind, share = "shifts", np.mean(np.nan_to_num(ratios).max(axis=0) > 0.5)
         else:
-            shown = f"cut; {np.mean(~(now_ms > 0)):.0%} have no RTT in the data"
-        print(f"  hour {hour}, {len(rows)} pairs: {shown}. {each.message}")
+            kind, share = "cuts", np.mean(~(now_ms > 0) & ~(slices[hour].T[pairs] > 0))
+        borne_out[kind].append(share)
+        if rank < 10:
+            print(f"  hour {hour}: the data has it in {share:.0%} of {len(now_ms)} pairs:")
+            print(f"    {each.message}")
+    for kind, shares in borne_out.items():
+        report(f"{kind} that the data has in most of their pairs", np.mean(np.array(shares) > 0.5))
 
 
 def _pairs(incident):

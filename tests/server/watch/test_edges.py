@@ -284,3 +284,36 @@ def test_no_forged_logbook_stops_the_watcher(hosts):
         for fault in (*server.watcher.cuts.found, *server.watcher.losses.found):
             assert fault.message
             assert len(set(fault.sides.values())) > 1
+
+
+def test_answers_that_are_reported_after_a_cuts_first_losses_keep_no_host_out_of_it():
+    server, east, west = Server(), ["e0", "e1", "e2", "e3"], ["w0", "w1", "w2", "w3"]
+    server.join(*east, *west, *"abcdefgh")
+    server.run(20)
+
+    def lost(count):
+        return lambda name: [
+            (peer, count)
+            for ours, theirs in ((east[1:], west), (west, east[1:]))
+            for peer in theirs * (name in ours)
+        ]
+
+    server.run(5, lost(1))
+    server.now += 2
+    server.renew("e0", [(peer, 0) for peer in (*west, "e1")])  # from just before the cut
+    for count in range(2, 6):
+        server.run(5, lost(count))
+    for count in 1, 2:
+        server.run(5, lambda name, n=count: [("w1", n)] * (name == "e0"))
+    records = server.registry.directory.records
+    assert server.registry.memory.is_suspect(records["e0"], records["w0"])
+
+
+def test_a_pair_that_fails_one_way_only_has_no_loss():
+    server = Server()
+    server.join("a", "b")
+    server.run(20)
+    for count in range(1, 6):
+        server.run(5, lambda name, n=count: [("b", n)] if name == "a" else [("a", 0)])
+    probes = server.registry.recent_probes().probes()
+    assert probes.quality(np.zeros(len(probes.source), int), 1).loss.tolist() == [0]
