@@ -4,6 +4,7 @@ import asyncio
 import struct
 from collections.abc import Iterator
 from pathlib import Path
+from typing import cast
 
 from aiohttp import WSMessage, WSMsgType, web
 from prometheus_client import Metric
@@ -88,7 +89,9 @@ class StreamRoutes:
         max_body_bytes=MAX_PUSH_BYTES,
         reply=StreamUpdates,
     )
-    async def push_vectors(self, name: str, body: Push, request: web.BaseRequest) -> web.Response:
+    async def push_vectors(
+        self, name: str, body: Push, request: web.BaseRequest | None = None
+    ) -> StreamUpdates | web.Response:
         """Fill vectors and learn from them, in order. A refused batch changes nothing."""
         kept = self._keeper.find(name)
         if (
@@ -96,6 +99,8 @@ class StreamRoutes:
             or self._waiting_entries >= MAX_WAITING_ENTRIES
         ):
             raise TooMany("vectors arrive faster than the node can take them; wait, and resend")
+        if request is None:  # a caller in Python gets the message itself
+            return cast(StreamUpdates, await self._learn(kept, body, MSGPACK))
         media = media_type(request.headers.get("Accept", ""))
         pieces = await self._push(kept, body, media)
         if sum(map(len, pieces)) < _LONG_FRAME_BYTES:
@@ -144,6 +149,10 @@ class StreamRoutes:
         return reply, WSMsgType.TEXT if media == JSON else WSMsgType.BINARY
 
     async def _push(self, kept: Kept, push: Push, media: str) -> list[bytes]:
+        reply = await self._learn(kept, push, media)
+        return reply if isinstance(reply, list) else await encoded(reply, media)
+
+    async def _learn(self, kept: Kept, push: Push, media: str) -> StreamUpdates | list[bytes]:
         vectors = max(len(push.vectors), 1)
         entries = vectors * kept.tracker.dimension
         self._waiting_pushes += 1
@@ -155,7 +164,7 @@ class StreamRoutes:
             self._waiting_entries -= entries
         self._vectors += vectors
         self._keeper.unsaved.set()
-        return reply if isinstance(reply, list) else await encoded(reply, media)
+        return reply
 
 
 async def _send(
