@@ -59,6 +59,7 @@ def test_the_entries_that_score_choose_nothing():
     assert (clean.model, clean.tried) == (other.model, other.tried)
     assert np.array_equal(clean.score.sample[:, 1:], other.score.sample[:, 1:])
     assert other.score.error > 0.9
+    assert min(clean.tried.values()) > 0.7 * clean.score.error  # nor are those that choose fitted
 
 
 @pytest.mark.parametrize("fill", [completed, tracked])
