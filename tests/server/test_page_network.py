@@ -12,6 +12,7 @@ from ncsd.server.watch import watcher
 from ncsd.service.tasks import background
 from ncsd.wire.sweep import SweepReport
 from tests.fleets import live_fleet
+from tests.listeners import Listener
 from tests.records import POSITIONS, register
 from tests.server.test_page import HTML_TAG, browser, fleet_of, report, rows, visiting
 
@@ -129,3 +130,16 @@ async def test_a_cut_and_loss_show_everywhere_under_whole_names(browser, monkeyp
             assert await page.evaluate("document.documentElement.scrollWidth") <= 340
             audit = await Axe().run(page, options={"preload": False})
             assert not audit.violations_count, audit.generate_report()
+
+
+async def test_a_target_is_marked_in_the_list_and_on_the_map(browser):
+    async with live_fleet(2, target_networks=("127.0.0.1",), lease_s=2) as fleet:
+        with Listener() as db:
+            await fleet.client.add_target("db", db.address)
+            await fleet.filled(3)
+            async with visiting(browser, fleet.url) as page:
+                row = page.locator("#hosts .rows button", has_text="db")
+                await expect(row.locator(".badge")).to_have_text("target")
+                await expect(page.locator(".dot.square")).to_have_count(1)
+                await row.click()
+                await expect(page.locator("#nearest .facts")).to_contain_text("target · ")

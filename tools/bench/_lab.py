@@ -106,8 +106,8 @@ class Lab(ExitStack):
         return f"{kind}{self._count}"
 
 
-def ping_ms(address, count=30, interval_s=0.2):
-    """The median RTT that ping sees."""
+def ping_ms(address, count=30, interval_s=0.2, pick=statistics.median):
+    """The median RTT that ping sees, or another pick of them."""
     command = program("ping"), "-n", "-c", str(count), "-i", str(interval_s), address
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return statistics.median(map(float, re.findall(r"time=([\d.]+)", output)))
+    return pick(map(float, re.findall(r"time=([\d.]+)", output)))

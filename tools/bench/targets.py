@@ -159,8 +159,19 @@ def delayed_link():
                     for probe, address in ("icmp", far.address), ("tcp", f"{far.address}:8000"):
                         client.add_target(probe, address)
                     until(lambda: all(each.answering for each in client.targets()))
-                    theirs = ping_ms(far.address, 50)
-                    for probe in "icmp", "tcp":
-                        ours = client.distance("near", probe).rtt_ms
-                        label = f"{probe}: {ours:.2f} ms, ping {theirs:.2f}; difference"
-                        report(label, 100 * abs(ours / theirs - 1), "%", at_most=5)
+                    _compare_with_ping(client, far.address)
+
+
+def _compare_with_ping(client, address):
+    """On a busy machine the link's own delay varies, and only the least RTTs can be compared."""
+    median_ms = ping_ms(address, 40)
+    resting = {probe: client.distance("near", probe).rtt_ms for probe in ("icmp", "tcp")}
+    least_ms = ping_ms(address, 90, 0.03, min)
+    for probe, resting_ms in resting.items():
+        fresh_ms = min(client.distance("near", probe, max_age_s=0).rtt_ms for _ in range(30))
+        for what, ours, theirs in (
+            ("at rest, and ping's median", resting_ms, median_ms),
+            ("least of 90, and ping's", fresh_ms, least_ms),
+        ):
+            label = f"{probe} {what}: {ours:.2f}, {theirs:.2f} ms"
+            report(label, 100 * abs(ours / theirs - 1), "%", at_most=5)
