@@ -16,6 +16,7 @@ from tests.support import ROOT, program
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(sh|python)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
+ASKING = r"rtt|nearest|hosts|status|summary|events|export|place|detour|target \w+"
 WITH_EXAMPLES = [page for page in PAGES if BLOCK.search(page.read_text())]
 
 
@@ -42,7 +43,7 @@ def test_the_examples_run(page, tmp_path):
     }
     script = script_of(page, ports)
     script = re.sub(
-        r"ncsd (rtt|nearest|hosts|status|summary|events|export|place|detour|target \w+)\b(?!.*--url)",
+        rf"ncsd ({ASKING})\b(?!.*--url)",
         rf"\g<0> --url 127.0.0.1:{ports[0]}",
         script,
     )

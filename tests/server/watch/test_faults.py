@@ -41,7 +41,8 @@ def test_a_cut_is_one_event_and_its_pairs_are_suspect_until_it_heals(pairs, word
     answers = fleet.answers(range(HOSTS))
     assert (answers.suspect & answers.measured).any(), "no stale measurement was put in doubt"
     assert not (answers.suspect & np.isinf(answers.rtt_ms)).any()
-    host, records = np.flatnonzero(pairs.any(axis=1))[0], fleet.server.records
+    mixed = answers.suspect.any(axis=1) & np.isinf(answers.rtt_ms).any(axis=1)
+    host, records = np.flatnonzero(mixed)[0], fleet.server.records
     ranked = fleet.server.distances.nearest(records[str(host)], records.values(), HOSTS, "auto")
     ranks = [2 * (each.rtt_ms is None) + each.suspect for each in ranked]
     assert (ranks, set(ranks)) == (sorted(ranks), {0, 1, 2})
