@@ -25,6 +25,8 @@ _ANSWER_WEIGHT = 3.0
 # A cut takes this many pairs. With as many losses as make each fail, it takes so many more.
 _FEWEST_PAIRS = 4
 _MORE_LOSSES = 8
+# A second side must report at least this share as many failing pairs as the first.
+_BOTH_SIDES = 0.15
 # Each look tries so many hosts as the seed of a new cut, by the failures of the last _NEW_S.
 _SEEDS = 4
 _NEW_S = 45.0
@@ -80,7 +82,7 @@ class _Failures:
         # A pair that has long failed is seldom retried, so the log may hold only its last loss.
         self.more = np.maximum(count, np.append(probes.failures, 0)[last]) - needed
         # One end may go on failing, as when the other is behind NAT, while the other gets through.
-        repeated = (count >= needed) | (answered < 0)
+        repeated = ((count >= needed) | (answered < 0)) & ~probes.one_way
         self.last_s = probes.ages_s(last)
         self.failing: Bools = np.isfinite(self.last_s) & repeated
         self.first_s, self.answered_s = np.zeros(len(answered)), probes.ages_s(answered)
@@ -194,7 +196,9 @@ def _is_proven(sides: Ints, failures: _Failures, probes: Probes) -> bool:
         or failures.more[cut].sum() < _MORE_LOSSES
     ):
         return False
-    telling = set(sides[probes.source[failures.losses & cut[probes.pairs.of]]].tolist())
+    told = probes.last_each_way(failures.losses & cut[probes.pairs.of])
+    counts = np.bincount(sides[probes.source[told[told >= 0]]])
+    telling = set(np.flatnonzero(counts >= _BOTH_SIDES * counts.max()).tolist())
     # A side that keeps no logbook has only its records to speak for it.
     mute = ~np.isin(sides, sides[np.unique(probes.source)])
     ends = np.unique(np.r_[failures.a[cut], failures.b[cut]])

@@ -75,18 +75,35 @@ class Probes:
         """The probes that tell of loss. Losses count once a later probe that goes the same way is
         answered, which shows that they were no cut.
         """
-        way = 2 * self.pairs.of + (self.source > self.target)
-        order, (dead, answered) = np.arange(len(way)), np.full((2, 2 * len(self.pairs.a)), -1)
-        for last, among in (dead, self.failures >= DEAD_AFTER), (answered, self.failures == 0):
-            np.maximum.at(last, way[among], order[among])
-        found: Bools = (dead[way] < order) & (order <= answered[way]) & ~self.excused
+        dead = self.last_each_way(self.failures >= DEAD_AFTER).ravel()[self._way]
+        answered = self.last_each_way(self.failures == 0).ravel()[self._way]
+        order = np.arange(len(dead))
+        found: Bools = (dead < order) & (order <= answered) & ~self.excused
         return found
+
+    @cached_property
+    def one_way(self) -> Bools:
+        """The pairs whose one end was last answered while the other's probes were being lost."""
+        lost, answered = (self.last_each_way(w) for w in (self.failures > 0, self.failures == 0))
+        began = self.last_each_way(self.failures == 1)
+        through = (answered > lost) & (answered > began[:, ::-1]) & (lost > answered)[:, ::-1]
+        found: Bools = through[:, 0] | through[:, 1]
+        return found
+
+    @cached_property
+    def _way(self) -> Ints:
+        return 2 * self.pairs.of + (self.source > self.target)
+
+    def last_each_way(self, among: Bools) -> Ints:
+        """``last`` as [pair, direction]."""
+        found = np.full(2 * len(self.pairs.a), -1)
+        np.maximum.at(found, self._way[among], np.flatnonzero(among))
+        return found.reshape(-1, 2)
 
     def last(self, among: Bools) -> Ints:
         """For each pair, the place of its last probe among these, or -1."""
-        found = np.full(len(self.pairs.a), -1)
-        np.maximum.at(found, self.pairs.of[among], np.flatnonzero(among))
-        return found
+        both = self.last_each_way(among)
+        return np.maximum(both[:, 0], both[:, 1])
 
     def ages_s(self, places: Ints) -> Floats:
         """Infinite for the place -1."""

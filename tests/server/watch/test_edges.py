@@ -317,3 +317,15 @@ def test_a_pair_that_fails_one_way_only_has_no_loss():
         server.run(5, lambda name, n=count: [("b", n)] if name == "a" else [("a", 0)])
     probes = server.registry.recent_probes().probes()
     assert probes.quality(np.zeros(len(probes.source), int), 1).loss.tolist() == [0]
+
+
+@pytest.mark.parametrize("tried_back", [True, False])
+def test_a_host_that_cannot_be_probed_is_no_cut_though_one_of_its_pairs_is_dead(tried_back):
+    server, others = Server(), [f"h{n}" for n in range(19)]
+    server.join("deaf", *others)
+    server.run(20)
+    for turn in range(1, 14):
+        back = [(name, 0) for name in others[1:]] * (tried_back and turn == 2)
+        own = [("h0", turn), *back]
+        server.run(5, lambda name, n=turn, own=own: own if name == "deaf" else [("deaf", n)])
+        assert not server.registry.memory.cuts
