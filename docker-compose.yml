@@ -26,11 +26,11 @@ services:
 
   server:
     <<: *ncsd
+    entrypoint: [ncsd-own-networks]
     command: [server]
     environment:
       <<: *access
       NCSD_LISTEN: 0.0.0.0:7400
-      NCSD_TARGET_NETWORK: ${SUBNET:-10.213.74.0/24}
       NCSD_TARGET: gateway=gateway
     ports:
       - 127.0.0.1:7400:7400
@@ -46,6 +46,8 @@ services:
     depends_on:
       tokens:
         condition: service_completed_successfully
+      gateway:
+        condition: service_started
 
   # Replicas would share a named volume, so each keeps its key in its own container. A container
   # that is made anew has a new key, and takes its name over when the old lease ends.
@@ -78,13 +80,6 @@ services:
     healthcheck:
       disable: true
     restart: unless-stopped
-
-# The subnet is fixed so that the server can allow targets in it, and nowhere else.
-networks:
-  default:
-    ipam:
-      config:
-        - subnet: ${SUBNET:-10.213.74.0/24}
 
 volumes:
   state:

@@ -6,6 +6,8 @@ x-on-redis: &on-redis
   depends_on:
     tokens:
       condition: service_completed_successfully
+    gateway:
+      condition: service_started
     redis:
       condition: service_healthy
 
@@ -37,13 +39,13 @@ services:
         BASE_IMAGE: ${BASE_IMAGE:-python:3.11-slim}
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
+    entrypoint: [ncsd-own-networks]
     command: [server]
     environment:
       NCSD_TOKEN_FILE: /etc/ncsd/tokens/fleet
       NCSD_OPEN_READS: ${OPEN_READS:-true}
       NCSD_READ_TOKEN_FILE: ${READ_TOKEN_FILE:-}
       NCSD_LISTEN: 0.0.0.0:7400
-      NCSD_TARGET_NETWORK: ${SUBNET:-10.213.74.0/24}
       NCSD_TARGET: gateway=gateway
       NCSD_STORE: redis://redis:6379/0
     ports:

@@ -139,6 +139,8 @@ class Transport:
         target = call.path + _query_string(call.query)
         body = b"" if call.body is None else encode(call.body)
         headers = {"Accept": MSGPACK}
+        if call.method == "GET":  # by which a daemon tells this from release 0.1, which sent none
+            headers["User-Agent"] = "ncsd"
         headers |= prove(call.method, target, body) if prove else self.authorization()
         if call.body is not None:
             headers["Content-Type"] = MSGPACK

@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
+from aiohttp import web
+
 from ncsd.client.transport import Call, segment
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.listings import Listings
@@ -16,7 +18,7 @@ from ncsd.node.memory import NodeMemory
 from ncsd.positioning import ModelName
 from ncsd.service.distances import position_of
 from ncsd.service.on_demand import OnDemand
-from ncsd.service.queries import QueryRoutes
+from ncsd.service.queries import QueryRoutes, knows_targets
 from ncsd.service.records import Record
 from ncsd.wire import answers
 from ncsd.wire.answers import Distance, DistanceQuery, HostDetail, HostPage, Matrix, Nearest
@@ -105,12 +107,18 @@ class NodeQueries(QueryRoutes):
         await self._keep(body.hosts)
         return found
 
-    async def hosts(self, query: answers.HostsQuery) -> HostPage:
+    async def hosts(self, query: answers.HostsQuery, request: web.Request) -> HostPage:
+        page = await self._page(query, request)
+        if knows_targets(request):
+            return page
+        return page.model_copy(update={"hosts": [host for host in page.hosts if not host.target]})
+
+    async def _page(self, query: answers.HostsQuery, request: web.Request) -> HostPage:
         try:
             page = await self._uplink.ask(Call("GET", "/v1/hosts", query), HostPage)
         except Unavailable as outage:
             if self._listings.has_everyone():
-                return await super().hosts(query)
+                return await super().hosts(query, request)
             if (noted := self._listings.page(query)) is None:
                 raise _cannot_know("which hosts there are", outage) from None
             return noted

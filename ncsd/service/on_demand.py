@@ -49,7 +49,9 @@ class OnDemand:
             return
         self._count(a, stale)
         nodes = [b for b in stale if not (a.target or b.target)]
-        asked = [self._measure_target(a, b) for b in stale if a.target or b.target]
+        # A target that many ask about must not fail a question that is about nodes too.
+        must = a.target or all(b.target for b in others)
+        asked = [self._measure_target(a, b, must=must) for b in stale if a.target or b.target]
         failures = await asyncio.gather(*asked, *[self._by_either(a, nodes) for _ in nodes[:1]])
         if len(stale) == len(others) and all(failures):
             raise Conflict(f"neither end can be asked to measure now: {failures[-1]}")
@@ -61,7 +63,7 @@ class OnDemand:
             return f"{first}; {failures[0]}" if all(failures) else None
         return None
 
-    async def _measure_target(self, a: Record, b: Record) -> str | None:
+    async def _measure_target(self, a: Record, b: Record, *, must: bool) -> str | None:
         node, target = (b, a) if a.target else (a, b)
         if node.target:
             return "both are targets, which send no probes"
@@ -69,9 +71,9 @@ class OnDemand:
             return f"{target.name} is a target, which is measured only through a server"
         try:
             rtt_ms = await self.of_targets(node, target)
-        except TooMany:
-            raise
         except NcsdError as error:
+            if must and isinstance(error, TooMany):
+                raise
             return f"{target.name} is a target; {node.name} ({str(error)[:200]})"
         self._note(node, target, rtt_ms)
         return None

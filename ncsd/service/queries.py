@@ -7,6 +7,8 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import chain, islice
 
+from aiohttp import web
+
 from ncsd.errors import InputError
 from ncsd.positioning import ModelName
 from ncsd.service import distances
@@ -31,6 +33,7 @@ from ncsd.wire.answers import (
     Nearest,
     NearestQuery,
 )
+from ncsd.wire.codec import MSGPACK
 from ncsd.wire.fleet import MAX_MEASURED_AT_ONCE
 from ncsd.wire.problems import UnknownHost
 
@@ -93,13 +96,15 @@ class QueryRoutes:
             return await asyncio.to_thread(work_out)
 
     @route("GET", "/v1/hosts", Access.READ)
-    async def hosts(self, query: HostsQuery) -> HostPage:
+    async def hosts(self, query: HostsQuery, request: web.Request) -> HostPage:
         """The positioned hosts, a page at a time."""
         tags, search = set(query.tag), query.search.casefold()
+        with_targets = knows_targets(request)
         matching = (
             record
             for record in self._directory.after(_from_cursor(query.cursor or ""))
-            if tags.issubset(record.tags)
+            if (with_targets or not record.target)
+            and tags.issubset(record.tags)
             and search in "\n".join((record.name, *record.tags)).casefold()
         )
         page = list(islice(matching, query.limit))
@@ -201,6 +206,11 @@ class QueryRoutes:
         if len(names) > MAX_NEAREST or (values and not names):
             raise InputError(f"'among' takes 1 to {MAX_NEAREST:,} names")
         return names
+
+
+def knows_targets(request: web.Request) -> bool:
+    """Nodes and clients of release 0.1 take every listed host for a node, and would call it."""
+    return "User-Agent" in request.headers or request.headers.get("Accept") != MSGPACK
 
 
 def _to_cursor(name: str) -> str:

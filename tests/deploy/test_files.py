@@ -56,6 +56,10 @@ def test_with_every_override_all_daemons_are_guarded_and_published_only_on_loopb
     for name in "server", "server2", "node":
         assert services[name]["environment"]["NCSD_OPEN_READS"] == "false"
         assert services[name]["environment"]["NCSD_READ_TOKEN_FILE"]
+    # A fixed subnet could be taken, and Compose 1.29 refuses to change that of a running project.
+    assert "subnet" not in merged
+    for name in "server", "server2":
+        assert "gateway" in services[name]["depends_on"]
     ports = [str(port) for service in services.values() for port in service.get("ports", ())]
     assert len(ports) == 2
     assert all("127.0.0.1" in port for port in ports)

@@ -3,7 +3,9 @@
 from contextlib import ExitStack
 
 from ncsd.client import Client
-from tests.fleets import eventually, free_port
+from ncsd.wire.answers import HostPage
+from ncsd.wire.codec import MSGPACK, decode
+from tests.fleets import eventually, free_port, http
 from tests.listeners import Listener
 from tests.redis_server import RedisServer
 from tests.release.trees import TODAY
@@ -27,7 +29,7 @@ async def test_a_target_works_while_a_released_server_leads_and_a_released_node_
         await eventually(lambda: ask(leader, Client.status))
         server = await start(TODAY, "server", *store, "--target-network", db.host)
         flags = "node", "--server", server, "--probe-interval", 0.1, "--name"
-        old, _ = await start(release, *flags, "old"), await start(TODAY, *flags, "new")
+        old, new = await start(release, *flags, "old"), await start(TODAY, *flags, "new")
         await eventually(lambda: ask(server, lambda c: c.add_target("db", db.address)))
 
         async def answered():
@@ -39,3 +41,14 @@ async def test_a_target_works_while_a_released_server_leads_and_a_released_node_
         assert [each.name for each in (await ask(old, Client.status)).node.references] == ["new"]
         assert [each.name for each in await ask(leader, Client.hosts)] == ["new", "old"]
         assert [each.probers for each in await ask(server, Client.targets)] == [1]
+        assert [each.name for each in await ask(new, Client.hosts)] == ["db", "new", "old"]
+        # The release takes every host that is listed for a node.
+        assert [each.name for each in await ask(old, Client.hosts)] == ["new", "old"]
+        job = await ask(old, lambda c: c.start_fleet_completion("job", rank=1, max_iterations=5))
+        assert (job.started, job.refused) == (["new", "old"], {})
+        released = {"Accept": MSGPACK}
+        for url in server, new:
+            reply = await http(
+                "GET", f"http://{url}/v1/hosts", headers=released, skip_auto_headers=["User-Agent"]
+            )
+            assert [each.name for each in decode(reply.body, HostPage).hosts] == ["new", "old"]

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from ncsd.positioning.host.target import is_in_many_places
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import LandmarkPlan, Store
@@ -147,3 +148,12 @@ async def test_the_node_whose_rtts_are_most_like_a_targets_is_found(positions):
     nodes = [records[str(node)] for node in range(NODES)]
     found = lookalikes(records["t"], nodes, records, Distances(memory), "auto")
     assert (found[0].name, len(found)) == (str(twin), len(others))
+
+
+def test_an_address_of_two_sites_is_mostly_noticed_and_a_single_host_never(positions):
+    probers = [positions[node] for node in range(32)]
+    others = RTT_MS[:32, 32:]
+    assert not any(is_in_many_places(probers, rtt_ms) for rtt_ms in others.T)
+    rng = np.random.default_rng(0)
+    drawn = (rng.choice(others, 2, replace=False, axis=1).min(axis=1) for _ in range(100))
+    assert sum(is_in_many_places(probers, rtt_ms) for rtt_ms in drawn) > 57

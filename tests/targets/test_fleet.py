@@ -7,11 +7,14 @@ import time
 import pytest
 
 from ncsd.client import ApiError, Client
+from ncsd.node.completions import calling
 from ncsd.server.targets import keeper, tracked
+from ncsd.wire import duties
 from ncsd.wire.duties import MAX_DEMANDS
 from ncsd.wire.problems import BadRequest, Conflict, Forbidden, NameTaken, TooMany, UnknownHost
-from tests.fleets import eventually, http, live_fleet
+from tests.fleets import eventually, free_port, http, live_fleet
 from tests.listeners import Listener
+from tests.resolvers import values
 
 NETWORK = {"target_networks": ("127.0.0.0/30",), "lease_s": 2}
 
@@ -31,6 +34,8 @@ async def kinds(client):
 
 async def test_a_target_is_in_every_answer_and_never_serves_the_fleet(monkeypatch):
     monkeypatch.setattr(tracked, "SILENT_LOSSES", 3)
+    for limit in "MAX_HOSTS", "MAX_PAGE":
+        monkeypatch.setattr(calling, limit, 3)
     async with live_fleet(3, landmarks=("db",), **NETWORK) as fleet:
         client, node = fleet.client, fleet.ask("host-0")
         with Listener() as db:
@@ -68,6 +73,8 @@ async def test_a_target_is_in_every_answer_and_never_serves_the_fleet(monkeypatc
             assert (
                 b'ncsd_target_up{target="db"} 1' in (await http("GET", f"{fleet.url}/metrics")).body
             )
+            job = await node.start_fleet_completion("job", rank=1, max_iterations=2)
+            assert job.started == ["host-0", "host-1", "host-2"]
             with pytest.raises(NameTaken):
                 await client.add_target("host-1", db.address)
 
@@ -96,7 +103,8 @@ async def told(client, *expected):
     return True
 
 
-async def test_asking_cannot_flood_an_address_however_many_names_it_has(tmp_path):
+async def test_asking_cannot_flood_an_address_however_many_names_it_has(tmp_path, monkeypatch):
+    monkeypatch.setattr(duties, "LEAST_GAP_S", 0.1)  # only hastens each prober's second probe
     for name in "fleet", "read":
         (tmp_path / name).write_text(f"the-{name}-token")
     tokens = {"token_file": tmp_path / "fleet", "read_token_file": tmp_path / "read"}
@@ -130,6 +138,11 @@ async def test_asking_cannot_flood_an_address_however_many_names_it_has(tmp_path
             await eventually(lambda: len(db.times) - before >= 3 * MAX_DEMANDS, 10)
             await asyncio.sleep(0.2)
             assert len(db.times) - before <= 3 * MAX_DEMANDS + 12
+            # A question that is not about the targets is still answered.
+            found = await reader.nearest("host-0", k=6, max_age_s=0)
+            assert {"host-1", "host-2"} < {each.to for each in found}
+            with pytest.raises(TooMany):
+                await reader.nearest("db-0", max_age_s=0)
 
 
 async def test_a_name_is_followed_only_within_the_networks(monkeypatch):
@@ -184,3 +197,28 @@ async def test_without_a_network_nothing_is_added_and_no_node_is_asked():
             url = f"{fleet.nodes['host-0'].url}/v1/fleet/measure-target"
             assert (await http("POST", url, json=duty | {"port": db.port})).status == 409
             assert db.times == []
+
+
+async def test_dns_names_targets_and_a_silent_one_does_not_fail_the_askers_beside_it(monkeypatch):
+    """The probes are emulated. The asker is 127.0.0.1, as is the target that falls silent."""
+    monkeypatch.setattr(tracked, "SILENT_LOSSES", 1)
+    monkeypatch.setattr(tracked, "SILENT_PROBERS", 1)
+    ports, stopped = (free_port(), free_port()), set()
+
+    async def send(duty):
+        return None if duty.name in stopped else 5.0
+
+    async with live_fleet(dns_listen=f"127.0.0.1:{ports[0]}", **NETWORK) as fleet:
+        for row, dns in enumerate([f"127.0.0.1:{ports[1]}", None]):
+            listen = f"127.0.1.{row + 1}:0"
+            await fleet.add(f"n{row}", listen=listen, dns_listen=dns, to_targets=send)
+        for name, ip in ("db", "127.0.0.2"), ("mute", "127.0.0.1"):
+            await fleet.client.add_target(name, f"{ip}:9", tags=["role=db", "port=5432"])
+        for name in "db", "mute":
+            await in_state(fleet.client, name, "positioned", 2)
+        stopped.add("mute")
+        await in_state(fleet.client, "mute", "silent")
+        for port in ports:
+            assert await values(port, "mute.host.ncsd") == ["127.0.0.1"]
+            assert await values(port, "db.role.nearest.ncsd") == ["127.0.0.2"]
+            assert await values(port, "db.role.nearest.ncsd", "SRV") == ["0 0 5432 db.host.ncsd."]

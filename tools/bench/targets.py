@@ -54,7 +54,8 @@ def _noticed(run, sites, draws=100):
     nodes, found = [row for row in positions if not run.target[row]], 0
     for _ in range(draws):
         probers = rng.choice(nodes, PROBERS, replace=False)
-        to_sites = run.true_ms[np.ix_(probers, rng.choice(np.flatnonzero(run.target), sites))]
+        drawn = rng.choice(np.flatnonzero(run.target), sites, replace=False)
+        to_sites = run.true_ms[np.ix_(probers, drawn)]
         rtt_ms = np.where(to_sites > 0, to_sites, np.inf).min(axis=1)
         found += is_in_many_places([positions[row] for row in probers], rtt_ms)
     return 100 * found / draws

@@ -22,8 +22,11 @@ def _rtts_ms(names, **options):
     """Every RTT among the hosts, once they are the whole fleet and all of them are well."""
 
     def check():
-        listed = {host["name"] for host in ask("/v1/hosts", **options)["hosts"]}
-        require(listed == names | {"gateway"}, f"the fleet is {sorted(listed)}")
+        listed = {host["name"] for host in _nodes(**options)}
+        require(listed == names, f"the fleet is {sorted(listed)}")
+        # In a synthetic world the gateway is next door to every continent, so it has no position.
+        [target] = ask("/v1/targets", **options)["targets"]
+        require(target["answering"] and not target["problem"], f"the target is {target}")
         matrix = ask("/v1/matrix", body=json.dumps({"hosts": sorted(names)}).encode(), **options)
         rtts = [rtt for i, row in enumerate(matrix["rtt_ms"]) for rtt in row[:i] + row[i + 1 :]]
         require(all(rtt and rtt > 0 for rtt in rtts), f"not every pair has an RTT: {matrix}")

@@ -53,11 +53,15 @@ class Caller:
         return [records[name].to_contact() for name in names]
 
     async def positioned_hosts(self) -> list[str]:
-        query = HostsQuery(limit=min(MAX_PAGE, MAX_HOSTS))
-        page = await self._uplink.ask(Call("GET", "/v1/hosts", query), HostPage)
-        if page.next is not None:
-            raise TooLarge(f"a job takes {MAX_HOSTS:,} hosts at most; name some in 'hosts'")
-        if len(names := [host.name for host in page.hosts if not host.target]) < 2:
+        names: list[str] = []
+        query: HostsQuery | None = HostsQuery(limit=MAX_PAGE)
+        while query:
+            page = await self._uplink.ask(Call("GET", "/v1/hosts", query), HostPage)
+            names += [host.name for host in page.hosts if not host.target]
+            if len(names) > MAX_HOSTS:
+                raise TooLarge(f"a job takes {MAX_HOSTS:,} hosts at most; name some in 'hosts'")
+            query = HostsQuery(limit=MAX_PAGE, cursor=page.next) if page.next else None
+        if len(names) < 2:
             raise Conflict("fewer than two hosts are positioned")
         return names
 

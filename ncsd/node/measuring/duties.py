@@ -26,7 +26,7 @@ from ncsd.service.on_demand import MAX_PER_HOST, WINDOW_S
 from ncsd.service.operations import labelled
 from ncsd.service.routes import route
 from ncsd.wire import duties as wire
-from ncsd.wire.addresses import Address
+from ncsd.wire.addresses import Address, as_ip
 from ncsd.wire.duties import Duty, DutyOrders, DutyReport, DutyResult
 from ncsd.wire.problems import Conflict, TooMany
 from ncsd.wire.target_rule import IpNetwork, check_probeable, read_networks
@@ -136,7 +136,7 @@ class Duties:
         """For servers: probe this target now."""
         if refusal := self._refusal(body):
             raise Conflict(refusal)
-        if not (self._demands.allows(None) and self._demands_by_ip.allows(body.ip)):
+        if not (self._demands.allows(None) and self._demands_by_ip.allows(as_ip(body.ip))):
             raise TooMany("this node has measured too many targets on demand; try again soon")
         async with asyncio.TaskGroup() as tasks:
             sent = [tasks.create_task(self._sample(body, n)) for n in range(_SAMPLES)]

@@ -26,7 +26,7 @@ _AROUND = 6
 _POLISH_STEPS = 15
 # Two probers cannot both be near one place if they are this many times, and this much, farther
 # from each other than their RTTs to it add up to. Detours make a few such pairs for any host.
-_APART, _APART_MS = 2.0, 5.0
+_APART, _APART_MS = 1.5, 5.0
 _APART_SHARE = 0.1
 
 

@@ -67,7 +67,8 @@ class Catalogue:
     ) -> tuple[str, bool] | None:
         """The network's host with the closest address, and whether it has that very one.
 
-        A host with no position counts only if none there has one.
+        A host with no position counts only if none there has one. A target never does, as it may
+        be silent or anycast while its neighbours are well.
         """
         number, records = int(ip), self._directory.records
         lowest, highest = int(within.network_address), int(within.broadcast_address)
@@ -76,7 +77,7 @@ class Catalogue:
             for version, other, name in map(self._places.__getitem__, side):
                 if version != ip.version or not lowest <= other <= highest:
                     break
-                if record := records.get(name):
+                if (record := records.get(name)) and not record.target:
                     found.append((not record.position, other ^ number, name))
                     if record.position:
                         break
