@@ -34,7 +34,7 @@ def test_every_flag_is_shown_once_and_only_a_switch_has_no_value(name, help_of):
             last = (option.opts + option.secondary_opts)[-1]
             (value,) = re.findall(rf"(?m)^  (?:-\S+,? (?:/ )?)?{last}(?: (\S+)|  |$)", shown)
             assert re.fullmatch(
-                "" if option.is_flag else r"[A-Z:\[\]-]+|[a-z-]+(\|[a-z-]+)+", value
+                "" if option.is_flag else r"[A-Z:,@\[\]-]+|[a-z-]+(\|[a-z-]+)+", value
             )
     assert shown.count("NCSD_") == 1
     assert not re.search(r"<\w|[{}]", shown)

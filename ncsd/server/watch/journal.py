@@ -57,7 +57,8 @@ class Journal:
         number = max(round(now * 1e6), self._last_id + 1)
         entry = Entry(id=number, event=event, pairs=list(pairs), ends=ends.id if ends else None)
         self.entries = [*self.entries[1 - MAX_EVENTS :], entry]
-        _log.info("%s: %s", kind, message)
+        routine = kind in ("host-joined", "host-left")
+        _log.log(logging.DEBUG if routine else logging.INFO, "%s: %s", kind, message)
         return entry
 
     def page(self, cursor: str | None, last: int) -> Events:
