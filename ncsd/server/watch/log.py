@@ -33,6 +33,12 @@ class RecentProbes(NamedTuple):
         own = logbook.checksum_of(name)
         return self._replace(batches=[batch[batch["source"] == own] for batch in self.batches])
 
+    def thinned(self, most: int) -> "RecentProbes":
+        """About so many at most. Whole pairs are left out, so that runs of losses stay whole."""
+        step = max(math.ceil(sum(map(len, self.batches)) / most), 1)
+        kept = [batch[(batch["source"] + batch["peer"]) % step == 0] for batch in self.batches]
+        return self._replace(batches=kept)
+
     def probes(self) -> Probes:
         """Among the records' hosts. A loss counts only if its target is known to have been up."""
         log, records = np.concatenate([np.empty(0, _LAYOUT), *self.batches]), self.records

@@ -20,6 +20,7 @@ from ncsd.wire.watch import GroupSummary, Summary
 
 # In a larger fleet, RTTs are of a sample of this many hosts.
 SAMPLED_HOSTS = 600
+_SAMPLED_PROBES = 200_000
 # A summary is given again for this many times as long as it took.
 _KEPT_COSTS = 20
 _MAX_WAITING = 64
@@ -87,7 +88,7 @@ class Summaries:
         spread = summaries.spread(
             table.rtt_ms, table.measured, table.suspect, groups[rows], count, target[rows]
         )
-        probes = snapshot.probes()
+        probes = snapshot.thinned(_SAMPLED_PROBES).probes()
         ours, theirs = groups[probes.source], groups[probes.target]
         cells = np.where((ours < 0) | (theirs < 0), -1, ours * count + theirs)
         sizes = np.bincount(groups[groups >= 0], minlength=count)
