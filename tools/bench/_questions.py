@@ -110,9 +110,8 @@ class Examiner:
         """In order, and the first is not far beyond the truly nearest."""
         rows = [self._rows[each["to"]] for each in found["hosts"]]
         given = [each["rtt_ms"] or math.inf for each in found["hosts"]]
-        best_ms = min(
-            (self._true_ms[a, b] for b in candidates if b not in self.cut), default=math.inf
-        )
+        reachable = [b for b in candidates if not {a, b} & self.cut]
+        best_ms = min((self._true_ms[a, b] for b in reachable), default=math.inf)
         sound = all(self._is_pair(each, a, b) for each, b in zip(found["hosts"], rows, strict=True))
         near = best_ms == math.inf or (rows and self._true_ms[a, rows[0]] <= 1.5 * best_ms + 10)
         return sound and given == sorted(given) and near
