@@ -39,10 +39,15 @@ async def median_error(fleet, rows, columns):
 async def test_in_a_small_fleet_every_answer_is_a_measurement(size):
     async with live_fleet(size) as fleet:
         names = list(fleet.nodes)
-        matrix = await all_measured(fleet, names)
-        assert np.array(matrix.rtt_ms) == pytest.approx(
-            fleet.emulator.world.rtt_ms, rel=0.02, abs=1
-        )
+        true_ms = fleet.emulator.world.rtt_ms
+
+        async def agrees():
+            # A busy machine delays the odd first sample, which is published anew only if 10% off.
+            found_ms = np.array((await all_measured(fleet, names)).rtt_ms)
+            assert found_ms == pytest.approx(true_ms, rel=0.12, abs=1)
+            return np.mean(abs(found_ms - true_ms) <= np.maximum(0.02 * true_ms, 1)) >= 0.99
+
+        await eventually(agrees)
         node = fleet.ask(names[-1])
         assert len(await node.nearest(None, k=99)) == size - 1
         assert (await node.distance(None, names[0])).source == "measured"

@@ -244,7 +244,8 @@ async def test_a_twamp_light_packet_is_answered_or_counted(plain, padding, answe
 
 
 async def test_a_late_reply_is_not_counted_as_unreadable(monkeypatch):
-    monkeypatch.setattr("ncsd.probing.stamp_prober.PROBE_TIMEOUT_S", 0)
+    # Below zero, since a pause between reading the two clocks can date a probe slightly ahead.
+    monkeypatch.setattr("ncsd.probing.stamp_prober.PROBE_TIMEOUT_S", -1)
     with end("a") as a, end("b") as b:
         a.send(b)
         a.prober.expire()
