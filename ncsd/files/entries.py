@@ -19,7 +19,8 @@ from ncsd.files.records import records_of
 from ncsd.files.roles import Header, describe_roles, find_header, no_header
 from ncsd.files.sheet import Sheet
 from ncsd.files.source import PathLike, Source, opened
-from ncsd.solvers.arrays import Floats, Ints
+from ncsd.solvers.arrays import Ints
+from ncsd.solvers.held_out import Entries
 
 _FORMS = (
     "row,column,value or user,item,rating rows (as CSV, Markdown or .xlsx, or as MovieLens has "
@@ -37,11 +38,7 @@ ENTRY_COLUMNS = {
 
 
 @dataclass(frozen=True)
-class Listed:
-    rows: Ints
-    columns: Ints
-    values: Floats
-    shape: tuple[int, int]
+class Listed(Entries):
     row_names: tuple[str, ...] | None = None
     column_names: tuple[str, ...] | None = None
 
