@@ -61,17 +61,20 @@ class KnownHosts:
 
     async def refresh(self, names: Iterable[str]) -> None:
         records = self.directory.records
-        held = {n: records[n].revision if n in records else None for n in names}
-        held.pop(self._own_name, None)
+        held = {name: records.get(name) for name in names if name != self._own_name}
         if not held:
             return
-        call = Call("POST", "/v1/fleet/records", body=RecordsRequest.model_construct(held=held))
+        revisions = {name: record.revision if record else None for name, record in held.items()}
+        request = RecordsRequest.model_construct(held=revisions)
+        call = Call("POST", "/v1/fleet/records", body=request)
         reply = await self._uplink.ask(call, Records)
         changed = {record.name: record for record in sound(reply)}
-        for name in held:
+        for name, record in held.items():
             if name in changed:
                 self.put(changed[name])
-            elif name in reply.unchanged and name in records:
+            elif name in reply.unchanged and record:
+                if name not in records:  # it was let go while the server answered
+                    self.directory.put(record)
                 records[name].confirmed_at = time.monotonic() - reply.unchanged[name]
             elif not reply.provisional:
                 self.directory.remove(name)
