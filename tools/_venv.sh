@@ -21,5 +21,7 @@ use_venv() {
             --editable ".${1:+[$1]}" >&2 || exit 1
         cp pyproject.toml "$stamp"
     fi
+    # Tests start ncsd hundreds of times, and Python may have been told to keep no bytecode.
+    "$venv/bin/python" -m compileall -q ncsd >&2
     PATH="$venv/bin:$PATH"
 }

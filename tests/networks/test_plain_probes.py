@@ -42,6 +42,8 @@ async def test_a_kernel_answers_echoes_until_its_firewall_rejects_them(
 
 async def test_a_process_with_neither_right_knows_it(network):
     allow_ping(machine := network.machine("46"), "1 0")
+    # The user changes for every thread, so the machine's must be in its namespace by then.
+    assert await machine.run(access()) == ["raw", "raw"]
     os.seteuid(NOBODY)
     try:
         assert await machine.run(access()) == ["none", "none"]
