@@ -37,7 +37,15 @@ class Command(TyperCommand):
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         ctx.meta[ARGUMENTS] = args.copy()
-        if extra := super().parse_args(ctx, args.copy()):
+        try:
+            extra = super().parse_args(ctx, args.copy())
+        except typer.BadParameter as error:
+            param: Any = error.param
+            if param and param.param_type_name == "argument" and not error.message:
+                wanted = param.help[0].lower() + param.help[1:]
+                ctx.fail(f"Missing argument {param.name.upper()}: {wanted}")
+            raise
+        if extra:
             switches = {flag for p in self.params if getattr(p, "is_flag", 0) for flag in p.opts}
             for flag, word in pairwise(args):
                 if flag in switches and word.lower() in _BOOLEANS:

@@ -75,6 +75,16 @@ def test_a_stray_word_is_explained(arguments, cause):
     assert cause in run_ncsd(*arguments, code=2).stderr
 
 
+@pytest.mark.parametrize(
+    ("command", "wanted"),
+    [("nearest", "A: a host's name."), ("target add db", "ADDRESS: its host name or IP address")],
+)
+def test_a_missing_argument_is_named_as_in_the_help(command, wanted, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        build()(command.split(), "ncsd")
+    assert f"Missing argument {wanted}" in capsys.readouterr().err
+
+
 def test_a_host_may_be_named_like_a_switchs_value():
     given = parse("rtt", "--json", "true", "1")
     assert (given["as_json"], given["a"], given["b"]) == (True, "true", "1")
