@@ -12,7 +12,11 @@ import psutil
 import pytest
 
 from ncsd.client import Client
-from tests.fleets import eventually, free_port, http, ncsd_process
+from ncsd.simulation.swarm.scenario import Faults, Scenario
+from ncsd.simulation.swarm.simulation import Simulation
+from ncsd.simulation.swarm.workers import Workers
+from ncsd.simulation.worlds import synthetic_world
+from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
 from tests.support import run_ncsd
 
 
@@ -58,7 +62,8 @@ async def test_it_replays_a_file_with_its_names_and_leaves_nothing_behind_when_k
 
 async def test_a_partition_makes_pairs_unreachable_until_it_heals():
     address, names = f"127.0.0.1:{free_port()}", [f"host-{row}" for row in range(4)]
-    with ncsd_process("simulate", "--nodes", 4, "--listen", address, "--partition", "4-14"):
+    flags = "--nodes", 4, "--listen", address, "--partition", "4-14"
+    with ncsd_process("simulate", *flags) as process:
         async with Client(address) as client:
 
             async def unreachable_pairs(count):
@@ -68,6 +73,24 @@ async def test_a_partition_makes_pairs_unreachable_until_it_heals():
 
             await eventually(lambda: unreachable_pairs(8))
             await eventually(lambda: unreachable_pairs(0))
+        told = re.findall(r"fault (\w+): a cut between two random halves", process.log())
+        assert told == ["begins", "ends"]
+
+
+async def test_hosts_that_a_user_adds_are_not_counted_among_the_simulated():
+    async def send(_):
+        return 5.0
+
+    world = synthetic_world(2, seed=0)
+    scenario = Scenario(world=world, names=["a", "t"], seed=0, faults=Faults(), targets={1})
+    async with live_fleet(target_networks=("127.0.0.0/30",), lease_s=1) as fleet:
+        for name in "a", "own-node":
+            await fleet.add(name, to_targets=send)
+        for name, ip in ("t", "127.0.0.2"), ("own-target", "127.0.0.3"):
+            await fleet.client.add_target(name, f"{ip}:9")
+        await fleet.filled(4)
+        simulation = Simulation(fleet.url, scenario, Workers(scenario), fleet.client)
+        assert (await simulation.read(0)).positioned == 2
 
 
 async def test_churn_ends_hosts_and_rebuilds_them():

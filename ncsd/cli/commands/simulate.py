@@ -103,9 +103,11 @@ def command(
     for link in links:
         if duration and link.start_s >= duration:
             raise InputError(f"--{link.kind} starts at {link.start_s:g} s, when --duration is over")
-    faults = Faults(loss=loss, churn=churn, liars=liars, partition_s=times_s, links=links)
+    faults = Faults(loss=loss, churn=churn, liars=liars, links=links)
     rows = frozenset(draw_targets(len(names), targets, seed).nonzero()[0].tolist())
     scenario = Scenario(world=network, names=names, seed=seed, faults=faults, targets=rows)
+    if times_s:
+        scenario = scenario.partitioned(*times_s)
     hosts, world = len(names), matrix.name if matrix else "synthetic world"
 
     async def main(stop: "asyncio.Event") -> None:

@@ -52,7 +52,7 @@ async def run_crowd(
                 crowded=True,
             )
             lives.append(_live(settings, emulation, turn * _START_GAP_S, scenario.faults.churn))
-    async with background(*lives, _partition(scenario, emulator)):
+    async with background(*lives):
         yield
 
 
@@ -64,12 +64,3 @@ async def _live(settings: NodeSettings, emulation: Emulation, wait_s: float, chu
         async with run_emulated_node(settings, emulation):
             await (asyncio.sleep(rng.exponential(60 / churn)) if churn else asyncio.Event().wait())
         wait_s = _DOWN_S
-
-
-async def _partition(scenario: Scenario, emulator: Emulator) -> None:
-    if scenario.faults.partition_s:
-        start_s, end_s = scenario.faults.partition_s
-        await asyncio.sleep(start_s)
-        emulator.cut_off = frozenset(scenario.cut_off)
-        await asyncio.sleep(end_s - start_s)
-        emulator.cut_off = frozenset()

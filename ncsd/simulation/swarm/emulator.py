@@ -21,8 +21,7 @@ class Emulator:
     """``probed`` is true where the row's host has had the column's as a reference.
 
     ``sent`` counts each host's probes. ``loss`` is a share of probes lost beyond the world's own.
-    No probe passes between a host that is in ``cut_off`` and one that is not. Each of ``links`` is
-    in force while its place in ``active`` is true.
+    Each of ``links`` is in force while its place in ``active`` is true.
     """
 
     def __init__(
@@ -38,7 +37,6 @@ class Emulator:
         self.probed = np.zeros(world.rtt_ms.shape, bool) if probed is None else probed
         self.sent = np.zeros(len(world.rtt_ms), int) if sent is None else sent
         self.loss = 0.0
-        self.cut_off: frozenset[int] = frozenset()
         self.links: Sequence[LinkFault] = ()
         self.active: Bools = np.zeros(0, bool)
         self._rows = {name: row for row, name in enumerate(names)}
@@ -64,8 +62,6 @@ class Emulator:
         self.sent[source] += 1
         if not is_note(beacon):
             self.probed[source, target] = True
-        if (source in self.cut_off) != (target in self.cut_off):
-            return None
         if self.loss and self._rng.random() < self.loss:
             return None
         rtt_ms = self.world.sample(source, target, self._rng)

@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,7 +31,6 @@ class Faults:
     loss: float = 0.0
     churn: float = 0.0
     liars: float = 0.0
-    partition_s: tuple[float, float] | None = None
     links: tuple[LinkFault, ...] = ()
 
     def __post_init__(self) -> None:
@@ -63,10 +62,10 @@ class Scenario:
         nodes = [row for row in self.order(2) if row not in self.targets]
         return frozenset(nodes[: round(self.faults.liars * len(nodes))])
 
-    @property
-    def cut_off(self) -> list[int]:
-        """One side of the partition."""
-        return self.order(3)[::2]
+    def partitioned(self, start_s: float, end_s: float) -> "Scenario":
+        one = np.isin(range(len(self.names)), self.order(3)[::2])
+        cut = LinkFault("cut", "two random halves", one, ~one, start_s, end_s, 1.0, 0.0)
+        return replace(self, faults=replace(self.faults, links=(*self.faults.links, cut)))
 
 
 def parse_partition(text: str) -> tuple[float, float]:

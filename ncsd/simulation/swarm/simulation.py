@@ -20,7 +20,7 @@ from ncsd.simulation.swarm.link_faults import LinkFault
 from ncsd.simulation.swarm.scenario import Scenario, probe_interval_s, worker_count
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.solvers.arrays import Bools
-from ncsd.wire.status import Accuracy
+from ncsd.wire.status import Accuracy, FleetStatus
 from ncsd.wire.targets import TargetRequest
 from ncsd.wire.tokens import read_tokens
 from ncsd.wire.watch import MAX_EVENTS, Event
@@ -90,9 +90,8 @@ class Simulation:
     async def read(self, scored_hosts: int) -> Reading:
         self.workers.check()
         fleet = (await self._client.status()).fleet
-        positioned, audit = (fleet.positioned, fleet.accuracy) if fleet else (0, Accuracy())
-        if fleet:
-            positioned += sum(fleet.targets.get(state, 0) for state in ("positioned", "anycast"))
+        positioned = await self._count_positioned(fleet) if fleet else 0
+        audit = fleet.accuracy if fleet else Accuracy()
         elapsed_s = self.elapsed_s
         if self._filled_s is None and positioned >= len(self.scenario.names):
             self._filled_s = elapsed_s
@@ -116,6 +115,13 @@ class Simulation:
         return Reading(
             elapsed_s, positioned, self._filled_s, found, answered, share, probes, audit, to_targets
         )
+
+    async def _count_positioned(self, fleet: FleetStatus) -> int:
+        """A user may have added targets and nodes that are none of the scenario's."""
+        own = {self.scenario.names[row] for row in self.scenario.targets}
+        targets = await self._client.targets() if own else []
+        placed = sum(t.name in own and t.state in ("positioned", "anycast") for t in targets)
+        return placed + min(fleet.positioned, len(self.scenario.names) - len(own))
 
 
 async def score_over_rest(

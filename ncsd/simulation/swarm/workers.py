@@ -17,7 +17,6 @@ from ncsd.errors import NcsdError
 from ncsd.node import NodeSettings
 from ncsd.service.process import run_until_signalled
 from ncsd.simulation.swarm.crowd import run_crowd
-from ncsd.simulation.swarm.link_faults import MAX_LINK_FAULTS
 from ncsd.simulation.swarm.scenario import Scenario
 from ncsd.solvers.arrays import Bools, Ints
 
@@ -34,7 +33,7 @@ class Workers:
         self._shared = (
             _SPAWN.RawArray(ctypes.c_bool, hosts**2),
             _SPAWN.RawArray(ctypes.c_int64, hosts),
-            _SPAWN.RawArray(ctypes.c_bool, MAX_LINK_FAULTS),
+            _SPAWN.RawArray(ctypes.c_bool, len(scenario.faults.links)),
         )
         self.probed, self.sent, self.active = _as_arrays(self._shared, scenario)
 
