@@ -20,7 +20,7 @@ from ncsd.service.memory import Memory
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.records import Record
 from ncsd.service.routes import route
-from ncsd.service.spelling import did_you_mean
+from ncsd.service.spelling import no_host, no_tag
 from ncsd.wire.answers import (
     MAX_NEAREST,
     Distance,
@@ -177,21 +177,13 @@ class QueryRoutes:
         return record
 
     def _no_host(self, name: str) -> str:
-        advice = did_you_mean(name, self._directory.records.keys()) if self._knows_all else ""
-        listing = "; 'ncsd hosts' or /v1/hosts lists the names"
-        return f"there is no host {name[:253]!r} in the fleet{advice or listing}"
+        return no_host(name, self._directory.records.keys() if self._knows_all else ())
 
     def _hint(self, tags: Iterable[str], names: Iterable[str] = ()) -> str | None:
-        directory = self._directory
-        hints = chain(
-            (
-                f"no positioned host has the tag {tag!r}{did_you_mean(tag, directory.tags)}"
-                for tag in tags
-                if tag not in directory.tags
-            ),
-            (self._no_host(name) for name in names if name not in directory.records),
-        )
-        return next(hints, None) if self._knows_all else None
+        if not self._knows_all:
+            return None
+        unknown = (self._no_host(name) for name in names if name not in self._directory.records)
+        return no_tag(tags, self._directory.tags) or next(unknown, None)
 
     def _origin(self, name: str | None) -> Record:
         if name is None:

@@ -1,6 +1,6 @@
 """Suggesting the name that was meant."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from ncsd.pacing import RateLimit
 
@@ -19,3 +19,17 @@ def did_you_mean(wrong: str, known: Collection[str]) -> str:
         wrong, known, scorer=fuzz.ratio, processor=str.lower, score_cutoff=66
     )
     return f"; did you mean {found[0]!r}?" if found else ""
+
+
+def no_host(name: str, known: Collection[str]) -> str:
+    advice = did_you_mean(name, known) if known else ""
+    listing = "; 'ncsd hosts' or /v1/hosts lists the names"
+    return f"there is no host {name[:253]!r} in the fleet{advice or listing}"
+
+
+def no_tag(tags: Iterable[str], known: Collection[str]) -> str | None:
+    """A hint about the first of the tags that is not known, if there is one."""
+    for tag in tags:
+        if tag not in known:
+            return f"no positioned host has the tag {tag!r}{did_you_mean(tag, known)}"
+    return None

@@ -15,7 +15,7 @@ from ncsd.service.on_demand import OnDemand
 from ncsd.service.placing import Siting
 from ncsd.service.records import Record
 from ncsd.service.routes import route
-from ncsd.service.spelling import did_you_mean
+from ncsd.service.spelling import no_host, no_tag
 from ncsd.wire.plans import DetourQuery, Detours, Placement, PlaceRequest
 from ncsd.wire.problems import UnknownHost
 
@@ -55,9 +55,7 @@ class PlanRoutes:
         async with self._detours.turn():
             legs, measured = await asyncio.to_thread(search.estimate, relays, model)
         found = await search.run(relays, legs, measured, model)
-        tags = self._directory.tags
-        for tag in (tag for tag in query.tag if tag not in tags):
-            hint = f"no positioned host has the tag {tag!r}{did_you_mean(tag, tags)}"
+        if hint := no_tag(query.tag, self._directory.tags):
             return found.model_copy(update={"hint": hint})
         return found
 
@@ -71,8 +69,5 @@ class PlanRoutes:
     def _find(self, name: str) -> Record:
         known = self._directory.records
         if name not in known:
-            advice = (
-                did_you_mean(name, known.keys()) or "; 'ncsd hosts' or /v1/hosts lists the names"
-            )
-            raise UnknownHost(f"there is no host {name!r} in the fleet{advice}")
+            raise UnknownHost(no_host(name, known.keys()))
         return known[name]
