@@ -101,7 +101,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
             from ncsd.server.dns import ServerView
             from ncsd.service.dns.listener import serving_dns
 
-            view = ServerView(registry.directory, queries, lambda: _not_ready(store, registry))
+            view = ServerView(registry, queries, lambda: _not_ready(store, registry))
             await stack.enter_async_context(serving_dns(settings, view, operations))
         async with (
             serving(bound, settings, guard, operations, owners) as daemon,

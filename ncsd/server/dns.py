@@ -10,7 +10,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 
 from ncsd.errors import NcsdError
-from ncsd.service.directory import Directory
+from ncsd.server.registry import Registry
 from ncsd.service.dns.names import Subject
 from ncsd.service.dns.recent import Recent
 from ncsd.service.dns.sharing import MAX_EQUALS, Choice, reachable
@@ -33,10 +33,10 @@ class ServerView(FleetView):
     """``not_ready`` gives the reason that the server may lack hosts, if there is one."""
 
     def __init__(
-        self, directory: Directory, queries: QueryRoutes, not_ready: Callable[[], str | None]
+        self, registry: Registry, queries: QueryRoutes, not_ready: Callable[[], str | None]
     ) -> None:
-        super().__init__(directory)
-        self._queries, self._not_ready = queries, not_ready
+        super().__init__(registry.directory)
+        self._memory, self._queries, self._not_ready = registry.memory, queries, not_ready
         self._choices: Recent[Choice] = Recent(FRESH_S, _STALE_S)
         self._turn, self._rests_until = asyncio.Lock(), 0.0
         self._unknown_askers = 0
@@ -89,7 +89,8 @@ class ServerView(FleetView):
         return None, str(told)
 
     async def _any_with(self, tag: str) -> Choice:
-        names = self._directory.tagged(tag, MAX_EQUALS)
+        holders = self._records(self._directory.tagged(tag, MAX_EQUALS))
+        names = [each.name for each in holders if not self._memory.is_silent(each)]
         doubted, heard = set(names), False
         for witness in sorted(self._directory.landmarks)[:_WITNESSES]:
             if others := tuple(doubted - {witness}):

@@ -163,6 +163,7 @@ class Registry:
 
     def drop_target(self, name: str) -> None:
         if name in self.directory.targets:
+            self.memory.dismiss(self.directory.records[name])
             self.directory.remove(name)
             self._probes.excused_until.pop(name, None)
 

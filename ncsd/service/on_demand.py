@@ -47,10 +47,11 @@ class OnDemand:
         known = ((b, self._memory.recall(a, b)) for b in others if b.name != a.name)
         if not (stale := [b for b, found in known if not found or found.measured_at < since]):
             return
-        self._count(a, stale)
-        nodes = [b for b in stale if not (a.target or b.target)]
         # A target that many ask about must not fail a question that is about nodes too.
         must = a.target or all(b.target for b in others)
+        stale = [b for b in stale if must or not b.target or self._by_host.has_room(b.name)]
+        self._count(a, stale)
+        nodes = [b for b in stale if not (a.target or b.target)]
         asked = [self._measure_target(a, b, must=must) for b in stale if a.target or b.target]
         failures = await asyncio.gather(*asked, *[self._by_either(a, nodes) for _ in nodes[:1]])
         if len(stale) == len(others) and all(failures):

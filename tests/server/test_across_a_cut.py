@@ -29,7 +29,7 @@ WORLD = World(
 async def webs_for_the_first_host(fleet):
     registry = fleet.server.registry
     queries = QueryRoutes(registry.directory, registry.memory, None, "auto")
-    async with aclosing(ServerView(registry.directory, queries, lambda: None)) as view:
+    async with aclosing(ServerView(registry, queries, lambda: None)) as view:
         found = await view.look_up(Subject("nearest", "role=web"), Asker(ip_address("127.0.0.1")))
     return [int(record.name) for record in found]
 

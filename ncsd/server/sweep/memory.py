@@ -91,7 +91,7 @@ class FleetMemory(Memory):
         self._by_low_bits[record.identity % _LOW_BITS] = record.name
 
     def dismiss(self, record: Record) -> None:
-        del self._records[record.identity]
+        self._records.pop(record.identity, None)  # a target was never enrolled
         self._by_low_bits.pop(record.identity % _LOW_BITS, None)
         self.asked.pop(record.name, None)
         if self.rows.pop(record.name, None):

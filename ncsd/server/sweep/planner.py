@@ -89,7 +89,8 @@ class SweepPlanner:
             self._charge(_RESEND_COST_S)
         elif affordable and (due or record.name in memory.asked):
             started_s, records = self._cpu_clock(), self._registry.directory.records
-            asked = [records[name] for name in memory.asked.pop(record.name, ()) if name in records]
+            waiting = memory.asked.pop(record.name, ())
+            asked = [records[name] for name in waiting if name in self._registry.members]
             assigned = [guess.described("asked") for guess in self._guesses(record, asked)]
             if due:
                 count = min(wanted, MAX_ASSIGNED - len(assigned))

@@ -49,19 +49,19 @@ class TargetMemory(FleetMemory):
 
     def is_suspect(self, a: Record, b: Record) -> bool:
         if a.target or b.target:
-            return a.name != b.name and (self._is_silent(a) or self._is_silent(b))
+            return a.name != b.name and (self.is_silent(a) or self.is_silent(b))
         return super().is_suspect(a, b)
 
     def suspect_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Bools:
         found = super().suspect_all(sources, targets)
-        rows, columns = ([*map(self._is_silent, side)] for side in (sources, targets))
+        rows, columns = ([*map(self.is_silent, side)] for side in (sources, targets))
         found[np.flatnonzero(rows)] = found[:, np.flatnonzero(columns)] = True
         own = [(record.name,) * 2 for record in compress(sources, rows)]
         for place in places_of(own, sources, targets) if own else ():
             found[place] = False
         return found
 
-    def _is_silent(self, record: Record) -> bool:
+    def is_silent(self, record: Record) -> bool:
         return record.target and (site := self.sites.get(record.name)) is not None and site.silent
 
     def _ask(self, a: Record, b: Record) -> None:

@@ -1,14 +1,12 @@
 """Events about targets. Those that come, go or fall silent together are one event."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 
 from ncsd.server.registry import Registry
 from ncsd.server.targets.tracked import Tracked
+from ncsd.server.watch.batches import Batches
 from ncsd.server.watch.journal import Journal
 
-# As shares of a lease: the gap that ends an event, and the longest that one is held back.
-_GAP, _LONGEST = 1 / 3, 3
 _NAMED = 3
 _VERBS = {
     "added": ("was added", "were added"),
@@ -18,24 +16,13 @@ _VERBS = {
 }
 
 
-@dataclass
-class _Gathering:
-    first_at: float
-    last_at: float
-    names: set[str] = field(default_factory=set)
-
-
 class TargetNews:
     def __init__(self, registry: Registry, journal: Journal) -> None:
-        self._registry, self._journal = registry, journal
-        self._gatherings: dict[str, _Gathering] = {}
+        self._batches, self._journal = Batches(registry), journal
         self._silent: dict[str, bool] = {}
 
     def note(self, what: str, tracked: Tracked) -> None:
-        now = self._registry.clock()
-        gathering = self._gatherings.setdefault(what, _Gathering(now, now))
-        gathering.names.add(tracked.name)
-        gathering.last_at = now
+        self._batches.note(what, tracked.name)
         if what == "added":
             self._silent[tracked.name] = False
         elif what == "removed":
@@ -55,13 +42,8 @@ class TargetNews:
                 self.note("silent" if site.silent else "answering", each)
 
     def tell(self, *, leading: bool, at_once: bool = False) -> None:
-        now, lease_s = self._registry.clock(), self._registry.lease_s
-        for what, each in list(self._gatherings.items()):
-            growing = now - each.last_at < _GAP * lease_s
-            if growing and now - each.first_at < _LONGEST * lease_s and not at_once:
-                return
-            del self._gatherings[what]
-            names, several = sorted(each.names), len(each.names) > 1
+        for batch in self._batches.take(at_once=at_once):
+            what, names, several = batch.kind, sorted(batch.hosts), len(batch.hosts) > 1
             some = ", ".join(names[:_NAMED] + ["..."] * (len(names) > _NAMED))
             who = f"{len(names):,} targets ({some})" if several else f"target {some}"
             if leading:

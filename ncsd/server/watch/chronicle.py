@@ -3,65 +3,38 @@
 import heapq
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
 from itertools import chain, islice, starmap
 
 from ncsd.planning.incidents import Incident, name_hosts
 from ncsd.server.registry import Passage, Registry
+from ncsd.server.watch.batches import Batches
 from ncsd.server.watch.journal import Entry, Journal
 from ncsd.service.records import Record
 from ncsd.wire.status import MAX_SILENT, SilentHost
 from ncsd.wire.watch import MAX_EVENT_HOSTS
 
-# Hosts that come or go with gaps of under this share of a lease are one event, for at most so many
-# leases. Those that die together are missed up to a heartbeat apart.
-_GAP, _LONGEST = 1 / 3, 3
-# Past so many events that wait to be told, hosts that flap make no more.
-_MAX_BATCHES = 6
 SILENT_FOR_S = 3600.0
 # A server that has not seen a fault of the journal's in this long of watching takes it for ended.
 _UNSEEN_S = 180.0
-_VERBS: dict[Passage, str] = {"joined": "joined", "left": "left", "silent": "went silent"}
-
-
-@dataclass
-class _Batch:
-    passage: Passage
-    first_at: float
-    last_at: float
-    hosts: dict[str, Sequence[str]] = field(default_factory=dict)
+_VERBS = {"joined": "joined", "left": "left", "silent": "went silent"}
 
 
 class Chronicle:
     def __init__(self, registry: Registry, journal: Journal) -> None:
         self._registry, self._journal = registry, journal
-        self._batches: list[_Batch] = []
+        self._batches = Batches(registry)
         self._seen: dict[int, Incident] = {}  # what this server has found of each unended entry
         self._told: set[Incident] = set()
         self._started_at = registry.clock()
 
     def note(self, passage: Passage, record: Record) -> None:
-        """A host's own passages stay in their order, so that it never joins before it has left."""
-        now, batches = self._registry.clock(), self._batches
-        ordered = len(batches) < _MAX_BATCHES
-        latest = (
-            b for b in batches[::-1] if b.passage == passage or (ordered and record.name in b.hosts)
-        )
-        if (batch := next(latest, None)) is None or batch.passage != passage:
-            batches.append(batch := _Batch(passage, now, now))
-        batch.hosts[record.name], batch.last_at = record.tags, now
+        self._batches.note(passage, record.name, record.tags)
 
     def tell_passages(self, *, leading: bool, at_once: bool = False) -> None:
-        now, lease_s = self._registry.clock(), self._registry.lease_s
-        while self._batches:
-            batch = self._batches[0]
-            growing = now - batch.last_at < _GAP * lease_s
-            if growing and now - batch.first_at < _LONGEST * lease_s and not at_once:
-                return
-            del self._batches[0]
+        for batch in self._batches.take(at_once=at_once):
             if leading:
-                message = f"{self._named(batch.hosts)} {_VERBS[batch.passage]}"
-                self._journal.add(f"host-{batch.passage}", sorted(batch.hosts), message)
+                message = f"{self._named(batch.hosts)} {_VERBS[batch.kind]}"
+                self._journal.add(f"host-{batch.kind}", sorted(batch.hosts), message)
 
     def tell_faults(self, kinds: tuple[str, str], found: Sequence[Incident], leading: bool) -> None:
         """Bring the journal in line with what is found, whoever wrote it and in whichever run."""
@@ -114,10 +87,10 @@ class Chronicle:
 
     def _passages(self) -> Iterator[tuple[str, Collection[str], int, float]]:
         """Told or not, newest first: each kind, some of its hosts, their number, and its age."""
-        for batch in reversed(self._batches):
+        for batch in reversed(self._batches.waiting):
             age_s = self._registry.clock() - batch.first_at
             named = list(islice(batch.hosts, MAX_EVENT_HOSTS))
-            yield f"host-{batch.passage}", named, len(batch.hosts), age_s
+            yield f"host-{batch.kind}", named, len(batch.hosts), age_s
         now = self._journal.wall_clock()
         for event in self._journal.latest(SILENT_FOR_S):
             if event.kind.startswith("host-"):
@@ -138,9 +111,9 @@ class Chronicle:
         return min(watched_s, self._journal.wall_clock() - entry.event.time) > _UNSEEN_S
 
     def _end(self, entry: Entry, kind: str) -> None:
-        event, members = entry.event, self._registry.members
+        event, known = entry.event, self._registry.directory.records
         minutes = max(round((self._journal.wall_clock() - event.time) / 60), 1)
-        remain = any(a in members and b in members for a, b in entry.pairs)
+        remain = any(a in known and b in known for a, b in entry.pairs)
         how = "over" if remain else "its hosts have gone"
         message = f"{how} after about {minutes:,} min: {event.message}"
         self._journal.add(kind, event.hosts, message, ends=entry)
