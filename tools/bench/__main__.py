@@ -4,7 +4,10 @@ import argparse
 import importlib
 import os
 import pkgutil
+import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tools.bench import _harness
@@ -17,30 +20,60 @@ def main():
     arguments = parser.parse_args()
 
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    topics = {name.partition(".")[0] for name in arguments.names}
+    asked = set(arguments.names)
+    topics = {name.partition(".")[0] for name in asked}
     for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
         if not module.name.startswith("_") and (not topics or module.name in topics):
             importlib.import_module(f"tools.bench.{module.name}")
-    known = {part for name in _harness.registered for part in (name, name.partition(".")[0])}
-    if unknown := set(arguments.names) - known:
+    calls = {name: {name, name.partition(".")[0]} for name in _harness.registered}
+    if unknown := asked.difference(*calls.values()):
         parser.error(f"no benchmark {', '.join(sorted(unknown))}; see --list")
 
-    lacking = {}
-    for name, function in _harness.registered.items():
-        if arguments.names and not {name, name.partition(".")[0]} & set(arguments.names):
-            continue
-        print(f"{name}: {(function.__doc__ or '').strip().splitlines()[0]}", flush=True)
-        if not arguments.list:
-            try:
-                function()
-            except _harness.Lacking as reason:
-                lacking[name] = reason
-                print(f"  not run: {reason}")
-    for name, reason in lacking.items():
-        print(f"not run: {name}: {reason}")
-    for label in _harness.missed:
-        print(f"missed: {label}")
+    chosen = [name for name in calls if not asked or calls[name] & asked]
+    if arguments.list:
+        print(*map(_title, chosen), sep="\n")
+        return 0
+    return _run_here(*chosen) if len(chosen) == 1 else _run_apart(chosen)
+
+
+def _title(name):
+    return f"{name}: {_harness.registered[name].__doc__.strip().splitlines()[0]}"
+
+
+def _run_here(name):
+    print(_title(name), flush=True)
+    try:
+        _harness.registered[name]()
+    except _harness.Lacking as reason:
+        print(f"  not run: {reason}")
     return 1 if _harness.missed else 0
+
+
+def _run_apart(names):
+    """Each has a process, so that none inherits another's memory, and one's crash ends no other."""
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+        runs = list(pool.map(_spawn, [name for name in names if name in _harness.side_by_side]))
+    runs += [_spawn(name) for name in names if name not in _harness.side_by_side]
+    for run in runs:
+        notable = [each for each in run.stdout.splitlines() if _is_notable(each)]
+        if run.returncode and "MISSED" not in run.stdout:
+            notable.append(f"failed with exit code {run.returncode}")
+        for line in notable:
+            print(f"{run.args[-1]}: {' '.join(line.split())}")
+    failed = sum(run.returncode != 0 for run in runs)
+    print(f"{failed} of {len(runs)} benchmarks failed or missed a goal")
+    return 1 if failed else 0
+
+
+def _is_notable(line):
+    return " MISSED (" in line or line.startswith("  not run: ")
+
+
+def _spawn(name):
+    started, command = time.monotonic(), [sys.executable, "-m", "tools.bench", name]
+    run = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    print(f"{run.stdout}  took {time.monotonic() - started:.0f} s", flush=True)
+    return run
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ ROOT = Path(__file__).resolve().parents[2]
 DATA = Path(os.environ.get("MEASURED_DATA", ROOT.parent / "shared" / "data"))
 
 registered = {}
+side_by_side = set()
 missed = []
 
 
@@ -16,9 +17,19 @@ class Lacking(Exception):
 
 
 def benchmark(function):
-    """Register a function as ``topic.name``."""
-    registered[f"{function.__module__.rpartition('.')[2]}.{function.__name__}"] = function
+    """Register a function as ``topic.name``. It runs alone, since its figures are by the clock."""
+    registered[_name_of(function)] = function
     return function
+
+
+def untimed(function):
+    """Register one whose figures do not depend on the machine's speed. It runs beside others."""
+    side_by_side.add(_name_of(function))
+    return benchmark(function)
+
+
+def _name_of(function):
+    return f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
 
 
 def measured(name):

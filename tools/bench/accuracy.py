@@ -15,7 +15,7 @@ from ncsd.simulation.evaluator import Corruption, evaluate, mean_score
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import data_centre_world, synthetic_world
 from tools.bench import _paper
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 
 # Median error, 90th percentile and stretch.
 GOALS = {
@@ -42,7 +42,7 @@ def report_errors(label, score, goals):
         report(f"{label}: {figure}", value, at_most=goal)
 
 
-@benchmark
+@untimed
 def measured_sets():
     """The default model on six measured sets, mean of 5 seeds."""
     for name, goals in GOALS.items():
@@ -52,7 +52,7 @@ def measured_sets():
         report(f"{name}: width over one factor's", score.width / score.flat_width, at_most=1)
 
 
-@benchmark
+@untimed
 def comparison():
     """RNC and the baselines on the same sets, one seed: median / 90th percentile / stretch."""
     for name in GOALS:
@@ -62,7 +62,7 @@ def comparison():
             report(f"{name}: {model}", figures)
 
 
-@benchmark
+@untimed
 def untuned_sets():
     """Cloud regions, which tuned nothing but interval widths, with 16 references and 5 seeds."""
     for name in ("rtt/aws33.npz", "files/azure-blanks.csv"):
@@ -72,7 +72,7 @@ def untuned_sets():
             report(f"{name}: {model}: in interval", score.coverage)
 
 
-@benchmark
+@untimed
 def data_centres():
     """A few LANs of unequal size joined by a WAN, mean of 5 worlds."""
     worlds = [data_centre_world(200, seed=seed) for seed in range(5)]
@@ -81,7 +81,7 @@ def data_centres():
     report("in interval", score.coverage, at_least=0.87, at_most=0.93)
 
 
-@benchmark
+@untimed
 def rnc_paper():
     """RNC alone on the set that its paper used, mean of 10 seeds."""
     rtt_ms = rtts("planetlab169")
@@ -90,7 +90,7 @@ def rnc_paper():
     report_errors("with 5% of entries times 10", corrupted, (0.11,))
 
 
-@benchmark
+@untimed
 def corruption():
     """The default model when some measurements are ten times too high."""
     for name in ("planetlab169", "wonder242", "ripe-europe224", "iotlab283"):
@@ -99,7 +99,7 @@ def corruption():
         report(f"{name}: rise of the median with 5% times 10", rise, "%", at_most=10)
 
 
-@benchmark
+@untimed
 def scale():
     """The same sets a hundred times smaller."""
     for name in ("planetlab169", "iotlab283"):

@@ -17,7 +17,7 @@ from ncsd.solvers.completion.central import Settings
 from ncsd.solvers.completion.judged import complete_judged
 from tests.fleets import eventually, free_port, live_fleet, ncsd_process
 from tests.solvers import low_rank_cases as cases
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 
 NAMES = [f"host-{index:02}" for index in range(50)]
 SEEDS = range(5)
@@ -46,7 +46,7 @@ def errors_by_iteration(seed, rank, method="sor", kill_at=None):
     return np.array(errors)
 
 
-@benchmark
+@untimed
 def paper():
     """50 agents, 40 x 500, rank 4, 80% seen, in memory: the worst of five seeds."""
     reached = {}
@@ -70,7 +70,7 @@ def paper():
         report("  error", max(cases.error(done.filled, w) for done, w in runs), at_most=1e-10)
 
 
-@benchmark
+@untimed
 def tables():
     """Measured tables at rank 8 with 40% seen: the relative error of the hidden entries."""
     for name, key in (("streams/chlorine", "data"), ("traffic/abilene2003", "traffic")):
@@ -94,7 +94,7 @@ def traffic_samples():
             yield f"{name}, {label}", truth, sample
 
 
-@benchmark
+@untimed
 def traffic():
     """What ``ncsd complete`` does with no flags: the error of the hidden entries."""
     for label, truth, sample in traffic_samples():
@@ -110,7 +110,7 @@ def report_score(label, result):
     report(label, "{:.3f} / {:.3f} / {:.2f}".format(*figures))
 
 
-@benchmark
+@untimed
 def rtts():
     """Median error / 90th percentile / stretch on planetlab169's unprobed pairs, in memory."""
     truth = np.load(measured("rtt/planetlab169.npz"))["rtt"].astype(float)

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from ncsd.simulation.evaluator import evaluate, mean_score
 from ncsd.simulation.scoring import score
-from tools.bench._harness import benchmark, report
+from tools.bench._harness import report, untimed
 from tools.bench.accuracy import GOALS, mean, rtts
 
 SEEDS = 3
@@ -22,7 +22,7 @@ def consul_rtt_ms(run):
     return rtt_ms
 
 
-@benchmark
+@untimed
 def form():
     """Consul's form of the positions, against the full answer and Vivaldi; mean of 3 seeds."""
     for name in GOALS:

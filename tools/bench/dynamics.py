@@ -1,6 +1,5 @@
 """Real positioners in virtual time: joining, liars, a jump, churn and quiet hours."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,7 @@ from ncsd.simulation.evaluator import mean_score
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
-from tools.bench._harness import benchmark, report
+from tools.bench._harness import report, untimed
 from tools.bench.accuracy import mean, rtts
 
 # What a host of the live swarm sends in 120 s.
@@ -37,20 +36,17 @@ def report_rise(label, after, before, at_most=None):
         report(f"{label}: {figure}", rise, "%", at_most=at_most)
 
 
-@benchmark
+@untimed
 def joining():
     """490 hosts that start together, after 600 probes each."""
     rtt_ms = rtts("planetlab490")
-    started = time.process_time()
     fleet, _ = joined(World(rtt_ms))
-    cpu_s = time.process_time() - started
     report_rise("planetlab490, over offline", fleet.score(), mean(rtt_ms, 2), at_most=15)
     report("in interval", fleet.score().coverage)
-    report("CPU a host, with the virtual network and server", 1000 * cpu_s / len(rtt_ms), "ms")
     report("publications a host", fleet.counts["publishes"] / len(rtt_ms), at_most=10)
 
 
-@benchmark
+@untimed
 def growing():
     """A host every 10 s, each joining a fleet at rest."""
     rtt_ms = rtts("planetlab169")
@@ -62,7 +58,7 @@ def growing():
     report_rise("planetlab169 one by one, over offline", fleet.score(), mean(rtt_ms, 3), at_most=15)
 
 
-@benchmark
+@untimed
 def liars():
     """The error among honest hosts, with and without the liars."""
     for name, seeds in [("planetlab169", 3), ("wonder242", 1)]:
@@ -75,7 +71,7 @@ def liars():
         report_rise(f"{name} with 10% liars", lied_to, usual, at_most=25)
 
 
-@benchmark
+@untimed
 def without_beacons():
     """What TCP probes lose, since a host learns nothing from those who probe it."""
     world = World(rtts("planetlab169"))
@@ -89,7 +85,7 @@ def at_rest(name, hosts):
     return joined(world, hosts=hosts, hurry=20, ticks=150)[0]
 
 
-@benchmark
+@untimed
 def deaths():
     """Of 200 hosts the landmarks die, then 30%, then 42 join. The change among those that stay."""
     fleet = at_rest("wonder242", 200)
@@ -107,7 +103,7 @@ def deaths():
     report("epochs", fleet.counts["epochs"], at_most=1)
 
 
-@benchmark
+@untimed
 def partition():
     """A third of 200 hosts is cut off for 40 s, and later for 5 minutes. 60 s after each."""
     fleet = at_rest("wonder242", 200)
@@ -122,7 +118,7 @@ def partition():
         report_rise("change", fleet.score(), before, at_most=10)
 
 
-@benchmark
+@untimed
 def jump():
     """A host's access delay jumps, in a fleet at rest."""
     fleet = at_rest("planetlab169", 169)
@@ -140,7 +136,7 @@ def jump():
     report("slowest of 5 hosts to be predicted well after +50 ms", slowest, "s", at_most=120)
 
 
-@benchmark
+@untimed
 def quiet_hours():
     """80 synthetic hosts with jitter and loss, for two hours."""
     hosts, seconds = 80, 7200

@@ -7,7 +7,7 @@ import numpy as np
 
 from ncsd.solvers.localization import locate, locate_on_earth
 from tests.solvers.locate_cases import field, from_the_truth, great_circle_km, measure
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 
 
 def _trust(cases):
@@ -21,7 +21,7 @@ def _trust(cases):
     return np.concatenate(errors), np.concatenate(trusted)
 
 
-@benchmark
+@untimed
 def trust():
     """Sparse random fields in the unit square, with many ambiguous points."""
     for noise in (0.0, 0.01):
@@ -49,7 +49,7 @@ def speed():
         report(f"  RMS error of the {len(errors)} trusted", float(np.sqrt(np.mean(errors**2))))
 
 
-@benchmark
+@untimed
 def uwb():
     """Eight radios (APRIL lab, University of Michigan), with every choice of three anchors."""
     with np.load(measured("ranges/uwb8.npz")) as data:
@@ -78,7 +78,7 @@ def uwb():
         report("  points trusted in the others", f"{trusted[~worse].sum():.0f}/{4 * sum(~worse)}")
 
 
-@benchmark
+@untimed
 def lab():
     """The 54 sensors of the Intel Berkeley Research Lab: 6 anchors, 10 m reach, 2% noise."""
     with np.load(measured("ranges/intel-lab54.npz")) as data:
@@ -117,7 +117,7 @@ def _on_the_map(name, anchors):
         report("  trusted hosts within 250 km", float(np.mean(ours[trusted > 0] <= 250)))
 
 
-@benchmark
+@untimed
 def earth():
     """RIPE Atlas anchors (collected by S. Jasina) and WonderNetwork; five draws of anchors."""
     for anchors in (10, 30, 60):

@@ -18,7 +18,7 @@ from ncsd.wire.sweep import SweepReport
 from tests.fleets import eventually, free_port
 from tools.bench import _faulty, _synthetic
 from tools.bench._faulty import between, events, flagged, started
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 from tools.bench.stalls import GOAL_MS, watched
 
 HOSTS = 500
@@ -42,7 +42,7 @@ def _until(fleet, found):
     return first_s
 
 
-@benchmark
+@untimed
 def cuts():
     """Three cuts and their healing, one after another, in a fleet of 500 with no tags."""
     world = synthetic_world(HOSTS, seed=2)
@@ -65,7 +65,7 @@ def cuts():
         _list(events(fleet, began_s), began_s, 2)
 
 
-@benchmark
+@untimed
 def loss_and_shifts():
     """30% loss, and then 40 ms more, between two regions of 200 hosts with no tags."""
     world = synthetic_world(200, seed=2)
@@ -82,13 +82,13 @@ def loss_and_shifts():
         _list(events(fleet, began_s), began_s, 2)
 
 
-@benchmark
+@untimed
 def quiet_day():
     """A day of the synthetic fleet as it is, with its tags."""
     _day(synthetic_world(QUIET_HOSTS, seed=4))
 
 
-@benchmark
+@untimed
 def lossy_day():
     """The same with 2% of all probes lost."""
     _day(replace(synthetic_world(QUIET_HOSTS, seed=5), loss=0.02))
@@ -103,7 +103,7 @@ def _day(world):
     _list(events(fleet), 0, 0)
 
 
-@benchmark
+@untimed
 def ripe():
     """What a day of RIPE Atlas raises, each hour in 150 s, beside what the data shows there."""
     latency = read_latency(measured("rtt/ripe-europe224-series.npz"))

@@ -25,7 +25,7 @@ from ncsd.wire.fleet import MeasureReply
 from ncsd.wire.plans import DetourQuery, PlaceRequest
 from tests.planning.optima import completed, cost_of, least_mean, least_worst, least_write
 from tools.bench import _synthetic
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 from tools.bench._live import NCSD, cpu_s, get, server
 
 SMALL_SETS = (
@@ -57,7 +57,7 @@ def excess(objective, rtt_ms, chosen, least_ms):
     return 100 * round(float(cost_of(objective, rtt_ms, chosen) / least_ms - 1), 6) + 0.0
 
 
-@benchmark
+@untimed
 def optimum():
     """How far the cost lies above the least possible, by milp or by trying every choice."""
     for name in SMALL_SETS:
@@ -125,7 +125,7 @@ def routes_of(fleet, rng):
     return PlanRoutes(registry.directory, registry.memory, on_demand, "auto")
 
 
-@benchmark
+@untimed
 def first_minute():
     """The true cost of a placement from a minute-old fleet, above that of one from the truth."""
     for name in "planetlab169", "ripe-europe224", "wonder242", "planetlab490":
@@ -146,7 +146,7 @@ def first_minute():
                 report(f"{name}, {objective}, k = 3 / 5 / 9, {basis}", " / ".join(each), "%")
 
 
-@benchmark
+@untimed
 def detours():
     """Random pairs of a minute-old fleet: the claimed gains that are true, and the gains found."""
     for name in "planetlab490", "ripe-europe224":
@@ -175,7 +175,7 @@ def detours():
         report(f"{name}: relays tried for a question", probed / QUESTIONS)
 
 
-@benchmark
+@untimed
 def cuts():
     """Two halves of 200 synthetic hosts that only one hub joins: the questions that find it."""
     rtt_ms = synthetic_world(201, seed=0).rtt_ms

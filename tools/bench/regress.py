@@ -6,10 +6,10 @@ import numpy as np
 
 from ncsd.solvers.multitask import regress
 from tests.solvers.regress_cases import conic_regression, related, ridge
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 
 
-@benchmark
+@untimed
 def conic():
     """Both methods beside CVXPY and Clarabel, on 40 rows, 25 features and 8 targets."""
     features, targets = related(40, 25, 8)
@@ -44,7 +44,7 @@ def _rtts(name):
     return rtt
 
 
-@benchmark
+@untimed
 def rtt():
     """log RTT to 60 outside targets from log RTT to 32 landmarks; median relative error."""
     for name in ("planetlab490", "wonder242", "ripe-europe224"):
@@ -69,7 +69,7 @@ def _rtt_errors(logs, share, rng):
     return [np.median(np.abs(np.expm1(guess - truth))) for guess in (ours, baseline)]
 
 
-@benchmark
+@untimed
 def yeast():
     """14 gene functions (Elisseeff and Weston): RMS error on the set's own test rows."""
     with np.load(measured("tasks/yeast.npz")) as data:

@@ -18,7 +18,7 @@ from ncsd.solvers.grouse.filler import Filler, ranks_to_try
 from tests.fleets import http
 from tests.solvers import low_rank_cases as cases
 from tests.support import NCSD
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 from tools.bench.completion import node_processes, traffic_samples
 
 N, D, SEEN = 700, 10, 0.17
@@ -28,7 +28,7 @@ def flags(tracker, rows):
     return [index for index, row in enumerate(rows) if tracker.update(row).changed]
 
 
-@benchmark
+@untimed
 def paper():
     """n = 700, d = 10, 17% seen, the default step: the worst of five seeds."""
     needed = []
@@ -50,7 +50,7 @@ def paper():
     report("  error of a tracker that stood still", cases.distance(first, truth))
 
 
-@benchmark
+@untimed
 def changes():
     """The same, with a new subspace every 3,500 vectors, ten times."""
     for noise in (0, 1e-3, 1e-2):
@@ -66,7 +66,7 @@ def changes():
         report("  error before the next change", max(errors), at_most=None if noise else 1e-6)
 
 
-@benchmark
+@untimed
 def million():
     """A million noisy updates at n = 700, d = 10."""
     rng, tracker, worst = np.random.default_rng(2), Tracker(N, D), 0.0
@@ -93,7 +93,7 @@ def papers_grouse(sample, rank, eta, seed):
     return np.array(filled)
 
 
-@benchmark
+@untimed
 def chlorine():
     """Rank 6, 20% seen, one pass: the relative error of the hidden entries, mean of three seeds."""
     truth = np.load(measured("streams/chlorine.npz"))["data"].astype(float)
@@ -120,7 +120,7 @@ def chlorine():
     report("the default step", ours(), at_most=min(constant, published))
 
 
-@benchmark
+@untimed
 def traffic():
     """What ``ncsd track`` does with no flags: the error of the hidden entries."""
     for label, truth, sample in traffic_samples():

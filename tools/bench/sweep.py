@@ -12,7 +12,7 @@ from ncsd.simulation.liars import Liar
 from ncsd.simulation.replay import JITTER, LOSS, replay
 from ncsd.simulation.virtual import STEPS_PER_S, VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 from tools.bench._live import NCSD
 from tools.bench.accuracy import report_errors, rtts
 
@@ -53,7 +53,7 @@ def report_run(name, moments):
     report(f"{name}: measurements in interval", last.measured_coverage, at_least=0.87)
 
 
-@benchmark
+@untimed
 def learning():
     """All pairs as they would be answered: median / 90th percentile / stretch."""
     for name, (minutes, goals) in GOALS.items():
@@ -61,14 +61,14 @@ def learning():
         report_errors(name, moments[-1].scores["auto"], goals)
 
 
-@benchmark
+@untimed
 def untuned_sets():
     """The same on sets that tuned nothing of the sweep."""
     for name in UNTUNED:
         report_run(name, replayed(name, 15))
 
 
-@benchmark
+@untimed
 def restless():
     """Home connections whose RTTs do not last, beside the same fleet with no sweep."""
     name = "seattle99-series"
@@ -97,7 +97,7 @@ def errors_of(fleet, pairs):
     )
 
 
-@benchmark
+@untimed
 def changes():
     """Time is added to some pairs of wonder242, and taken away three minutes later."""
     rtt_ms = rtts("wonder242")
@@ -124,7 +124,7 @@ def changes():
             )
 
 
-@benchmark
+@untimed
 def liars():
     """wonder242 after five minutes, among the honest, when a tenth of the hosts lie."""
     rtt_ms = rtts("wonder242")
@@ -136,7 +136,7 @@ def liars():
     report("predictions in interval", fleet.score(np.flatnonzero(honest).tolist()).coverage)
 
 
-@benchmark
+@untimed
 def at_rest():
     """planetlab490 that does not change, from the tenth minute to the fifteenth."""
     fleet = started(rtts("planetlab490"), 600)
@@ -151,7 +151,7 @@ def at_rest():
     report("results that a host sends", counts["news_bytes"] / hosts / 300, "B/s")
 
 
-@benchmark
+@untimed
 def large_fleet():
     """2,000 synthetic hosts after 15 minutes: a choice among 20 of a host's 50 truly nearest."""
     rtt_ms, rng = synthetic_world(2000, seed=0).rtt_ms, np.random.default_rng(0)

@@ -16,7 +16,7 @@ from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.simulation import TARGET_NETWORK
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import World
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 from tools.bench._lab import Lab, ping_ms
 from tools.bench._live import NCSD, cpu_s, positioned, running, server, until
 
@@ -34,7 +34,7 @@ def _rtts(name):
     return read_latency(measured(f"rtt/{name}.npz")).rtt_ms
 
 
-@benchmark
+@untimed
 def accuracy():
     """A quarter of the hosts are targets: from nodes to targets that they never probed."""
     for name, (median, p90) in _GOALS.items():

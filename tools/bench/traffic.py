@@ -6,7 +6,7 @@ import numpy as np
 
 from ncsd.solvers.traffic import SlrrOptions, estimate_traffic
 from tests.solvers.traffic_cases import backbone, conic_slrr, nmae, silenced
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, report, untimed
 
 LEVELS = (0.5, 0.7, 0.9)
 ABILENE_GOALS = (0.193, 0.096, 0.047)
@@ -28,7 +28,7 @@ def _error(routing, truth, silent, method, loads=None):
     return nmae(estimate_traffic(routing, loads, silent=silent, method=method).traffic, truth)
 
 
-@benchmark
+@untimed
 def accuracy():
     """Each set's later days, as one file."""
     for name, (_, developed, days) in SETS.items():
@@ -45,7 +45,7 @@ def accuracy():
                 report("  of which from pairs that cross no link", float(unseen))
 
 
-@benchmark
+@untimed
 def single_days():
     """Each day as its own file, 0 to 90% silent: the default's NMAE over tomogravity's."""
     for name, (_, developed, days) in SETS.items():
@@ -56,7 +56,7 @@ def single_days():
             report("  worst", max(ratios), at_most=MOST_OVER_TOMOGRAVITY)
 
 
-@benchmark
+@untimed
 def damaged():
     """Abilene 2003's days 5-7, half the pairs silent, with noisy and missing loads."""
     routing, truth, _ = case = _case("abilene2003", 0.5, (4, 7))
@@ -70,7 +70,7 @@ def damaged():
         report("  of tomogravity", theirs)
 
 
-@benchmark
+@untimed
 def conic():
     """SLRR beside CVXPY and Clarabel, on an Abilene interval."""
     for share in LEVELS:
