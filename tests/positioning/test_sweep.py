@@ -122,6 +122,36 @@ def test_a_partition_shows_in_swept_pairs_and_heals():
     assert fleet.unreachable() == 0
 
 
+def test_a_retry_that_is_lost_as_a_cut_heals_is_repeated_in_a_hurry_but_not_for_ever():
+    sweep = Positioner("host", rng=np.random.default_rng(0), sweep=0.5).sweep
+    names = "first", "unlucky", "dead"
+    sweep.assign(Assignment(name, number, "near", None) for number, name in enumerate(names))
+    for _ in range(100):
+        sweep.record(sweep.next_peer(), None)
+    sweep.record("first", 10.0)
+    tried = []
+    while sweep.hurried and len(tried) < 100:
+        tried.append(name := sweep.next_peer())
+        sweep.record(name, 10.0 if name == "unlucky" and tried.count(name) > 1 else None)
+    assert sweep.ledger.pairs["unlucky"].rtt_ms == 10
+    assert len(tried) < 10
+
+
+def test_a_host_that_has_hurried_all_through_a_cut_still_retries_its_links_in_a_hurry():
+    host = Positioner("host", rng=np.random.default_rng(0), sweep=0.5)
+    host.follow(1, names := [f"peer-{number}" for number in range(24)], None)
+    while not host.settled:
+        if name := host.next_peer():
+            host.probed(name, None, None)
+    at_rest = 0
+    while not all(link.rtt_ms for link in host.links()):
+        at_rest += host.settled
+        if name := host.next_peer():
+            host.probed(name, 10.0, None)
+    assert len(host.links()) == len(names)
+    assert at_rest < 10
+
+
 def test_with_too_little_room_each_host_keeps_its_nearest_and_what_was_asked():
     fleet = fleet_of(max_pairs=8 * HOSTS)
     assert max(len(host.sweep.ledger.pairs) for host in fleet.hosts.values()) <= 8

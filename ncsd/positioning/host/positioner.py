@@ -265,6 +265,7 @@ class Positioner:
         self.sweep.rota.revive()
         if dead := self._references.dead():
             self._pace.hurry(BURST)
+            self._turns.rush_links()  # a long cut may have used up the pace's allowance
         for name in dead:
             self._references.hasten(name)
 

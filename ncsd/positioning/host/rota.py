@@ -14,6 +14,8 @@ LEAST_GAP = 32
 OLDEST_EVERY = 8
 # At most one turn in this many retries an unreachable pair, each at a gap that grows by a quarter.
 RETRY_EVERY = 4
+# Each pair that answers again pays for one more hurried try of another, with up to so many saved.
+SECOND_CHANCES = 12
 
 
 class Rota:
@@ -26,7 +28,7 @@ class Rota:
         self.new: deque[str] = deque()
         self._pairs = pairs
         self._retries: dict[str, tuple[int, int]] = {}  # when it is due, and the last gap
-        self._turn = 0
+        self._turn = self._chances = 0
 
     @property
     def wanted(self) -> int:
@@ -39,14 +41,18 @@ class Rota:
         return len(self.new) < HUNGRY // 4
 
     def keep_trying(self, name: str) -> None:
-        """The pair is unreachable."""
-        self._retries.setdefault(name, (self._turn + RETRY_EVERY, RETRY_EVERY))
+        """The pair is unreachable, unless a cut has just healed and its probe was merely lost."""
+        if self._chances:
+            self._chances -= 1
+            self.hurried.append(name)
+        else:
+            self._retries.setdefault(name, (self._turn + RETRY_EVERY, RETRY_EVERY))
 
     def revive(self) -> None:
         """A pair answers again, so a partition may have healed."""
         cut = (name for name in self._retries if name in self._pairs and self._pairs[name].failures)
         self.hurried.extend(cut)
-        self._retries = {}
+        self._retries, self._chances = {}, min(self._chances + 1, SECOND_CHANCES)
 
     def next_urgent(self, doubted: deque[str]) -> str | None:
         """Begin a turn. If this gives None, ``next_usual`` has the turn."""

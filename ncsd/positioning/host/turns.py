@@ -6,7 +6,7 @@ from ncsd.positioning.host.sweep import Sweep
 
 # The sweep's share while it hurries.
 HURRIED_SHARE = 0.8
-# Once the sweep has found a route changed, the references are hurried for at most so many turns.
+# Once a route has changed or a cut has healed, references are hurried for at most so many turns.
 LINK_TURNS = 200
 # While it is in debt, the sweep uses one of its turns in this many.
 REPAYING = 4
@@ -27,6 +27,10 @@ class Turns:
         links = self._link_turns > 0 and self._references.has_urgent
         return (links or self._sweep.hurried) and self.debt < LONGEST
 
+    def rush_links(self) -> None:
+        """Probe faster while some references are to be probed soon."""
+        self._link_turns = LINK_TURNS
+
     def next_peer(self, *, hurried: bool) -> str | None:
         """``hurried`` is whether the host probes faster for another reason.
 
@@ -34,7 +38,8 @@ class Turns:
         """
         sweep, references = self._sweep, self._references
         if sweep.alarmed:
-            sweep.alarmed, self._link_turns = False, LINK_TURNS
+            sweep.alarmed = False
+            self.rush_links()
             for reference in references.live("random", "near", "landmark"):
                 references.hasten(reference)
         fast = self.rushing or hurried
