@@ -11,6 +11,8 @@ from ncsd.positioning import ModelName, Position
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Ints
 
+_STRIDE = 16
+
 
 class PositionIndex:
     """Each host has a slot: a column of its point, its height and its incoming vector."""
@@ -88,8 +90,7 @@ class PositionIndex:
             np.sqrt(rough_ms, out=rough_ms)
             rough_ms += self._columns[dimensions, :used]
         rough_ms[~eligible] = np.inf
-        slots = np.argpartition(rough_ms, count - 1)[:count]
-        return [self._names[slot] for slot in slots[rough_ms[slots].argsort()].tolist()]
+        return [self._names[slot] for slot in _least(rough_ms, count).tolist()]
 
     def by_slot(self, values: Mapping[str, int], otherwise: int) -> Ints:
         return np.fromiter(map(values.get, self._names, repeat(otherwise)), np.intp)
@@ -110,3 +111,12 @@ class PositionIndex:
         self._identities = np.resize(self._identities, capacity)
         self._sweeps = np.resize(self._sweeps, capacity)
         self._targets = np.resize(self._targets, capacity)
+
+
+def _least(values: NDArray[np.float32], count: int) -> Ints:
+    """The places of the least values, in order. A sample's least bound them, which is quicker."""
+    places, sample = np.arange(len(values)), values[::_STRIDE]
+    if len(sample) > 2 * count:
+        places = np.flatnonzero(values <= np.partition(sample, count)[count])
+    places = places[np.argpartition(values[places], count - 1)[:count]]
+    return places[values[places].argsort()]

@@ -152,7 +152,7 @@ class Crews:
                 site.recruited_at = now
 
     def forget_departed(self) -> None:
-        for node in self._able.keys() - self._registry.members.keys():
+        for node in [each for each in self._able if each not in self._registry.members]:
             self.hear(node, None)
 
     def _candidates(self, site: Site, how: str) -> list[str]:
