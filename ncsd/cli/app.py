@@ -68,8 +68,9 @@ def _root(
     """The round-trip time between any two hosts, for about one probe a second from each."""
 
 
-def build() -> TyperGroup:
-    """The whole command tree."""
+def build(only: str | None = None) -> TyperGroup:
+    """The whole command tree, or just one command's part, which is quicker and smaller."""
+    known = any(only in examples for examples in _COMMANDS.values())
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback(
         cls=Root,
@@ -79,6 +80,8 @@ def build() -> TyperGroup:
     )(_root)
     for heading, examples in _COMMANDS.items():
         for name, arguments in examples.items():
+            if known and name != only:
+                continue
             module = importlib.import_module(f"ncsd.cli.commands.{name}")
             if isinstance(arguments, str):
                 _add(app, name, module.command, heading, f"ncsd {name} {arguments}")
@@ -104,7 +107,7 @@ def _add(
     app: typer.Typer, name: str, command: Callable[..., None], heading: str, example: str
 ) -> None:
     app.command(name, cls=Command, rich_help_panel=heading, epilog=example)(
-        with_shared_flags(command)
+        with_shared_flags(command, build)
     )
 
 
@@ -134,7 +137,7 @@ def _run() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale lacks
     show_file_notes()
     try:
-        build()(prog_name="ncsd")
+        build(*sys.argv[1:2])(prog_name="ncsd")
     finally:
         if sys.stdout:
             sys.stdout.flush()  # at exit, a failure could no longer be caught

@@ -160,7 +160,8 @@ def serve(
 
     async def main(stop: asyncio.Event) -> None:
         async with running as daemon:
-            _log.info("%s is serving at %s", what, daemon.url)
+            listen = context.params["listen"]
+            _log.info("%s is serving at %s (--listen %s)", what, daemon.url, listen)
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload, daemon)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
             await stop.wait()

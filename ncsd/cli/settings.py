@@ -19,7 +19,9 @@ from ncsd.cli.flags import ARGUMENTS
 _MAX_CONFIG_BYTES = 1 << 20
 
 
-def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
+def with_shared_flags(
+    command: Callable[..., None], all_commands: Callable[[], TyperGroup]
+) -> Callable[..., None]:
     """Adds ``--config``. A parameter that is a dataclass becomes one flag for each field."""
     declared = signature(command).parameters.values()
     groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
@@ -30,9 +32,13 @@ def with_shared_flags(command: Callable[..., None]) -> Callable[..., None]:
             values[name] = group(**{field.name: values.pop(field.name) for field in fields(group)})
         command(**values)
 
+    def load(context: typer.Context, path: Path | None) -> None:
+        if path is not None:
+            _load(context, path, all_commands())
+
     flags = [p for p in declared if p.name not in groups]
     flags += [p for group in groups.values() for p in signature(group).parameters.values()]
-    config = typer.Option(None, callback=_load, is_eager=True, help="TOML file of settings.")
+    config = typer.Option(None, callback=load, is_eager=True, help="TOML file of settings.")
     flags.append(Parameter("config", Parameter.KEYWORD_ONLY, default=config, annotation=Path))
     flags = [flag.replace(kind=Parameter.KEYWORD_ONLY) for flag in flags]
     run.__signature__ = Signature(flags)  # type: ignore[attr-defined]
@@ -77,15 +83,13 @@ def _flags(command: Any) -> dict[str, TyperOption]:
     }
 
 
-def _load(context: typer.Context, path: Path | None) -> None:
+def _load(context: typer.Context, path: Path, all_commands: TyperGroup) -> None:
     """Top-level keys serve each command that has the flag; a ``[command]`` table serves one.
 
     So ``[target]`` serves each of its commands, and ``[target.add]`` one.
     """
-    if path is None:
-        return
     root, table = context.find_root().command, _parse(path)
-    _check_keys(path, table, root, ())
+    _check_keys(path, table, all_commands, ())
     words = next(words for words, each in leaves(root).items() if each is context.command)
     given: dict[str, Any] = {}
     for word in (*words, ""):

@@ -69,7 +69,9 @@ def synthetic_world(hosts: int, *, seed: int) -> World:
     np.fill_diagonal(backbone, 0)
     site = rng.integers(sites, size=hosts)
     access = np.where(rng.random(hosts) < 0.2, 6.0, 0.25) * rng.lognormal(0, 0.5, hosts)
-    rtt = backbone[np.ix_(site, site)] + access[:, None] + access
+    rtt = backbone[np.ix_(site, site)]
+    rtt += access[:, None]
+    rtt += access
     np.fill_diagonal(rtt, 0)
     names = [list(_REGIONS)[index] for index in region]
     labels = [
