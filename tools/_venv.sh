@@ -21,7 +21,7 @@ use_venv() {
             --editable ".${1:+[$1]}" >&2 || exit 1
         cp pyproject.toml "$stamp"
     fi
-    # Tests start ncsd hundreds of times, and Python may have been told to keep no bytecode.
-    "$venv/bin/python" -m compileall -q ncsd >&2
+    # Tests start ncsd hundreds of times, and compiling it is a quarter of each start.
+    unset PYTHONDONTWRITEBYTECODE
     PATH="$venv/bin:$PATH"
 }

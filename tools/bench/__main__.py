@@ -61,12 +61,12 @@ def _run_apart(names):
         for line in notable:
             print(f"{run.args[-1]}: {' '.join(line.split())}")
     failed = sum(run.returncode != 0 for run in runs)
-    print(f"{failed} of {len(runs)} benchmarks failed or missed a goal")
+    print(f"{failed} of {len(runs)} benchmarks failed")
     return 1 if failed else 0
 
 
 def _is_notable(line):
-    return " MISSED (" in line or line.startswith("  not run: ")
+    return " MISSED (" in line or " SHORT (" in line or line.startswith("  not run: ")
 
 
 def _spawn(name):

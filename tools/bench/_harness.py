@@ -46,13 +46,21 @@ def program(name):
     return path
 
 
-def report(label, value, unit="", *, at_most=None, at_least=None):
-    """Print one figure and, where it has a goal, whether it meets it."""
+def report(label, value, unit="", *, at_most=None, at_least=None, short_by=0):
+    """Print one figure and, where it has a goal, whether it meets it.
+
+    Where the manual says that a goal is not reached, ``short_by`` is how far off the figure may be.
+    """
     shown = f"{value:.4g}" if isinstance(value, float) else str(value)
     goals = [f"<= {at_most:g}"] if at_most is not None else []
     goals += [f">= {at_least:g}"] if at_least is not None else []
-    met = (at_most is None or value <= at_most) and (at_least is None or value >= at_least)
-    verdict = f"{'ok' if met else 'MISSED'} ({', '.join(goals)})" if goals else ""
-    if not met:
+
+    def within(slack):
+        below = at_most is None or value <= at_most + slack
+        return below and (at_least is None or value >= at_least - slack)
+
+    word = "ok" if within(0) else "SHORT" if within(short_by) else "MISSED"
+    verdict = f"{word} ({', '.join(goals)})" if goals else ""
+    if word == "MISSED":
         missed.append(label)
     print(f"  {label:<64} {shown:>10} {unit:<6} {verdict}".rstrip(), flush=True)

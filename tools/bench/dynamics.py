@@ -61,7 +61,7 @@ def growing():
 @untimed
 def liars():
     """The error among honest hosts, with and without the liars."""
-    for name, seeds in [("planetlab169", 3), ("wonder242", 1)]:
+    for name, seeds in [("planetlab169", 6), ("wonder242", 1)]:
         scores = []
         for seed in range(seeds):
             fleet, honest = joined(World(rtts(name)), seed=seed, liars=0.1)
@@ -145,7 +145,8 @@ def quiet_hours():
     before, counts = fleet.predictions().rtt_ms, fleet.counts.copy()
     fleet.run(seconds)
     counts = fleet.counts - counts
-    drift = np.abs(fleet.predictions().rtt_ms / before - 1)
+    pairs = ~np.eye(hosts, dtype=bool)
+    drift = np.abs(fleet.predictions().rtt_ms[pairs] / before[pairs] - 1)
     report("mean change of a prediction", 100 * drift.mean(), "%", at_most=1)
     report("publications a host", counts["publishes"] / hosts, at_most=1)
     report("probes for each position fetched", counts["probes"] / counts["fetched"], at_least=15)

@@ -1,12 +1,14 @@
 """What a node costs at rest: ``ncsd node`` processes in a swarm, each behind a counted link."""
 
 import itertools
+import re
 import time
 from contextlib import contextmanager
 
 import numpy as np
 
 from ncsd.node import NodeSettings
+from ncsd.node.fleet.fetcher import _REFRESH_S
 from ncsd.simulation.swarm.lone import PLACES, place_of
 from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.workers import Workers
@@ -62,11 +64,23 @@ def _fleet(size, *node_flags, churn=0.0):
         watch("ordinary node", order[middle])
         workers.start(order[middle + 1 :], template)
         until(lambda: churn or positioned(url) == size)
-        yield watched
+        yield url, watched
 
 
 def _probes_sent(space):
     return get(f"http://{space.address}:7401/v1/status")["node"]["probes_sent"]
+
+
+def _publications(url, span_s):
+    """How many records the fleet publishes in so long. Nodes then fetch those of their peers."""
+
+    def total():
+        text = get(f"{url}/metrics", parse=bytes.decode)
+        return float(re.search(r"^ncsd_server_publications_total (\S+)", text, re.MULTILINE)[1])
+
+    before = total()
+    time.sleep(span_s)
+    return round(total() - before)
 
 
 def _is_resting(space):
@@ -79,11 +93,13 @@ def _is_resting(space):
 def node():
     """CPU, memory and traffic in fleets of 50 and 500."""
     for size in (50, 500):
-        with _fleet(size) as watched:
-            time.sleep(30 + size / 5)
+        with _fleet(size) as (url, watched):
+            time.sleep(30)
+            until(lambda url=url, size=size: _publications(url, 20) <= size / 50, 600)
+            time.sleep(_REFRESH_S)
             until(lambda: all(_is_resting(space) for _, space in watched.values()))
             before = {role: (cpu_s(p), s.traffic()) for role, (p, s) in watched.items()}
-            time.sleep(_WINDOW_S)
+            report(f"{size}: records published meanwhile", _publications(url, _WINDOW_S))
             for role, (process, space) in watched.items():
                 used_s = cpu_s(process) - before[role][0]
                 received, sent = np.subtract(space.traffic(), before[role][1]) / _WINDOW_S / 1000
@@ -96,7 +112,7 @@ def node():
 @benchmark
 def soak():
     """50 times the usual probes for five minutes, while a fifth of 50 hosts crash each minute."""
-    with _fleet(50, "--probe-interval", _SOAK_INTERVAL_S, churn=0.2) as watched:
+    with _fleet(50, "--probe-interval", _SOAK_INTERVAL_S, churn=0.2) as (_, watched):
         time.sleep(60)
         samples = []
         for _ in range(_SOAK_S):

@@ -1,9 +1,10 @@
-"""``ncsd simulate`` on measured data, beside the offline evaluator."""
+"""``ncsd simulate`` on measured data beside the offline evaluator, and at its largest."""
 
 import json
 import subprocess
 import time
 from contextlib import suppress
+from tempfile import TemporaryFile
 
 import psutil
 
@@ -11,18 +12,24 @@ from tools.bench._harness import benchmark, measured, report
 from tools.bench._live import NCSD, megabytes, running
 
 
-def _compare(model, duration_s, within):
-    file = measured("rtt/planetlab490.npz")
-    command = *NCSD, "evaluate", file, "--model", model, "--seeds", "3", "--json"
-    offline = json.loads(subprocess.check_output(command))
-    flags = "--model", model, "--duration", duration_s, "--listen", "127.0.0.1:0", "--json"
-    with running(*NCSD, "simulate", "--matrix", file, *flags, stdout=subprocess.PIPE) as process:
+def _simulate(*flags):
+    """Its result, and the most memory that its processes took together."""
+    command = *NCSD, "simulate", *flags, "--listen", "127.0.0.1:0", "--json"
+    with TemporaryFile() as output, running(*command, stdout=output) as process:
         peak_mb = 0
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak_mb = max(peak_mb, sum(map(megabytes, [process, *process.children()])))
             time.sleep(0.5)
-        live = json.load(process.stdout)
+        output.seek(0)
+        return json.load(output), peak_mb
+
+
+def _compare(model, duration_s, within):
+    file = measured("rtt/planetlab490.npz")
+    command = *NCSD, "evaluate", file, "--model", model, "--seeds", "3", "--json"
+    offline = json.loads(subprocess.check_output(command))
+    live, peak_mb = _simulate("--matrix", file, "--model", model, "--duration", duration_s)
     report("all 490 positioned after", live["filled_s"] or float("inf"), "s", at_most=45)
     report("memory of all its processes, at most", peak_mb, "MB", at_most=1000)
     for key in ("median_error", "p90_error"):
@@ -44,3 +51,16 @@ def rnc():
 def auto():
     """planetlab490 under the default model, after 120 s."""
     _compare("auto", 120, within=0.15)
+
+
+@benchmark
+def largest():
+    """2,000 synthetic hosts, after 240 s."""
+    live, peak_mb = _simulate("--nodes", 2000, "--duration", 240)
+    report("hosts positioned", live["positioned"], at_least=2000)
+    report("all positioned after", live["filled_s"] or float("inf"), "s")
+    report("memory of all its processes, at most", peak_mb, "MB")
+    report("probes a host", live["probes_per_host"])
+    report("pairs measured", live["measured_share"])
+    for key in ("median_error", "p90_error"):
+        report(f"the model on unprobed pairs: {key}", live[key])
