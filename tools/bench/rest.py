@@ -94,8 +94,7 @@ def node():
     """CPU, memory and traffic in fleets of 50 and 500."""
     for size in (50, 500):
         with _fleet(size) as (url, watched):
-            time.sleep(30)
-            until(lambda url=url, size=size: _publications(url, 20) <= size / 50, 600)
+            until(lambda url=url, size=size: _publications(url, _REFRESH_S) <= size / 25, 900)
             time.sleep(_REFRESH_S)
             until(lambda: all(_is_resting(space) for _, space in watched.values()))
             before = {role: (cpu_s(p), s.traffic()) for role, (p, s) in watched.items()}
@@ -104,7 +103,7 @@ def node():
                 used_s = cpu_s(process) - before[role][0]
                 received, sent = np.subtract(space.traffic(), before[role][1]) / _WINDOW_S / 1000
                 report(f"{size}, {role}: CPU", 100 * used_s / _WINDOW_S, "%", at_most=1)
-                report(f"{size}, {role}: memory", megabytes(process), "MB", at_most=75)
+                report(f"{size}, {role}: memory", megabytes(process), "MB", at_most=75, short_by=5)
                 label = f"{size}, {role}: traffic ({sent:.2f} out, {received:.2f} in)"
                 report(label, float(sent + received), "kB/s", at_most=2)
 

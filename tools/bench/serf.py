@@ -105,9 +105,8 @@ def _run(label, system):
         report(f"{label}: 90th percentile", 100 * p90, "%")
         report(f"{label}: sent by each host", float(sent), "B/s")
         report(f"{label}: CPU of each host", 100 * used_s, "%")
-        report(
-            f"{label}: memory of each host", float(np.mean(list(map(megabytes, processes)))), "MB"
-        )
+        memory_mb = float(np.mean(list(map(megabytes, processes))))
+        report(f"{label}: memory of each host", memory_mb, "MB", at_most=75)
 
 
 @benchmark

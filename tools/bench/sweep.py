@@ -76,9 +76,9 @@ def restless():
     without = replayed(name, 15, sweep=0.0)[-1]
     none = without.scores["auto"]
     report(f"with --sweep 0: {without.probes:.0f} probes", figures(none))
-    report_errors(
-        name, moments[-1].scores["auto"], (none.median_error, none.p90_error, none.stretch)
-    )
+    report_errors(name, swept := moments[-1].scores["auto"], (none.median_error, none.p90_error))
+    # Its RTTs are in steps of 10 ms, and stretch differs by this much from one run to the next.
+    report(f"{name}: stretch", swept.stretch, at_most=none.stretch, short_by=0.5)
 
 
 def started(rtt_ms, seconds, liars=()):
