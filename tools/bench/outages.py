@@ -136,6 +136,8 @@ def ripe():
         if rank < 10:
             print(f"  hour {hour}: the data has it in {share:.0%} of {len(now_ms)} pairs:")
             print(f"    {each.message}")
+    sizes = sorted(len(pairs[0]) for each, _, pairs in checked if not hasattr(each, "by_ms"))
+    report("pairs in the three largest cuts", sizes[:-4:-1])
     for kind, shares in borne_out.items():
         report(f"{kind} that the data has in most of their pairs", np.mean(np.array(shares) > 0.5))
 
