@@ -1,10 +1,14 @@
 import os
+import signal
 from contextlib import suppress
 
 from hypothesis import settings
 
 # Small matrices are slower with BLAS threads, most of all beside the processes that tests start.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# A shell's background job ignores SIGINT, as would the commands that tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Every property test draws the same examples in every run.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)

@@ -12,6 +12,8 @@ from pathlib import Path
 
 from tools.bench import _harness
 
+_NOT_RUN = "  not run: "
+
 
 def main():
     parser = argparse.ArgumentParser(prog="tools/benchmark", description=__doc__)
@@ -45,7 +47,7 @@ def _run_here(name):
     try:
         _harness.registered[name]()
     except _harness.Lacking as reason:
-        print(f"  not run: {reason}")
+        print(f"{_NOT_RUN}{reason}")
     return 1 if _harness.missed else 0
 
 
@@ -56,17 +58,18 @@ def _run_apart(names):
     runs += [_spawn(name) for name in names if name not in _harness.side_by_side]
     for run in runs:
         notable = [each for each in run.stdout.splitlines() if _is_notable(each)]
-        if run.returncode and "MISSED" not in run.stdout:
+        if run.returncode and ("MISSED" not in run.stdout or "Traceback" in run.stdout):
             notable.append(f"failed with exit code {run.returncode}")
         for line in notable:
             print(f"{run.args[-1]}: {' '.join(line.split())}")
     failed = sum(run.returncode != 0 for run in runs)
-    print(f"{failed} of {len(runs)} benchmarks failed")
+    skipped = sum(_NOT_RUN in run.stdout for run in runs)
+    print(f"of {len(runs)} benchmarks, {failed} failed and {skipped} were not run")
     return 1 if failed else 0
 
 
 def _is_notable(line):
-    return " MISSED (" in line or " SHORT (" in line or line.startswith("  not run: ")
+    return " MISSED (" in line or " SHORT (" in line or line.startswith(_NOT_RUN)
 
 
 def _spawn(name):
