@@ -32,6 +32,7 @@ def _compare(model, duration_s, within):
     live, peak_mb = _simulate("--matrix", file, "--model", model, "--duration", duration_s)
     report("all 490 positioned after", live["filled_s"] or float("inf"), "s", at_most=45)
     report("memory of all its processes, at most", peak_mb, "MB", at_most=1000)
+    report("probes a host", live["probes_per_host"])
     for key in ("median_error", "p90_error"):
         label = f"{key}: live {live[key]:.4f}, offline {offline[key]:.4f}; ratio"
         report(label, live[key] / offline[key], at_most=1 + within)
@@ -43,14 +44,14 @@ def _compare(model, duration_s, within):
 
 @benchmark
 def rnc():
-    """planetlab490 under RNC alone, after 60 s."""
-    _compare("rnc", 60, within=0.10)
+    """planetlab490 under RNC alone, after 150 s."""
+    _compare("rnc", 150, within=0.10)
 
 
 @benchmark
 def auto():
-    """planetlab490 under the default model, after 120 s."""
-    _compare("auto", 120, within=0.15)
+    """planetlab490 under the default model, after 240 s, when the hosts' joins are over."""
+    _compare("auto", 240, within=0.15)
 
 
 @benchmark

@@ -99,6 +99,7 @@ class PairKeeper:
                 )
             else:
                 self._unpack(name, data)
+                await asyncio.sleep(0)
         await asyncio.sleep(0)
 
     def _unpack(self, name: str, data: bytes) -> None:
