@@ -1,6 +1,10 @@
 """The records that a node holds."""
 
 import asyncio
+import time
+from contextlib import aclosing
+
+import pytest
 
 from ncsd.client.transport import Transport
 from ncsd.node.fleet.known import KnownHosts
@@ -9,16 +13,31 @@ from tests.fleets import live_fleet
 from tests.records import register
 
 
-async def test_a_reference_that_is_let_go_while_it_is_looked_up_is_not_taken_to_have_left():
+@pytest.fixture
+async def fleet():
+    """Its ``known`` holds the record of the host ``peer``."""
     async with live_fleet(lease_s=600) as fleet:
-        await register(fleet.url, "peer", 0)
+        await register(fleet.url, "peer", 0, address="127.0.2.1:9")
         transport = Transport([fleet.url], token=lambda: None, tls=True, timeout_s=60)
-        known = KnownHosts("node", uplink := Uplink(transport))
-        uplink.trouble = None
-        await known.refresh(["peer"])
-        looking = asyncio.create_task(known.look_up(["peer"]))
-        await asyncio.sleep(0)
-        known.keep_only(())
-        await looking
-        await transport.aclose()
-        assert list(known.directory.records) == ["peer"]
+        async with aclosing(transport):
+            fleet.known = KnownHosts("node", uplink := Uplink(transport))
+            uplink.trouble = None
+            await fleet.known.refresh(["peer"])
+            yield fleet
+
+
+async def test_a_reference_that_is_let_go_while_it_is_looked_up_is_not_taken_to_have_left(fleet):
+    looking = asyncio.create_task(fleet.known.look_up(["peer"]))
+    await asyncio.sleep(0)
+    fleet.known.keep_only(())
+    await looking
+    assert list(fleet.known.directory.records) == ["peer"]
+
+
+@pytest.mark.parametrize(("address", "moved"), [("127.0.2.1:9", False), ("127.0.2.2:9", True)])
+async def test_a_host_is_seen_to_have_moved_though_its_record_was_let_go(fleet, address, moved):
+    fleet.known.keep_only(())
+    before = time.monotonic()
+    await register(fleet.url, "peer", 0, address=address, revision=2)
+    await fleet.known.look_up(["peer"])
+    assert (fleet.known.directory.records["peer"].moved_at >= before) == moved

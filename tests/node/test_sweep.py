@@ -142,7 +142,7 @@ async def test_a_restarted_node_keeps_its_pairs_unless_it_is_somewhere_else(tmp_
             for row, other in enumerate(NAMES[:-1]):
                 answer = await fleet.ask(other).distance(None, name)
                 if answer.source == "measured" and answer.rtt_ms < rtt_ms[row, -1] - 100:
-                    pytest.fail(f"{other} answered with a measurement from the old place")
+                    pytest.fail(f"{other} answered from the old place: {answer}")
             return measured.all()
 
         await eventually(measured_anew)

@@ -27,6 +27,8 @@ class KnownHosts:
         self._uplink = uplink
         self._references: Collection[str] = ()
         self._asked_at: dict[str, float] = {}  # oldest first
+        # The identity and ``moved_at`` of records that were dropped, oldest first.
+        self._dropped: dict[str, tuple[int, float]] = {}
 
     async def look_up(self, names: Iterable[str], fresh_s: float = _FRESH_S) -> None:
         """Bring these up to date for a query. Raises Unavailable if the server cannot help."""
@@ -49,10 +51,12 @@ class KnownHosts:
 
     def put(self, record: Record) -> None:
         """A record from the host itself has no identity, and keeps the one that a server gave."""
-        if old := self.directory.records.get(record.name):
-            record.identity = record.identity or old.identity
-            moved = old.identity and old.identity != record.identity
-            record.moved_at = time.monotonic() if moved else old.moved_at
+        old = self.directory.records.get(record.name)
+        if before := (old.identity, old.moved_at) if old else self._dropped.pop(record.name, None):
+            identity, moved_at = before
+            record.identity = record.identity or identity
+            moved = identity and identity != record.identity
+            record.moved_at = time.monotonic() if moved else moved_at
         self.directory.put(record)
 
     def is_absent(self, name: str) -> bool:
@@ -74,10 +78,10 @@ class KnownHosts:
                 self.put(changed[name])
             elif name in reply.unchanged and record:
                 if name not in records:  # it was let go while the server answered
-                    self.directory.put(record)
+                    self.put(record)
                 records[name].confirmed_at = time.monotonic() - reply.unchanged[name]
             elif not reply.provisional:
-                self.directory.remove(name)
+                self._drop(name)
 
     def keep_only(self, references: Collection[str]) -> None:
         """Drop every record but the references', our own, and those asked about lately."""
@@ -89,6 +93,14 @@ class KnownHosts:
 
     def _drop_if_idle(self, name: str) -> None:
         if not (name == self._own_name or name in self._references or name in self._asked_at):
+            self._drop(name)
+
+    def _drop(self, name: str) -> None:
+        """What the node measured of the host outlives the record, and is void if that moves."""
+        if record := self.directory.records.get(name):
+            self._dropped[name] = record.identity, record.moved_at
+            if len(self._dropped) > MAX_ASKED_ABOUT:
+                del self._dropped[next(iter(self._dropped))]
             self.directory.remove(name)
 
 
