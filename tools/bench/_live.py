@@ -65,6 +65,12 @@ def positioned(url):
     return get(f"{url}/v1/status")["fleet"]["positioned"]
 
 
+def metric(url, series):
+    """The value of one of a daemon's series, named with its labels as /metrics prints it."""
+    lines = get(f"{url}/metrics", parse=bytes.decode).splitlines()
+    return float(dict(line.rsplit(" ", 1) for line in lines)[series])
+
+
 def cpu_s(process):
     """From the scheduler, which counts in nanoseconds and not in ticks."""
     total_ns = 0

@@ -23,7 +23,7 @@ from tests.fleets import free_port
 from tests.redis_server import RedisServer
 from tools.bench._harness import benchmark, program, report
 from tools.bench._lab import Lab
-from tools.bench._live import get, positioned, server, until
+from tools.bench._live import get, metric, positioned, server, until
 from tools.bench._questions import Examiner
 
 _NODES = 200
@@ -232,4 +232,4 @@ def redis():
 
 
 def _leads(url):
-    return "\nncsd_server_leader 1" in get(f"{url}/metrics", parse=bytes.decode)
+    return metric(url, "ncsd_server_leader") == 1

@@ -1,7 +1,6 @@
 """What a node costs at rest: ``ncsd node`` processes in a swarm, each behind a counted link."""
 
 import itertools
-import re
 import time
 from contextlib import contextmanager
 
@@ -15,7 +14,17 @@ from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import World, synthetic_world
 from tools.bench._harness import benchmark, report
 from tools.bench._lab import Lab
-from tools.bench._live import NCSD, cpu_s, get, megabytes, positioned, running, server, until
+from tools.bench._live import (
+    NCSD,
+    cpu_s,
+    get,
+    megabytes,
+    metric,
+    positioned,
+    running,
+    server,
+    until,
+)
 
 _SEED = 0
 _WINDOW_S = 90
@@ -73,14 +82,9 @@ def _probes_sent(space):
 
 def _publications(url, span_s):
     """How many records the fleet publishes in so long. Nodes then fetch those of their peers."""
-
-    def total():
-        text = get(f"{url}/metrics", parse=bytes.decode)
-        return float(re.search(r"^ncsd_server_publications_total (\S+)", text, re.MULTILINE)[1])
-
-    before = total()
+    before = metric(url, series := "ncsd_server_publications_total")
     time.sleep(span_s)
-    return round(total() - before)
+    return round(metric(url, series) - before)
 
 
 def _is_resting(space):

@@ -1,7 +1,6 @@
 """Distances to hosts that run no daemon."""
 
 import asyncio
-import re
 import sys
 import time
 from contextlib import contextmanager
@@ -20,7 +19,7 @@ from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import World
 from tools.bench._harness import benchmark, measured, report, untimed
 from tools.bench._lab import Lab, ping_ms
-from tools.bench._live import NCSD, cpu_s, get, positioned, running, server, until
+from tools.bench._live import NCSD, cpu_s, metric, positioned, running, server, until
 
 _GOALS = {
     "planetlab490": (0.038, 0.15),
@@ -167,18 +166,14 @@ def delayed_link():
                     _compare_with_ping(client, far.address)
 
 
-def _probes_answered():
-    text = get("http://127.0.0.1:7401/metrics", parse=bytes.decode)
-    return float(re.search(r'target_probes_total\{outcome="answered"\} (\S+)', text)[1])
-
-
 def _usual_least(samples):
     return float(np.median(np.reshape(list(samples), (-1, SAMPLES)).min(axis=1)))
 
 
 def _compare_with_ping(client, address):
     """The link's own delay varies, so ping's samples are filtered as the node filters its own."""
-    until(lambda: _probes_answered() >= 2 * (1 + SAMPLES))
+    answered = 'ncsd_node_target_probes_total{outcome="answered"}'
+    until(lambda: metric("http://127.0.0.1:7401", answered) >= 2 * (1 + SAMPLES))
     usual_ms = ping_ms(address, 10 * SAMPLES, pick=_usual_least)
     resting = {probe: client.distance("near", probe).rtt_ms for probe in ("icmp", "tcp")}
     least_ms = ping_ms(address, 90, 0.03, min)
