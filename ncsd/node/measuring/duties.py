@@ -38,6 +38,8 @@ ORPHANED_S = 300.0
 _JITTER = 1.25
 _FEW_NEW = 2
 _SAMPLES, _SAMPLE_GAP_S = 3, 0.05
+# A target is probed steadily, so a smaller rise can wait until it has filled the window.
+_TOLERANCE = 0.25
 _NO_PREDICTION = Assignment("", 0, "near", None)
 
 Send = Callable[[Duty], Awaitable[float | None]]
@@ -201,13 +203,13 @@ class Duties:
         if (rtt_ms := await self._sample(charge.duty)) == 0:
             return
         known_ms, samples, first = pair.rtt_ms, len(pair.samples), charge.probed_at is None
-        _, sample_ms = pair.record(rtt_ms)
+        _, sample_ms = pair.record(rtt_ms, _TOLERANCE)
         charge.probed_at = started
         if rtt_ms is None:
             self._sweep.logbook.lost(name, pair.failures)
         else:
             charge.answered_at = started
-            self._sweep.log(name, sample_ms or rtt_ms, known_ms, sample_ms, samples)
+            self._sweep.log(name, sample_ms or rtt_ms, known_ms, pair.rtt_ms, samples)
         if first:
             # The first sample may have waited for address resolution, so a second follows soon.
             charge.due_at = min(charge.due_at, time.monotonic() + wire.LEAST_GAP_S)

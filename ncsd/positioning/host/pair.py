@@ -53,14 +53,14 @@ class Pair:
         """The last RTT, even if it has been withdrawn or the pair has since stopped answering."""
         return min(self.samples, default=None)
 
-    def record(self, rtt_ms: float | None) -> tuple[Verdict, float]:
+    def record(self, rtt_ms: float | None, tolerance: float = TOLERANCE) -> tuple[Verdict, float]:
         """Take a probe's outcome. With ``MEASURED`` comes the sample that was believed."""
         if rtt_ms is None:
             self.failures += 1
             return Verdict.REPEAT if self.failures < DEAD_AFTER else Verdict.UNREACHABLE, 0.0
         known_ms, slow_ms = self.rtt_ms, self._slow_ms
         self.failures, self._slow_ms = 0, None
-        margin_ms = TOLERANCE * (known_ms or 0) + TIMER_NOISE_MS
+        margin_ms = tolerance * (known_ms or 0) + TIMER_NOISE_MS
         usual_ms = known_ms + margin_ms if known_ms else self.assignment.high_ms
         if rtt_ms > usual_ms and slow_ms is None:
             self._slow_ms = rtt_ms
