@@ -27,7 +27,8 @@ from ncsd.wire.status import Finding, RouteChange
 
 HEARTBEATS_PER_LEASE = 4
 # Leases grow with the fleet, so that a server never gets more heartbeats a second than this.
-MAX_HEARTBEAT_RATE = 1000
+# With their results and logbooks, twice as many can fill a slow core, and leave none for queries.
+MAX_HEARTBEAT_RATE = 500
 # A host that renews after over this share of a lease may have been down meanwhile.
 _MISSED = 0.4
 # A lost probe is reported within its timeout, and this share of a lease.

@@ -90,7 +90,7 @@ def test_heartbeats_are_paced_by_the_fleets_size():
     registry = Registry(ServerSettings(), Store())
     assert registry.lease_s == 20
     registry.members = dict.fromkeys(range(100_000), Member(b"", 0))
-    assert registry.lease_s == 400
+    assert registry.lease_s == 800
 
 
 async def test_the_first_32_are_landmarks_and_a_named_host_always_is():
