@@ -142,7 +142,8 @@ async def _exchange(store: Store, replica: Replica) -> None:
 
 async def _calibrate(calibration: Calibration) -> None:
     while True:
-        calibration.tend()
+        for _ in calibration.tend():
+            await asyncio.sleep(_TICK_S / 10)
         await asyncio.sleep(_TICK_S)
 
 

@@ -39,7 +39,7 @@ class VirtualServer:
         if solve := self._landmarks.tend():
             self._landmarks.adopt(solve())
         self.forming = self._landmarks.forming
-        self.calibration.tend()
+        list(self.calibration.tend())
         if look := self.watcher.tend():
             look()
             self.watcher.adopt(leading=True)

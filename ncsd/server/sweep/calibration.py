@@ -60,16 +60,19 @@ class Calibration:
         history = tuple((round(now - at, 1), round(share, 4)) for at, share in self._history)
         return Learning(share=round(self.share, 4), history=history)
 
-    def tend(self) -> None:
-        """Call it often. It works for a few milliseconds, every few seconds."""
+    def tend(self) -> Iterator[None]:
+        """Run it often. It works every few seconds, and pauses after every few milliseconds."""
         now = self._registry.clock()
         if now >= self._count_at:
             self._count_at = now + LOOK_S[len(self._registry.members) > COUNTED_HOSTS // 4]
-            self._count(now)
+            yield from self._count(now)
         elif now >= self._look_at:
             held = len(self._tests)
-            self._test(list(self._draw()))
+            drawn = list(self._draw())
+            yield
+            self._test(drawn)
             self._look_at = now + LOOK_S[len(self._tests) == held > 0]
+            yield
             self._judge()
 
     def _draw(self) -> Iterator[tuple[Record, Record, float]]:
@@ -125,7 +128,7 @@ class Calibration:
             samples=len(inside), median_error=median, p90_error=p90, coverage=float(inside.mean())
         )
 
-    def _count(self, now: float) -> None:
+    def _count(self, now: float) -> Iterator[None]:
         registry, memory = self._registry, self._memory
         records = registry.directory.records
         # The sample changes slowly, so that the share does not flicker, unless the fleet has grown.
@@ -137,7 +140,11 @@ class Calibration:
         self._counted = list(dict.fromkeys([*self._counted, *drawn]))[:COUNTED_HOSTS]
         sample = [records[name] for name in self._counted]
         pairs = len(sample) * (len(sample) - 1)
-        own_ms = self._own_measurements(sample)
+        linked_ms = memory.linked_all(sample, sample)[0]
+        yield
+        own_ms = np.where(np.isnan(linked_ms), memory.swept_all(sample, sample)[0], linked_ms)
+        np.fill_diagonal(own_ms, np.nan)  # a record may name its own host
+        yield
         known = ~np.isnan(own_ms)
         self.share = float((known | known.T if memory.two_way else known).sum() / max(pairs, 1))
         if pairs and (not self._history or now - self._history[-1][0] >= self._history_gap_s):
@@ -152,15 +159,6 @@ class Calibration:
             memory.asymmetry = min(widest, MAX_DRIFT)
             error = self.accuracy.median_error if self.accuracy else None
             memory.two_way = typical <= max(error or math.inf, 0.1)
-
-    def _own_measurements(self, records: list[Record]) -> Floats:
-        linked_ms, swept_ms = (
-            self._memory.linked_all(records, records)[0],
-            self._memory.swept_all(records, records)[0],
-        )
-        own_ms: Floats = np.where(np.isnan(linked_ms), swept_ms, linked_ms)
-        np.fill_diagonal(own_ms, np.nan)  # a record may name its own host
-        return own_ms
 
 
 def _gaps(rtt_ms: Floats) -> Floats:
