@@ -19,7 +19,7 @@ from ncsd.service.access import Guard
 from ncsd.service.routes import Handler, Route
 from ncsd.wire import problems
 from ncsd.wire.codec import JSON, checked, encode, media_type
-from ncsd.wire.large import decoded, encoded, has_lists, is_large, read_whole
+from ncsd.wire.large import decoded, encoded, is_large, lists_of, read_whole
 
 BODY_TIMEOUT_S = 30.0
 
@@ -59,7 +59,7 @@ def application(
 
 
 def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
-    may_be_large = declared.reply is not None and has_lists(declared.reply)
+    lists = lists_of(declared.reply) if declared.reply else []
 
     async def serve(request: web.Request) -> web.StreamResponse:
         guard.check(request, declared.access, peers=declared.peers)
@@ -77,7 +77,7 @@ def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
         if not declared.encodes:
             return result  # type: ignore[no-any-return]
         media = media_type(request.headers.get("Accept", ""))
-        if may_be_large and is_large(result):
+        if any(map(vars(result).get, lists)) and is_large(result):
             return in_pieces(await encoded(result, media), declared.status, media)
         body = encode(result, media)
         return web.Response(body=body, status=declared.status, headers={CONTENT_TYPE: media})

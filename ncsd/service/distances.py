@@ -3,6 +3,8 @@
 import asyncio
 import math
 from collections.abc import Iterable, Sequence
+from itertools import compress, filterfalse
+from operator import not_
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +31,7 @@ _SOURCES: tuple[Source, ...] = ("predicted", "measured", "unreachable")
 _INFERRED = ""
 
 _Pair = tuple[Record, Record]
+_Kind = tuple[ModelName, bool]  # the model, and whether only it is to answer
 # rtt_ms (infinite if unreachable), low_ms, high_ms, the time that age_s counts from, the model
 _Estimate = tuple[float, float, float, float, str | None]
 
@@ -48,23 +51,20 @@ class Distances:
 
     def __init__(self, memory: Memory) -> None:
         self.memory = memory
-        self._waiting: dict[ModelName, list[tuple[_Pair, asyncio.Future[_Estimate | None]]]] = {}
+        self._waiting: dict[_Kind, dict[asyncio.Future[Distance | None], _Pair]] = {}
 
     async def distance(
         self, a: Record, b: Record, model: ModelName, *, predicted: bool = False
     ) -> Distance:
-        """Predictions that are asked for within a few turns of the event loop are made together."""
-        if (estimate := self._measured(a, b, predicted)) is None:
-            loop = asyncio.get_running_loop()
-            if model not in self._waiting:
-                self._waiting[model] = []
-                loop.call_soon(self._work, model, _TURNS_TO_GATHER)
-            self._waiting[model].append(((a, b), future := loop.create_future()))
-            if (estimate := await future) is None:
-                raise _incomparable(a, b)
-        answer = self._answer(a, b, estimate)
-        if (answer.model or answer.suspect) and not predicted:
-            self.memory.ask(a, b)
+        """Pairs that are asked for within a few turns of the event loop are answered together."""
+        loop, kind = asyncio.get_running_loop(), (model, predicted)
+        if (waiting := self._waiting.get(kind)) is None:
+            waiting = self._waiting[kind] = {}
+            loop.call_soon(self._gather, kind, _TURNS_TO_GATHER)
+        future: asyncio.Future[Distance | None] = loop.create_future()
+        waiting[future] = a, b
+        if (answer := await future) is None:
+            raise _incomparable(a, b)
         return answer
 
     def nearest(
@@ -77,14 +77,13 @@ class Distances:
         predicted: bool = False,
     ) -> list[Distance]:
         """The ``k`` nearest of the candidates that there is an answer for."""
-        known = {b: self._measured(a, b, predicted) for b in candidates if b.name != a.name}
-        unmeasured = [b for b, estimate in known.items() if not estimate]
-        known.update(
-            zip(unmeasured, self._predicted([(a, b) for b in unmeasured], model), strict=True)
+        others = [b for b in dict.fromkeys(candidates) if b.name != a.name]
+        known = zip(
+            others, self._estimates([(a, b) for b in others], model, predicted), strict=True
         )
         found = sorted(
             (e[0] == math.inf, self.memory.is_suspect(a, b), e[0], b.name, e, b)
-            for b, e in known.items()
+            for b, e in known
             if e
         )
         for _, suspect, *_, estimate, b in found[: min(k, _ASKED_NEAREST) * (not predicted)]:
@@ -168,15 +167,37 @@ class Distances:
             targets=[record.name for record in unique if record.target],
         )
 
-    def _work(self, model: ModelName, turns_left: int) -> None:
+    def _gather(self, kind: _Kind, turns_left: int) -> None:
         if turns_left:
-            asyncio.get_running_loop().call_soon(self._work, model, turns_left - 1)
+            asyncio.get_running_loop().call_soon(self._gather, kind, turns_left - 1)
             return
-        waiting = self._waiting.pop(model)
-        estimates = self._predicted([pair for pair, _ in waiting], model)
-        for (_, future), estimate in zip(waiting, estimates, strict=True):
-            if not future.cancelled():
-                future.set_result(estimate)
+        waiting = self._waiting.pop(kind)
+        try:
+            answers = self._answers(list(waiting.values()), *kind)
+        except Exception as error:  # noqa: BLE001 - else its callers would wait for ever
+            for future in filterfalse(asyncio.Future.done, waiting):
+                future.set_exception(error)
+        else:
+            for future, answer in zip(waiting, answers, strict=True):
+                if not future.done():
+                    future.set_result(answer)
+
+    def _answers(
+        self, pairs: list[_Pair], model: ModelName, predicted: bool
+    ) -> list[Distance | None]:
+        estimates = zip(pairs, self._estimates(pairs, model, predicted), strict=True)
+        answers = [estimate and self._answer(a, b, estimate) for (a, b), estimate in estimates]
+        for (a, b), answer in zip(pairs, answers, strict=True):
+            if answer and (answer.model or answer.suspect) and not predicted:
+                self.memory.ask(a, b)
+        return answers
+
+    def _estimates(
+        self, pairs: list[_Pair], model: ModelName, predicted: bool
+    ) -> list[_Estimate | None]:
+        known = [self._measured(a, b, predicted) for a, b in pairs]
+        guesses = iter(self._predicted(list(compress(pairs, map(not_, known))), model))
+        return [estimate or next(guesses) for estimate in known]
 
     def _measured(self, a: Record, b: Record, predicted: bool) -> _Estimate | None:
         if a.name == b.name:
@@ -214,6 +235,7 @@ class Distances:
             "model": model or None,
             "suspect": suspect,
             "age_s": _rounded(max(self.memory.clock() - at, 0.0)),
+            "targets": (),  # pydantic is slow to copy a default
         }
         if a.target or b.target:
             fields["targets"] = list({end.name: end for end in (a, b) if end.target})

@@ -52,13 +52,13 @@ async def read_whole(body: StreamReader, most_bytes: int) -> bytes | None:
     return b"".join(parts) if size < _SMALL_COPY_BYTES else await asyncio.to_thread(b"".join, parts)
 
 
-def has_lists(kind: type[BaseModel]) -> bool:
-    """A kind with none has no pieces, and ``is_large`` need not be asked of each message."""
+def lists_of(kind: type[BaseModel]) -> list[str]:
+    """Its fields that hold lists. While all are empty, ``is_large`` need not be asked."""
 
     def is_list(annotation: Any) -> bool:
         return get_origin(annotation) in _LISTS or any(map(is_list, get_args(annotation)))
 
-    return any(is_list(field.annotation) for field in kind.model_fields.values())
+    return [name for name, field in kind.model_fields.items() if is_list(field.annotation)]
 
 
 def is_large(message: BaseModel) -> bool:

@@ -128,10 +128,10 @@ def predict_pairs(
     if len(pairs) > _MANY_PAIRS:
         return predict_pairs(pairs[:_MANY_PAIRS], model) + predict_pairs(pairs[_MANY_PAIRS:], model)
     ends = [position for pair in pairs for position in pair]
-    numbers = np.array([p._numbers for p in ends]).reshape(len(pairs), 2, -1)
+    numbers = np.concatenate([p._numbers for p in ends]).reshape(len(pairs), 2, -1)
     seen = knots.bearings(numbers, numbers[:, ::-1]).reshape(len(ends), 1, -1)
-    tables = np.concatenate([p._table for p in ends]).reshape(len(ends), -1, knots.MAX_KNOTS)
-    terms = np.array(knots.read(tables.astype(float), seen))
+    tables = np.concatenate([p._table for p in ends], dtype=float)
+    terms = np.array(knots.read(tables.reshape(len(ends), -1, knots.MAX_KNOTS), seen))
     reads = None if model == "rnc" else (terms[:, ::2, 0], terms[:, 1::2, 0])
     found, by_rnc = _combine(numbers[:, 0], numbers[:, 1], reads, model)
     columns = [column.tolist() for column in (*found, by_rnc)]
