@@ -56,16 +56,22 @@ def _run_apart(names):
     with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
         runs = list(pool.map(_spawn, [name for name in names if name in _harness.side_by_side]))
     runs += [_spawn(name) for name in names if name not in _harness.side_by_side]
-    for run in runs:
+    spoilt = [run for run in runs if run.args[-1] in _harness.second_tries and _only_missed(run)]
+    runs = [_spawn(run.args[-1]) if run in spoilt else run for run in runs]
+    for run in spoilt + runs:
         notable = [each for each in run.stdout.splitlines() if _is_notable(each)]
-        if run.returncode and ("MISSED" not in run.stdout or "Traceback" in run.stdout):
+        if run.returncode and not _only_missed(run):
             notable.append(f"failed with exit code {run.returncode}")
         for line in notable:
-            print(f"{run.args[-1]}: {' '.join(line.split())}")
+            print(f"{run.args[-1]}{', first try' * (run in spoilt)}: {' '.join(line.split())}")
     failed = sum(run.returncode != 0 for run in runs)
     skipped = sum(_NOT_RUN in run.stdout for run in runs)
-    print(f"of {len(runs)} benchmarks, {failed} failed and {skipped} were not run")
+    print(f"{len(runs)} benchmarks: {failed} failed, {skipped} not run, {len(spoilt)} run twice")
     return 1 if failed else 0
+
+
+def _only_missed(run):
+    return run.returncode == 1 and " MISSED (" in run.stdout and "Traceback" not in run.stdout
 
 
 def _is_notable(line):

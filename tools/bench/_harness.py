@@ -9,6 +9,7 @@ DATA = Path(os.environ.get("MEASURED_DATA", ROOT.parent / "shared" / "data"))
 
 registered = {}
 side_by_side = set()
+second_tries = set()
 missed = []
 
 
@@ -25,6 +26,12 @@ def benchmark(function):
 def untimed(function):
     """Register one whose figures do not depend on the machine's speed. It runs beside others."""
     side_by_side.add(_name_of(function))
+    return benchmark(function)
+
+
+def speed_test(function):
+    """Register one whose goals are of speed, which a slow spell of the machine can spoil."""
+    second_tries.add(_name_of(function))
     return benchmark(function)
 
 

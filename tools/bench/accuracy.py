@@ -15,7 +15,7 @@ from ncsd.simulation.evaluator import Corruption, evaluate, mean_score
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import data_centre_world, synthetic_world
 from tools.bench import _paper
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import benchmark, measured, report, speed_test, untimed
 
 # Median error, 90th percentile and stretch.
 GOALS = {
@@ -111,7 +111,7 @@ def scale():
         report(f"{name}: largest change with RTTs times 0.01", 100 * change, "%", at_most=5)
 
 
-@benchmark
+@speed_test
 def evaluator_speed():
     """CPU time of one evaluation, and how it grows with the fleet."""
 
@@ -133,7 +133,7 @@ def best_us(call, number):
     )
 
 
-@benchmark
+@speed_test
 def join_speed():
     """RUN-PACE and NNLS against a plain transcription of the paper."""
     rtt_ms = np.nan_to_num(rtts("planetlab490"))

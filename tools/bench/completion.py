@@ -123,7 +123,7 @@ def rtts():
         report_score(model, run.score)
 
 
-@benchmark
+@untimed
 def live_rtts():
     """The same by one call, to 64 live nodes with 16 references, on the first of planetlab169."""
     truth = np.load(measured("rtt/planetlab169.npz"))["rtt"].astype(float)[:64, :64]
@@ -133,12 +133,13 @@ def live_rtts():
         names = [f"host-{index:02}" for index in range(64)]
         async with live_fleet(64, world=World(truth), names=names, node_options=options) as fleet:
             await asyncio.sleep(30)
-            started = time.perf_counter()
             await fleet.ask(names[0]).start_fleet_completion("rtt")
-            models = {m: await fleet.client.matrix(names, model=m) for m in ("rnc", "refined")}
+            models = {
+                model: await fleet.client.matrix(names, model=model, source="predicted")
+                for model in ("rnc", "refined")
+            }
             nodes = [fleet.ask(name) for name in names]
             jobs = [await node.completion("rtt", wait=True) for node in nodes]
-            report("time, all nodes on one core", time.perf_counter() - started, "s")
             report("nodes that converged", sum(job.converged for job in jobs), at_least=64)
             rows = [(await node.completed_columns("rtt")).columns[0] for node in nodes]
             for label, table in (("completion", rows), *((m, a.rtt_ms) for m, a in models.items())):

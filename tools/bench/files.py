@@ -12,7 +12,7 @@ import numpy as np
 
 from ncsd import InputError
 from ncsd.files import read_table, write_table
-from tools.bench._harness import benchmark, report
+from tools.bench._harness import benchmark, report, speed_test
 
 # A process of its own, so that the peak is the reader's. getrusage would inherit our peak.
 _READ = """
@@ -61,7 +61,7 @@ def _nested(hosts):
     yield json.dumps(rows)
 
 
-@benchmark
+@speed_test
 def reading():
     """CPU time and added memory to read each form, against a tenth of the size."""
     forms = {

@@ -7,7 +7,7 @@ import numpy as np
 
 from ncsd.solvers.localization import locate, locate_on_earth
 from tests.solvers.locate_cases import field, from_the_truth, great_circle_km, measure
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import measured, report, speed_test, untimed
 
 
 def _trust(cases):
@@ -36,7 +36,7 @@ def trust():
         )
 
 
-@benchmark
+@speed_test
 def speed():
     """1,000 sensors and 100 anchors in the unit square."""
     for noise, radius in ((0.01, 0.06), (0.01, 0.1), (0.01, 0.3), (0.0, 0.06)):

@@ -18,7 +18,7 @@ from ncsd.wire.sweep import SweepReport
 from tests.fleets import eventually, free_port
 from tools.bench import _faulty, _synthetic
 from tools.bench._faulty import between, events, flagged, started
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import measured, report, speed_test, untimed
 from tools.bench.stalls import GOAL_MS, watched
 
 HOSTS = 500
@@ -154,7 +154,7 @@ def _list(found, began_s, expected):
         print(f"    {each.time - began_s:5.0f} s  {each.kind}: {each.message}")
 
 
-@benchmark
+@speed_test
 def summary():
     """A summary of 10,000 hosts that have reported a million probes, and its stalls."""
     hosts, port = 10_000, free_port()

@@ -25,7 +25,7 @@ from ncsd.wire.fleet import MeasureReply
 from ncsd.wire.plans import DetourQuery, PlaceRequest
 from tests.planning.optima import completed, cost_of, least_mean, least_worst, least_write
 from tools.bench import _synthetic
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import measured, report, speed_test, untimed
 from tools.bench._live import NCSD, cpu_s, get, server
 
 SMALL_SETS = (
@@ -76,7 +76,7 @@ def optimum():
                 report(f"{Path(name).stem}, {objective}, k = {k}", over, "%", at_most=1)
 
 
-@benchmark
+@speed_test
 def speed():
     """Five among 2,000 synthetic hosts: the whole command on a file, and a request to a server."""
     with tempfile.TemporaryDirectory() as folder:

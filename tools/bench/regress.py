@@ -6,7 +6,7 @@ import numpy as np
 
 from ncsd.solvers.multitask import regress
 from tests.solvers.regress_cases import conic_regression, related, ridge
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import measured, report, speed_test, untimed
 
 
 @untimed
@@ -20,7 +20,7 @@ def conic():
         report(f"{method}: relative distance of the weights", float(distance), at_most=1e-4)
 
 
-@benchmark
+@speed_test
 def speed():
     """The source's case: 50 targets, 2,000 uniform features, 1,500 rows, mu = 100."""
     rng = np.random.default_rng(0)

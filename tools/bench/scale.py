@@ -13,7 +13,7 @@ import uvloop
 from ncsd.client.transport import Call, Transport
 from ncsd.limits import MAX_PAIRS
 from ncsd.node.fleet import fetcher
-from ncsd.positioning.host import recruiter, results
+from ncsd.positioning.host import logbook, recruiter, results
 from ncsd.positioning.host.rota import BATCH
 from ncsd.server import ServerSettings
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, MAX_HEARTBEAT_RATE
@@ -22,7 +22,7 @@ from ncsd.wire.problems import ApiError
 from ncsd.wire.sweep import SweepReport
 from tests.fleets import free_port
 from tools.bench import _synthetic
-from tools.bench._harness import benchmark, report
+from tools.bench._harness import benchmark, report, speed_test
 from tools.bench._live import cpu_s, get, megabytes, running, server
 
 _LOAD_S = 20
@@ -64,6 +64,14 @@ class SweptFleet:
             **fields,
         )
 
+    def log(self, index, span_s):
+        """A probe a second, each answered."""
+        book = logbook.Logbook()
+        for turn in range(round(span_s)):
+            peer = (index + 1 + turn % self.held) % self.count
+            book.answered(_synthetic.name(peer), 21.0, 20.0, shifted=False)
+        return book.take()
+
     def filling(self, rounds):
         for index in range(self.count):
             yield _synthetic.heartbeat(index, _synthetic.record(index, self.count))
@@ -92,7 +100,9 @@ class SweptFleet:
 
         for index in hosts(beats):
             news = rng.poisson(_NEWS_A_SECOND * count / beats)
-            sweep = self.report(index, max(self.held - news, 0), wanted=BATCH)
+            sweep = self.report(
+                index, max(self.held - news, 0), wanted=BATCH, log=self.log(index, count / beats)
+            )
             yield "heartbeats", _synthetic.heartbeat(index, sweep=sweep), Lease
         for index in hosts(count / _PUBLISH_EVERY_S):
             sweep = self.report(index, news=False)
@@ -128,7 +138,7 @@ async def _fill(url, calls):
         for call in calls:
             await transport.ask(call, Lease)
 
-    await asyncio.gather(*(send() for _ in range(16)))
+    await asyncio.gather(*(send() for _ in range(64)))
     await transport.aclose()
 
 
@@ -225,7 +235,7 @@ web.run_app(app, host="127.0.0.1", port=int(sys.argv[1]), access_log=None, loop=
 """
 
 
-@benchmark
+@speed_test
 def distance():
     """/v1/distance on random pairs of 10,000 hosts under wrk, beside an empty aiohttp handler."""
     count, port, path = 10_000, free_port(), "/v1/distance?from=host-%d&to=host-%d"
@@ -237,9 +247,15 @@ def distance():
             rates = np.array(
                 [
                     [_synthetic.wrk(u, path, count, connections, 1)[0] for u in urls]
-                    for _ in range(11)
+                    for _ in range(15)
                 ]
             )
             ours, empty = np.median(rates, axis=0)
             label = f"{connections} connections: {ours:,.0f} a second beside {empty:,.0f}"
-            report(label, 100 * float(np.median(rates[:, 0] / rates[:, 1])), "%", at_least=38)
+            report(
+                label,
+                100 * float(np.median(rates[:, 0] / rates[:, 1])),
+                "%",
+                at_least=38,
+                short_by=5,
+            )

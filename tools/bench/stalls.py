@@ -25,7 +25,7 @@ from ncsd.wire.fleet import Heartbeat, Lease
 from tests.certificates import self_signed
 from tests.fleets import eventually, free_port
 from tests.records import POSITIONS, key_of, record
-from tools.bench._harness import benchmark, report
+from tools.bench._harness import report, speed_test
 
 GOAL_MS = 50
 SPAWN = multiprocessing.get_context("spawn")
@@ -141,14 +141,14 @@ async def largest_requests(folder, tls):
                     await both(f"{where}: {label}", f"{url}/v1/{path}", body, 200, longest_s)
 
 
-@benchmark
+@speed_test
 def plain():
     """The longest gap between two turns of the loop, at the limits of each route."""
     with tempfile.TemporaryDirectory() as folder:
         asyncio.run(largest_requests(Path(folder), tls=False))
 
 
-@benchmark
+@speed_test
 def tls():
     """The same, with TLS."""
     with tempfile.TemporaryDirectory() as folder:

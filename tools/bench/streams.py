@@ -18,7 +18,7 @@ from ncsd.solvers.grouse.filler import Filler, ranks_to_try
 from tests.fleets import http
 from tests.solvers import low_rank_cases as cases
 from tests.support import NCSD
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import benchmark, measured, report, speed_test, untimed
 from tools.bench.completion import node_processes, traffic_samples
 
 N, D, SEEN = 700, 10, 0.17
@@ -134,7 +134,7 @@ def traffic():
         report("  it says that it beats them", filler.score.beats_column_means)
 
 
-@benchmark
+@speed_test
 def sparse():
     """``ncsd complete --sparse`` on 5,000 x 20,000, rank 5, 0.6% seen: the whole command."""
     rng = np.random.default_rng(0)
@@ -171,7 +171,7 @@ async def rates(node, push, batches):
     return sum(map(len, batches)) / (clocks() - started)
 
 
-@benchmark
+@speed_test
 def endpoint():
     """Vectors a second at n = 700, d = 10, one client waiting for each answer; best of five."""
     rng = np.random.default_rng(3)

@@ -141,7 +141,8 @@ def live():
             label = f"  a node's probes a second, {before.mean():.2f} before"
             report(f"{label}: mean", float(rates.mean()), at_most=1.02)
             # Each pause is jittered by a quarter, so a node's count varies by about 2%.
-            report(f"{label}: the most", float(rates.max()), at_most=1.08)
+            # The largest of 200 such counts is within four times that.
+            report(f"{label}: the most", float(rates.max()), at_most=1.1)
             report("  targets positioned", client.status().fleet.targets.get("positioned", 0))
         report(
             "  probers of a target: median", float(np.median([t.probers for t in client.targets()]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ncsd.solvers.traffic import SlrrOptions, estimate_traffic
 from tests.solvers.traffic_cases import backbone, conic_slrr, nmae, silenced
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import measured, report, speed_test, untimed
 
 LEVELS = (0.5, 0.7, 0.9)
 ABILENE_GOALS = (0.193, 0.096, 0.047)
@@ -91,7 +91,7 @@ def _timed(routing, truth, silent, **options):
     return (time.process_time() - start) / len(truth), nmae(found.traffic, truth)
 
 
-@benchmark
+@speed_test
 def speed():
     """CPU time an interval, with learning or cross-validation unless a weight is named."""
     for share in LEVELS:
