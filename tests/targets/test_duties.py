@@ -11,6 +11,7 @@ from ncsd.positioning.host.sweep import Sweep
 from ncsd.wire import duties as wire
 
 DUTY = wire.Duty(name="db", identity=1, probe="tcp", ip="127.0.0.1", port=9, gap_s=2)
+ORDERS = wire.DutyOrders(networks=("127.0.0.1/32",), duties=(DUTY,))
 
 
 @pytest.mark.parametrize(
@@ -30,10 +31,27 @@ async def test_a_targets_rtt_follows_changes_and_not_jitter(samples_ms, reported
 
     sweep, found_ms = Sweep(None, np.random.default_rng(0), float), []
     duties = Duties(sweep, "udp", asyncio.Event(), send)
-    duties.follow(wire.DutyOrders(networks=("127.0.0.1/32",), duties=(DUTY,)))
+    duties.follow(ORDERS)
     while waiting:
         await duties._probe(duties._charges[DUTY.identity])
         found_ms.append(wire.OUTCOME.unpack(duties.report().outcomes)[1])
     assert found_ms[4:] == reported_ms
     known = np.frombuffer(sweep.logbook.take(), logbook.LAYOUT)["known"]
     assert (known >= logbook.SHIFTED).sum() == shifts
+
+
+@pytest.mark.parametrize(
+    ("lease_s", "silent_s", "probes"),
+    [(20, 290, True), (20, 310, False), (2000, 600, True), (2000, 2010, False)],
+)
+async def test_a_node_without_orders_stops_after_five_minutes_or_a_longer_lease(
+    lease_s, silent_s, probes
+):
+    async def send(_duty):
+        return 10.0
+
+    duties = Duties(Sweep(None, np.random.default_rng(0), float), "udp", asyncio.Event(), send)
+    duties.follow(ORDERS, lease_s)
+    duties._ordered_at -= silent_s
+    async with asyncio.TaskGroup() as tasks:
+        assert duties.take_turn(tasks) == probes

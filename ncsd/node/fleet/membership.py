@@ -130,7 +130,7 @@ class Membership:
         self._acknowledged, self._audits_told = record.revision, audits
         if not lease.resend:
             self._sync.follow(lease.sweep)
-            self._duties.follow(lease.targets)
+            self._duties.follow(lease.targets, lease.lease_s)
         return lease
 
     def _follow(self, lease: Lease) -> None:

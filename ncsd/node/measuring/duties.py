@@ -33,7 +33,7 @@ from ncsd.wire.target_rule import IpNetwork, check_probeable, read_networks
 
 # Targets get at most this share of the turns, of which so many may be saved up.
 SHARE, _SAVED = 1 / 3, 2.0
-# Without word from a server for this long, a target may well have been removed.
+# Without word from a server for this long, or for a lease, a target may well have been removed.
 ORPHANED_S = 300.0
 _JITTER = 1.25
 _FEW_NEW = 2
@@ -72,6 +72,7 @@ class Duties:
         self._orders: DutyOrders | None = None
         self._networks: tuple[IpNetwork, ...] = ()
         self._able, self._credit, self._ordered_at = 0, _SAVED, -math.inf
+        self._patience_s = ORPHANED_S
         self._demands = RateLimit(MAX_PER_HOST, window_s=WINDOW_S)
         self._demands_by_ip = RateLimit(wire.MAX_DEMANDS, window_s=wire.DEMAND_WINDOW_S)
 
@@ -106,9 +107,10 @@ class Duties:
         checksum = self._orders.checksum
         return DutyReport(able=self._able, checksum=checksum, outcomes=b"".join(outcomes))
 
-    def follow(self, orders: DutyOrders | None) -> None:
+    def follow(self, orders: DutyOrders | None, lease_s: float = 0.0) -> None:
         """Take the reply to a heartbeat."""
         before, self._orders, self._ordered_at = self._orders, orders, time.monotonic()
+        self._patience_s = max(ORPHANED_S, lease_s)
         if orders is None:
             self._charges, self._networks, self._able = {}, (), 0
             return
@@ -124,7 +126,7 @@ class Duties:
     def take_turn(self, tasks: asyncio.TaskGroup) -> bool:
         """Use this turn to probe a target, if one is due and their share allows it."""
         self._credit, now = min(self._credit + SHARE, _SAVED), time.monotonic()
-        if not self._charges or self._credit < 1 or now - self._ordered_at > ORPHANED_S:
+        if not self._charges or self._credit < 1 or now - self._ordered_at > self._patience_s:
             return False
         if (charge := min(self._charges.values(), key=attrgetter("due_at"))).due_at > now:
             return False
