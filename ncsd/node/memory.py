@@ -68,10 +68,13 @@ class NodeMemory(Memory):
         return Record(HostRecord(name=name, address=NOWHERE)) if name in self._sweep.told else None
 
     def swept(self, a: Record, b: Record) -> Result | None:
-        if a.name == self._name and (pair := self._sweep.ledger.pairs.get(b.name)):
+        other = b if a.name == self._name else a
+        pair = self._sweep.ledger.pairs.get(other.name)
+        if pair and other.identity not in (0, pair.assignment.identity):
+            return None  # it has moved, and what it told may be from the old place too
+        if pair and a.name == self._name:
             rtt_ms, at = results.rtt_of(pair.code), pair.measured_at
-            same = b.identity in (0, pair.assignment.identity)
-            return Result(rtt_ms, at, at) if same and not math.isnan(rtt_ms) else None
+            return None if math.isnan(rtt_ms) else Result(rtt_ms, at, at)
         if b.name == self._name and (told := self._sweep.told.get(a.name)) and told[1] > a.moved_at:
             return Result(told[0], told[1], told[1])
         return None
