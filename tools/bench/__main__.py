@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from pathlib import Path
 
 from tools.bench import _harness
@@ -53,11 +54,13 @@ def _run_here(name):
 
 def _run_apart(names):
     """Each has a process, so that none inherits another's memory, and one's crash ends no other."""
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
-        runs = list(pool.map(_spawn, [name for name in names if name in _harness.side_by_side]))
+    # Some mostly wait, and the longest stand late in the list.
+    together = [name for name in reversed(names) if name in _harness.side_by_side]
+    with ThreadPoolExecutor(len(os.sched_getaffinity(0)) + 1) as pool:
+        runs = list(pool.map(_spawn, together))
     runs += [_spawn(name) for name in names if name not in _harness.side_by_side]
     spoilt = [run for run in runs if run.args[-1] in _harness.second_tries and _only_missed(run)]
-    runs = [_spawn(run.args[-1]) if run in spoilt else run for run in runs]
+    runs = [_again(run) if run in spoilt else run for run in runs]
     for run in spoilt + runs:
         notable = [each for each in run.stdout.splitlines() if _is_notable(each)]
         if run.returncode and not _only_missed(run):
@@ -68,6 +71,11 @@ def _run_apart(names):
     skipped = sum(_NOT_RUN in run.stdout for run in runs)
     print(f"{len(runs)} benchmarks: {failed} failed, {skipped} not run, {len(spoilt)} run twice")
     return 1 if failed else 0
+
+
+def _again(run):
+    second = _spawn(run.args[-1])
+    return second if _NOT_RUN not in second.stdout else copy(run)
 
 
 def _only_missed(run):

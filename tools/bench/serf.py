@@ -3,6 +3,7 @@
 import itertools
 import socket
 import time
+from contextlib import ExitStack
 
 import msgpack
 import numpy as np
@@ -35,12 +36,12 @@ def _pings(hosts):
 
 
 class Serf:
-    def start(self, lab, hosts):
+    def start(self, stack, hosts):
         for index, host in enumerate(hosts):
             flags = f"-node=h{index}", f"-bind={host.address}", "-retry-interval=1s"
             join = [f"-retry-join={hosts[0].address}"] * (index > 0)
             with host.inside():
-                yield lab.enter_context(running(program("serf"), "agent", *flags, *join))
+                yield stack.enter_context(running(program("serf"), "agent", *flags, *join))
 
     def answers(self, hosts):
         """What ``serf rtt`` prints, from the coordinates that the first agent's RPC gives."""
@@ -65,23 +66,23 @@ class Serf:
 
 
 class Ncsd:
-    def start(self, lab, hosts):
-        _, self._url = lab.enter_context(server("--insecure", host=hosts[0].address))
+    def start(self, stack, hosts):
+        _, self._url = stack.enter_context(server("--insecure", host=hosts[0].address))
         for index, host in enumerate(hosts):
             flags = "--name", f"h{index}", "--listen", host.address, "--insecure"
             with host.inside():
-                yield lab.enter_context(running(*NCSD, "node", "--server", self._url, *flags))
+                yield stack.enter_context(running(*NCSD, "node", "--server", self._url, *flags))
 
     def answers(self, hosts):
         found = get(f"{self._url}/v1/matrix", {"hosts": [f"h{i}" for i in range(len(hosts))]})
         return np.array(found["rtt_ms"], float)
 
 
-def _run(label, system):
-    with Lab() as lab, (hosts := _network(lab))[0].inside():
-        true_ms, started, good_s = _pings(hosts), time.monotonic(), float("inf")
+def _run(label, system, hosts, true_ms):
+    with ExitStack() as stack:
+        started, good_s = time.monotonic(), float("inf")
         pairs = ~np.eye(len(hosts), dtype=bool)
-        processes = list(system.start(lab, hosts))
+        processes = list(system.start(stack, hosts))
 
         def errors():
             return np.abs(system.answers(hosts)[pairs] / true_ms[pairs] - 1)
@@ -113,5 +114,7 @@ def _run(label, system):
 def live():
     """12 hosts at three sites, each system with its defaults, for 150 s."""
     program("serf")
-    _run("Serf", Serf())
-    _run("ncsd", Ncsd())
+    with Lab() as lab, (hosts := _network(lab))[0].inside():
+        true_ms = _pings(hosts)
+        _run("Serf", Serf(), hosts, true_ms)
+        _run("ncsd", Ncsd(), hosts, true_ms)
