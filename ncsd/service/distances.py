@@ -3,8 +3,6 @@
 import asyncio
 import math
 from collections.abc import Iterable, Sequence
-from itertools import compress, filterfalse
-from operator import not_
 from typing import NamedTuple
 
 import numpy as np
@@ -175,8 +173,9 @@ class Distances:
         try:
             answers = self._answers(list(waiting.values()), *kind)
         except Exception as error:  # noqa: BLE001 - else its callers would wait for ever
-            for future in filterfalse(asyncio.Future.done, waiting):
-                future.set_exception(error)
+            for future in waiting:
+                if not future.done():
+                    future.set_exception(error)
         else:
             for future, answer in zip(waiting, answers, strict=True):
                 if not future.done():
@@ -196,7 +195,8 @@ class Distances:
         self, pairs: list[_Pair], model: ModelName, predicted: bool
     ) -> list[_Estimate | None]:
         known = [self._measured(a, b, predicted) for a, b in pairs]
-        guesses = iter(self._predicted(list(compress(pairs, map(not_, known))), model))
+        unmeasured = [pair for pair, estimate in zip(pairs, known, strict=True) if not estimate]
+        guesses = iter(self._predicted(unmeasured, model))
         return [estimate or next(guesses) for estimate in known]
 
     def _measured(self, a: Record, b: Record, predicted: bool) -> _Estimate | None:
