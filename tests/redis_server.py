@@ -4,6 +4,7 @@ import socket
 import subprocess
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import redis
@@ -41,8 +42,12 @@ class RedisServer:
         self.popen = subprocess.Popen(command, stdout=subprocess.DEVNULL, cwd=self.folder)
         deadline = time.monotonic() + PATIENCE_S
         while True:
-            with socket.socket() as connection:
-                if connection.connect_ex(("127.0.0.1", self.port)) == 0:
+            # Redis listens before it is ready, which from a cold disk can be seconds later.
+            with suppress(ConnectionError), socket.socket() as connection:
+                connection.settimeout(PATIENCE_S)
+                connection.connect(("127.0.0.1", self.port))
+                connection.sendall(b"PING\r\n")
+                if connection.recv(64):
                     return
             assert self.popen.poll() is None, "redis-server refuses its configuration"
             assert time.monotonic() < deadline, "redis-server did not start"

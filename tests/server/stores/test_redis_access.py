@@ -9,13 +9,18 @@ from redis.asyncio.connection import parse_url
 from ncsd import InputError, NcsdError
 from ncsd.server import ServerSettings
 from tests.certificates import issued
-from tests.fleets import free_port, live_fleet
+from tests.fleets import eventually, free_port, live_fleet
 from tests.records import register
 from tests.redis_server import RedisServer
 from tests.server.stores.sharing import readiness
 from tests.support import run_ncsd
 
 HERE = "127.0.0.1:PORT"
+
+
+async def admitted(fleet):
+    """Tries again as a node does, since a stalled machine makes Redis seem down for a moment."""
+    await eventually(lambda: register(fleet.url, "a", 0), within_s=30)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +76,7 @@ async def test_an_odd_url_still_names_the_database_that_redis_py_would_use(caplo
     with RedisServer() as server:
         url = url.replace("PORT", str(server.port))
         async with live_fleet(store=url) as fleet:
-            await register(fleet.url, "a", 0)
+            await admitted(fleet)
         assert list(server.client.info("keyspace")) == [f"db{parse_url(url).get('db', 0)}"]
     said = [line for line in caplog.messages if "--store" in line]
     assert [warning in line for line in said] == ([True] if warning else [])
@@ -100,7 +105,7 @@ async def test_any_password_works_when_it_is_encoded(tmp_path_factory, form):
     with RedisServer(f"unixsocket {socket}", password=password) as server:
         url = form.format(password=quote(password, safe=""), port=server.port, socket=socket)
         async with live_fleet(store=url) as fleet:
-            await register(fleet.url, "a", 0)
+            await admitted(fleet)
         assert list(server.client.info("keyspace")) == ["db3"]
         with pytest.raises(NcsdError, match="refuses the password"):
             async with live_fleet(store=url.replace("a%2Fb", "wrong")):
@@ -118,7 +123,7 @@ async def test_a_password_that_redis_echoes_is_not_passed_on(caplog):
 async def test_a_user_who_may_touch_only_the_fleets_keys():
     with RedisServer("user ncsd on >hunter22 ~ncsd:* +@all -@dangerous") as server:
         async with live_fleet(store=server.url.replace("//", "//ncsd:hunter22@")) as fleet:
-            await register(fleet.url, "a", 0)
+            await admitted(fleet)
 
 
 @pytest.mark.parametrize(
@@ -134,4 +139,4 @@ async def test_tls_checks_the_authority_and_the_name(tmp_path, host, trusted, re
             if refusal:
                 assert refusal in await readiness(fleet.server, 503)
             else:
-                await register(fleet.url, "a", 0)
+                await admitted(fleet)
