@@ -7,7 +7,7 @@ import pytest
 
 from ncsd.positioning.host.pair import Assignment
 from ncsd.positioning.host.positioner import Positioner
-from ncsd.positioning.host.results import SPIKE, code_of
+from ncsd.positioning.host.results import SPIKE, UNREACHABLE, code_of
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
@@ -122,12 +122,38 @@ def test_a_partition_shows_in_swept_pairs_and_heals():
     assert fleet.unreachable() == 0
 
 
-def test_a_retry_that_is_lost_as_a_cut_heals_is_repeated_in_a_hurry_but_not_for_ever():
+def cut_off_from(*names):
+    """The sweep of a host that has just found these unreachable, and reaches 100 others."""
     sweep = Positioner("host", rng=np.random.default_rng(0), sweep=0.5).sweep
-    names = "first", "unlucky", "dead"
-    sweep.assign(Assignment(name, number, "near", None) for number, name in enumerate(names))
-    for _ in range(100):
-        sweep.record(sweep.next_peer(), None)
+    others = [f"other-{number}" for number in range(100)]
+    sweep.assign(Assignment(name, n, "near", None) for n, name in enumerate([*others, *names]))
+    while not all(sweep.ledger.pairs[name].code == UNREACHABLE for name in names):
+        sweep.record(name := sweep.next_peer(), None if name in names else 10.0)
+    return sweep
+
+
+def test_a_retry_whose_outcome_never_comes_is_made_again():
+    """As when the clock is stepped while the probe is under way."""
+    sweep = cut_off_from("first", "unlucky")
+    sweep.record("first", 10.0)
+    assert sweep.next_peer() == "unlucky"
+    for _ in range(10):
+        sweep.record(sweep.next_peer(), 10.0)
+    assert sweep.ledger.pairs["unlucky"].rtt_ms == 10
+
+
+@pytest.mark.parametrize("phase", range(4))
+def test_repeats_do_not_crowd_out_retries(phase):
+    sweep = cut_off_from("healed")
+    for turn in range(12):
+        if turn % 4 == phase:
+            sweep.rota.repeats.append("other-0")
+        sweep.record(sweep.next_peer(), 10.0)
+    assert sweep.ledger.pairs["healed"].rtt_ms == 10
+
+
+def test_a_retry_that_is_lost_as_a_cut_heals_is_repeated_in_a_hurry_but_not_for_ever():
+    sweep = cut_off_from("first", "unlucky", "dead")
     sweep.record("first", 10.0)
     tried = []
     while sweep.hurried and len(tried) < 100:

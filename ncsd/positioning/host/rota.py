@@ -28,7 +28,9 @@ class Rota:
         self.new: deque[str] = deque()
         self._pairs = pairs
         self._retries: dict[str, tuple[int, int]] = {}  # when it is due, and the last gap
+        self._rushed: list[Pair] = []  # taken from ``hurried`` since the last usual turn
         self._turn = self._chances = 0
+        self._may_retry = False
 
     @property
     def wanted(self) -> int:
@@ -46,7 +48,7 @@ class Rota:
             self._chances -= 1
             self.hurried.append(name)
         else:
-            self._retries.setdefault(name, (self._turn + RETRY_EVERY, RETRY_EVERY))
+            self._retry_later(name)
 
     def revive(self) -> None:
         """A pair answers again, so a partition may have healed."""
@@ -57,12 +59,19 @@ class Rota:
     def next_urgent(self, doubted: deque[str]) -> str | None:
         """Begin a turn. If this gives None, ``next_usual`` has the turn."""
         self._turn += 1
-        return self._take(
-            self._first(self.repeats) or self._first(self.hurried) or self._first(doubted)
-        )
+        self._may_retry |= self._turn % RETRY_EVERY == 1
+        pair = self._first(self.repeats)
+        if not pair and (pair := self._first(self.hurried)):
+            self._rushed.append(pair)
+        return self._take(pair or self._first(doubted))
 
     def next_usual(self) -> str | None:
-        pair = self._retry() if self._retries and self._turn % RETRY_EVERY == 1 else None
+        # A probe may have no outcome, as when the clock was stepped during it.
+        while self._rushed:
+            if (rushed := self._rushed.pop()).failures:
+                self._retry_later(rushed.assignment.name)
+        pair = self._retry() if self._retries and self._may_retry else None
+        self._may_retry = False
         if not pair and self._turn % OLDEST_EVERY == 0:
             pair = self._oldest()
         # However much users ask, the new pairs keep a turn in four.
@@ -86,6 +95,9 @@ class Rota:
     def _oldest(self) -> Pair | None:
         pair = next(iter(self._pairs.values()), None)
         return pair if pair and (not pair.turn or pair.turn <= self._turn - LEAST_GAP) else None
+
+    def _retry_later(self, name: str) -> None:
+        self._retries.setdefault(name, (self._turn + RETRY_EVERY, RETRY_EVERY))
 
     def _retry(self) -> Pair | None:
         name = min(self._retries, key=self._retries.__getitem__)
