@@ -126,16 +126,20 @@ def cut_off_from(*names):
     """The sweep of a host that has just found these unreachable, and reaches 100 others."""
     sweep = Positioner("host", rng=np.random.default_rng(0), sweep=0.5).sweep
     others = [f"other-{number}" for number in range(100)]
-    sweep.assign(Assignment(name, n, "near", None) for n, name in enumerate([*others, *names]))
+    hosts = enumerate([*others, *names])
+    sweep.assign(Assignment(name, number, "near", None, high_ms=20.0) for number, name in hosts)
     while not all(sweep.ledger.pairs[name].code == UNREACHABLE for name in names):
         sweep.record(name := sweep.next_peer(), None if name in names else 10.0)
     return sweep
 
 
-def test_a_retry_whose_outcome_never_comes_is_made_again():
+@pytest.mark.parametrize("slow_answers_ms", [[], [500.0]])
+def test_a_retry_whose_outcome_never_comes_is_made_again(slow_answers_ms):
     """As when the clock is stepped while the probe is under way."""
     sweep = cut_off_from("first", "unlucky")
     sweep.record("first", 10.0)
+    for rtt_ms in slow_answers_ms:
+        sweep.record(sweep.next_peer(), rtt_ms)
     assert sweep.next_peer() == "unlucky"
     for _ in range(10):
         sweep.record(sweep.next_peer(), 10.0)
@@ -150,6 +154,31 @@ def test_repeats_do_not_crowd_out_retries(phase):
             sweep.rota.repeats.append("other-0")
         sweep.record(sweep.next_peer(), 10.0)
     assert sweep.ledger.pairs["healed"].rtt_ms == 10
+
+
+def test_a_retry_that_is_put_off_leaves_new_pairs_their_turn():
+    rota = cut_off_from(*(f"dead-{number}" for number in range(20))).rota
+    counts = []
+    for phase in range(4):
+        rota.new.clear()
+        rota.new.extend(["other-1"] * 10)
+        for turn in range(16):
+            rota.asked.append("other-2")
+            if turn % 4 == phase:
+                rota.repeats.append("other-0")
+            rota.next_urgent(()) or rota.next_usual()
+        counts.append(10 - len(rota.new))
+    assert sorted(counts) == [0, 4, 4, 4]  # in one phase the repeats have that turn
+
+
+def test_a_cut_that_heals_during_the_checks_of_a_restart_is_still_retried():
+    sweep = cut_off_from("first", "second")
+    sweep.restore(1, [])
+    sweep.record("first", 10.0)
+    for number in range(5):
+        sweep.record(f"other-{number}", 10.0)
+    assert not sweep.unproven
+    assert sweep.next_peer() == "second"
 
 
 def test_a_retry_that_is_lost_as_a_cut_heals_is_repeated_in_a_hurry_but_not_for_ever():

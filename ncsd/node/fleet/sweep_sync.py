@@ -66,7 +66,7 @@ class SweepSync:
             self.widening.update(orders.widening)
             self.capacity = orders.capacity
             self._exhausted = bool(self._wanted()) and not orders.assigned
-            sweep.ledger.drop_identities(orders.gone)
+            sweep.dismiss(orders.gone)
             self._assign(orders.assigned)
             if orders.cuts < self.cuts:
                 self._positioner.retry_unreachable()

@@ -40,9 +40,8 @@ class Ledger:
             del self._names[pair.assignment.identity]
             self.stand_by(pair, results.DROPPED)
 
-    def drop_identities(self, identities: Iterable[int]) -> None:
-        for identity in self._names.keys() & identities:
-            self.drop(self._names[identity])
+    def names_of(self, identities: Iterable[int]) -> list[str]:
+        return [self._names[identity] for identity in self._names.keys() & identities]
 
     def trim(self, capacity: int) -> None:
         """Pairs that users asked about may take a quarter of the room from the nearest."""

@@ -3,6 +3,7 @@
 import math
 from collections import OrderedDict, deque
 
+from ncsd.positioning.host import results
 from ncsd.positioning.host.pair import Pair
 
 # A host asks for BATCH more pairs when fewer than HUNGRY are left to measure.
@@ -28,7 +29,7 @@ class Rota:
         self.new: deque[str] = deque()
         self._pairs = pairs
         self._retries: dict[str, tuple[int, int]] = {}  # when it is due, and the last gap
-        self._rushed: list[Pair] = []  # taken from ``hurried`` since the last usual turn
+        self._rushed: list[str] = []  # taken from ``hurried`` since the last usual turn
         self._turn = self._chances = 0
         self._may_retry = False
 
@@ -52,9 +53,12 @@ class Rota:
 
     def revive(self) -> None:
         """A pair answers again, so a partition may have healed."""
-        cut = (name for name in self._retries if name in self._pairs and self._pairs[name].failures)
-        self.hurried.extend(cut)
+        self.hurried.extend(filter(self._is_cut, self._retries))
         self._retries, self._chances = {}, min(self._chances + 1, SECOND_CHANCES)
+
+    def end_checks(self) -> None:
+        """Of the hurried pairs, only the unreachable ones stay so."""
+        self.hurried = deque(filter(self._is_cut, self.hurried))
 
     def next_urgent(self, doubted: deque[str]) -> str | None:
         """Begin a turn. If this gives None, ``next_usual`` has the turn."""
@@ -62,22 +66,22 @@ class Rota:
         self._may_retry |= self._turn % RETRY_EVERY == 1
         pair = self._first(self.repeats)
         if not pair and (pair := self._first(self.hurried)):
-            self._rushed.append(pair)
+            self._rushed.append(pair.assignment.name)
         return self._take(pair or self._first(doubted))
 
     def next_usual(self) -> str | None:
         # A probe may have no outcome, as when the clock was stepped during it.
         while self._rushed:
-            if (rushed := self._rushed.pop()).failures:
-                self._retry_later(rushed.assignment.name)
-        pair = self._retry() if self._retries and self._may_retry else None
-        self._may_retry = False
+            if self._is_cut(name := self._rushed.pop()):
+                self._retry_later(name)
+        # However much users ask, the new pairs keep a turn in four.
+        pair = self._first(self.new) if self._turn % 4 == 2 else None
+        if not pair and self._may_retry:
+            pair, self._may_retry = self._retry() if self._retries else None, False
         if not pair and self._turn % OLDEST_EVERY == 0:
             pair = self._oldest()
-        # However much users ask, the new pairs keep a turn in four.
-        if not pair and (self._turn % 4 != 2 or not self.new):
-            pair = self._first(self.asked)
-        return self._take(pair or self._first(self.new) or self._oldest())
+        pair = pair or self._first(self.asked) or self._first(self.new)
+        return self._take(pair or self._oldest())
 
     def _take(self, pair: Pair | None) -> str | None:
         if pair is None:
@@ -96,13 +100,17 @@ class Rota:
         pair = next(iter(self._pairs.values()), None)
         return pair if pair and (not pair.turn or pair.turn <= self._turn - LEAST_GAP) else None
 
+    def _is_cut(self, name: str) -> bool:
+        pair = self._pairs.get(name)
+        return bool(pair and (pair.failures or pair.code == results.UNREACHABLE))
+
     def _retry_later(self, name: str) -> None:
         self._retries.setdefault(name, (self._turn + RETRY_EVERY, RETRY_EVERY))
 
     def _retry(self) -> Pair | None:
         name = min(self._retries, key=self._retries.__getitem__)
         due, gap = self._retries[name]
-        if name not in self._pairs or not self._pairs[name].failures:
+        if not self._is_cut(name):
             del self._retries[name]
         elif due <= self._turn:
             self._retries[name] = self._turn + gap, math.ceil(1.25 * gap)

@@ -78,6 +78,9 @@ class Sweep:
 
     def assign(self, assignments: Iterable[Assignment], capacity: int = MAX_PAIRS) -> None:
         for assignment in assignments:
+            old = self._pairs.get(assignment.name)
+            if old and old.assignment.identity != assignment.identity:
+                self.dismiss([old.assignment.identity])
             if self.ledger.add(assignment).code != results.PENDING:
                 self._must_tell.add(assignment.name)
             if assignment.kind != "asked":
@@ -85,6 +88,12 @@ class Sweep:
             elif assignment.name not in self.rota.asked:
                 self.rota.asked.appendleft(assignment.name)
         self.ledger.trim(capacity)
+
+    def dismiss(self, identities: Iterable[int]) -> None:
+        """These hosts have left or moved, so what they told is as void as their pairs."""
+        for name in self.ledger.names_of(identities):
+            self.ledger.drop(name)
+            self.told.pop(name, None)
 
     def restore(self, incarnation: int, pairs: Iterable[tuple[Assignment, float, float]]) -> None:
         """Take up an earlier run's pairs, each with its RTT and age, and check a few at once."""
@@ -202,7 +211,7 @@ class Sweep:
             self._checks.append(bool(shift_ms))
             if len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
                 changed, self._checks = self._checks, None
-                self.rota.hurried.clear()
+                self.rota.end_checks()
                 if 2 * sum(changed) > len(changed):
                     self._start_over()
         elif self._shifted(known_ms, shift_ms):
