@@ -1,5 +1,6 @@
 """A node's DNS in a live fleet: as hosts die, as the server dies, and behind dnsmasq."""
 
+import asyncio
 import subprocess
 import sys
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -86,6 +87,25 @@ async def test_a_node_asks_its_server_for_names_that_it_has_never_held():
         await fleet.server.stop()
         assert await values(port, "MIXED.case.host.ncsd") == ["127.0.2.2"]
         assert await values(port, "unasked.host.ncsd") == "SERVFAIL"
+
+
+async def test_an_outage_does_not_bring_back_a_host_that_left_just_before(monkeypatch):
+    monkeypatch.setattr("ncsd.node.dns._RECORDS_FRESH_S", 60)
+    monkeypatch.setattr("ncsd.node.dns._STALE_S", 1)
+    port = free_port()
+    async with live_fleet(world=on_a_line(3), lease_s=4) as fleet:
+        # It probes too seldom to notice by itself.
+        await add(fleet, 0, probe_interval_s=60, dns_listen=f"127.0.0.1:{port}")
+        for row in 1, 2:
+            await fleet.add(f"host-{row}", listen=f"127.0.1.{row + 1}:0", tags=("role=web",))
+        await fleet.filled(3)
+        await answers(port, WEB, ["127.0.1.2"])
+        await asyncio.sleep(2)  # for half a lease, a new server's "no such host" is provisional
+        await fleet.nodes["host-1"].stop()
+        await answers(port, WEB, ["127.0.1.3"])
+        await fleet.server.stop()
+        await asyncio.sleep(1.1)  # until the server's word is stale
+        assert await values(port, WEB) == ["127.0.1.3"]
 
 
 @asynccontextmanager

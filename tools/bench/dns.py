@@ -55,7 +55,7 @@ def failover_unprobed():
 
 def _failover(*flags):
     names, port, web_port = _replicas(5), free_port(), free_port()
-    world = "--emulate-world", _WORLD
+    world, page = ("--emulate-world", _WORLD), f"http://{_WEB}:{web_port}/"
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         hub, url = stack.enter_context(server())
@@ -75,7 +75,7 @@ def _failover(*flags):
             async with curl_through_dnsmasq(folder, port) as curl:
 
                 async def reaches(name):
-                    return await curl(f"http://{_WEB}:{web_port}/") == name
+                    return await curl(page) == name
 
                 await eventually(lambda: reaches(names[0]))
                 for dying, heir in pairwise(names):
@@ -85,7 +85,7 @@ def _failover(*flags):
                             await asyncio.sleep(12)
                     else:  # the worst moment is just after a heartbeat
                         until(lambda name=dying: get(f"{url}/v1/hosts/{name}")["age_s"] < 0.3)
-                    assert await reaches(dying)
+                    assert (found := await curl(page)) == dying, f"reached {found!r}, not {dying}"
                     for process in hosts[dying]:
                         process.kill()
                     died_at = time.monotonic()

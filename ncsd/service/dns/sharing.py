@@ -45,11 +45,14 @@ class Chooser:
     def __init__(self) -> None:
         self._equals: OrderedDict[tuple[str, str], tuple[str, ...]] = OrderedDict()
 
+    def last_equals(self, origin: Record, tag: str) -> tuple[str, ...]:
+        return self._equals.get((origin.name, tag), ())
+
     async def choose(
         self, nearest: Callable[[NearestQuery], Awaitable[Nearest]], origin: Record, tag: str
     ) -> Choice:
         key = origin.name, tag
-        before = self._equals.get(key, ())
+        before = self.last_equals(origin, tag)
         k = min(max(_FIRST_K, 2 * len(before)), MAX_EQUALS)
         while True:
             query = checked(NearestQuery, {"from": origin.name, "tag": [tag], "k": k})
