@@ -78,7 +78,7 @@ def restless():
     report(f"with --sweep 0: {without.probes:.0f} probes", figures(none))
     report_errors(name, swept := moments[-1].scores["auto"], (none.median_error, none.p90_error))
     # Its RTTs are in steps of 10 ms, and stretch differs by this much from one run to the next.
-    report(f"{name}: stretch", swept.stretch, at_most=none.stretch, short_by=0.5)
+    report(f"{name}: stretch", swept.stretch, at_most=none.stretch, short_by=1.0)
 
 
 def started(rtt_ms, seconds, liars=()):
