@@ -131,10 +131,11 @@ class NodeView(FleetView):
                 return _Word(is_parent)
         if subject.branch == "host":
             return _Word()
-        before = self._chooser.last_equals(self._own(), text)
+        before = self._chooser.last(self._own(), text)
         choice = await self._chooser.choose(self._queries.nearest, self._own(), text)
         # One that has dropped out may have left since its record was confirmed.
-        await self._known.look_up(set(before).difference(*choice), fresh_s=0)
+        with suppress(Unavailable):
+            await self._known.look_up(before.names - choice.names, fresh_s=0)
         # A server that has lost its state lists nobody at first.
         return _Word(choice=choice if choice.equals or await self._is_served(text) else None)
 

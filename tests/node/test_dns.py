@@ -6,6 +6,7 @@ import sys
 from contextlib import AsyncExitStack, asynccontextmanager
 
 import numpy as np
+import pytest
 from aiohttp import web
 
 from ncsd.simulation.worlds import World
@@ -89,23 +90,24 @@ async def test_a_node_asks_its_server_for_names_that_it_has_never_held():
         assert await values(port, "unasked.host.ncsd") == "SERVFAIL"
 
 
-async def test_an_outage_does_not_bring_back_a_host_that_left_just_before(monkeypatch):
+@pytest.mark.parametrize(("leaves", "stays"), [(1, 2), (2, 1)], ids=["nearest", "runner-up"])
+async def test_an_outage_does_not_bring_back_a_host_that_just_left(monkeypatch, leaves, stays):
     monkeypatch.setattr("ncsd.node.dns._RECORDS_FRESH_S", 60)
     monkeypatch.setattr("ncsd.node.dns._STALE_S", 1)
-    port = free_port()
+    port, left = free_port(), [f"0 0 0 host-{stays}.host.ncsd."]
     async with live_fleet(world=on_a_line(3), lease_s=4) as fleet:
         # It probes too seldom to notice by itself.
         await add(fleet, 0, probe_interval_s=60, dns_listen=f"127.0.0.1:{port}")
         for row in 1, 2:
             await fleet.add(f"host-{row}", listen=f"127.0.1.{row + 1}:0", tags=("role=web",))
         await fleet.filled(3)
-        await answers(port, WEB, ["127.0.1.2"])
         await asyncio.sleep(2)  # for half a lease, a new server's "no such host" is provisional
-        await fleet.nodes["host-1"].stop()
-        await answers(port, WEB, ["127.0.1.3"])
+        await answers(port, WEB, ["0 0 0 host-1.host.ncsd.", "1 0 0 host-2.host.ncsd."], "SRV")
+        await fleet.nodes[f"host-{leaves}"].stop()
+        await answers(port, WEB, left, "SRV")
         await fleet.server.stop()
         await asyncio.sleep(1.1)  # until the server's word is stale
-        assert await values(port, WEB) == ["127.0.1.3"]
+        assert await values(port, WEB, "SRV") == left
 
 
 @asynccontextmanager

@@ -77,7 +77,7 @@ def restless():
     none = without.scores["auto"]
     report(f"with --sweep 0: {without.probes:.0f} probes", figures(none))
     report_errors(name, swept := moments[-1].scores["auto"], (none.median_error, none.p90_error))
-    # Its RTTs are in steps of 10 ms, and stretch differs by this much from one run to the next.
+    # The sweep adds this much or a little less, as docs/accuracy.md says.
     report(f"{name}: stretch", swept.stretch, at_most=none.stretch, short_by=1.0)
 
 

@@ -27,6 +27,10 @@ class Choice(NamedTuple):
     equals: tuple[str, ...]
     others: tuple[str, ...] = ()
 
+    @property
+    def names(self) -> set[str]:
+        return {*self.equals, *self.others}
+
     def order_for(self, asker: str) -> list[str]:
         """By rendezvous hashing, so a host that comes or goes moves only its own share.
 
@@ -40,19 +44,19 @@ class Choice(NamedTuple):
 
 
 class Chooser:
-    """Turns the answers of ``nearest`` into choices, and remembers who the equals were."""
+    """Turns the answers of ``nearest`` into choices, and remembers the last of each."""
 
     def __init__(self) -> None:
-        self._equals: OrderedDict[tuple[str, str], tuple[str, ...]] = OrderedDict()
+        self._last: OrderedDict[tuple[str, str], Choice] = OrderedDict()
 
-    def last_equals(self, origin: Record, tag: str) -> tuple[str, ...]:
-        return self._equals.get((origin.name, tag), ())
+    def last(self, origin: Record, tag: str) -> Choice:
+        return self._last.get((origin.name, tag), Choice(()))
 
     async def choose(
         self, nearest: Callable[[NearestQuery], Awaitable[Nearest]], origin: Record, tag: str
     ) -> Choice:
         key = origin.name, tag
-        before = self.last_equals(origin, tag)
+        before = self.last(origin, tag).equals
         k = min(max(_FIRST_K, 2 * len(before)), MAX_EQUALS)
         while True:
             query = checked(NearestQuery, {"from": origin.name, "tag": [tag], "k": k})
@@ -69,10 +73,10 @@ class Chooser:
             if len(choice.equals) < k or k == MAX_EQUALS:
                 break
             k = min(4 * k, MAX_EQUALS)
-        self._equals[key] = choice.equals
-        self._equals.move_to_end(key)
-        if len(self._equals) > MAX_KEPT:
-            self._equals.popitem(last=False)
+        self._last[key] = choice
+        self._last.move_to_end(key)
+        if len(self._last) > MAX_KEPT:
+            self._last.popitem(last=False)
         return choice
 
 
