@@ -239,6 +239,19 @@ def test_a_high_rtt_is_taken_for_a_spike_only_where_rtts_do_not_last(restless):
     assert sweep.ledger.pairs["c"].code == code_of(90.0) + SPIKE * restless
 
 
+def test_a_spike_that_does_not_pass_is_believed():
+    sweep = Positioner("a", rng=np.random.default_rng(0), sweep=0.5).sweep
+    sweep.assign([Assignment(name, n, "wide", None, 20.0) for n, name in enumerate("bc", 1)])
+    for turn in range(400):
+        sweep.record("b", 30.0 if turn % 4 < 2 else 20.0)
+    spikes = []
+    # A rise takes two samples.
+    for rtt_ms in 90.0, 80.0, 80.0, 70.0, 70.0, 20.0, 90.0, 90.0:
+        sweep.record("c", rtt_ms)
+        spikes.append(sweep.ledger.pairs["c"].code >= SPIKE)
+    assert spikes == [True, True, True, False, False, False, False, True]
+
+
 def test_spikes_give_way_to_predictions_whose_intervals_still_allow_for_them():
     fleet, rng = fleet_of(seconds=30), np.random.default_rng(0)
     for _ in range(12):

@@ -73,12 +73,15 @@ def restless():
     """Home connections whose RTTs do not last, beside the same fleet with no sweep."""
     name = "seattle99-series"
     report_run(name, moments := replayed(name, 15))
-    without = replayed(name, 15, sweep=0.0)[-1]
-    none = without.scores["auto"]
-    report(f"with --sweep 0: {without.probes:.0f} probes", figures(none))
-    report_errors(name, swept := moments[-1].scores["auto"], (none.median_error, none.p90_error))
-    # The sweep adds this much or a little less, as docs/accuracy.md says.
-    report(f"{name}: stretch", swept.stretch, at_most=none.stretch, short_by=1.0)
+    without = replayed(name, 15, sweep=0.0)
+    report(f"with --sweep 0: {without[-1].probes:.0f} probes", figures(without[-1].scores["auto"]))
+    # These figures swing from one slice to the next, so one moment says little.
+    for key, short_by in ("median_error", 0), ("p90_error", 0.02), ("stretch", 0.5):
+        swept, none = (
+            np.mean([getattr(each.scores["auto"], key) for each in run if each.minutes >= 5])
+            for run in (moments, without)
+        )
+        report(f"mean from minute 5 on: {key}", swept, at_most=none, short_by=short_by)
 
 
 def started(rtt_ms, seconds, liars=()):

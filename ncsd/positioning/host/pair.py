@@ -16,6 +16,9 @@ TOLERANCE = 0.05
 # While samples gather, so small a change is worth telling. Later it must also pass their spread.
 FIRST_NEWS = 0.002
 LATER_NEWS = 0.01
+# An RTT of over HIGH times its prediction may be a spike, until it is found LASTING times in a row.
+HIGH = 2.0
+LASTING = 4
 
 
 class Assignment(NamedTuple):
@@ -47,11 +50,16 @@ class Pair:
     failures: int = 0
     samples: list[float] = field(default_factory=list)
     _slow_ms: float | None = None
+    _highs: int = 0
 
     @property
     def rtt_ms(self) -> float | None:
         """The last RTT, even if it has been withdrawn or the pair has since stopped answering."""
         return min(self.samples, default=None)
+
+    @property
+    def may_be_spike(self) -> bool:
+        return not self.failures and 0 < self._highs < LASTING
 
     def record(self, rtt_ms: float | None, tolerance: float = TOLERANCE) -> tuple[Verdict, float]:
         """Take a probe's outcome. With ``MEASURED`` comes the sample that was believed."""
@@ -69,6 +77,8 @@ class Pair:
         if known_ms and abs(rtt_ms - known_ms) > margin_ms:
             self.samples.clear()
         self.samples = [*self.samples[1 - SAMPLES :], rtt_ms]
+        is_high = rtt_ms > HIGH * (self.assignment.predicted_ms or math.inf)
+        self._highs = self._highs + 1 if is_high else 0
         return Verdict.MEASURED, rtt_ms
 
     def news(self) -> int:

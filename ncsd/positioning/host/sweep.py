@@ -153,7 +153,7 @@ class Sweep:
             return
         age_s, pair.measured_at = now - pair.measured_at, now
         code = pair.news() if verdict is Verdict.MEASURED else results.UNREACHABLE
-        if self._alarm.is_spike(sample_ms, pair.assignment.predicted_ms):
+        if self._alarm.restless and pair.may_be_spike:
             code |= results.SPIKE
         if code != pair.code or name in self._must_tell or self._lasts_s is not None:
             self._must_tell.discard(name)

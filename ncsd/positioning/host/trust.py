@@ -25,10 +25,8 @@ ERROR_CAP = 0.7
 USUAL_SHARE = 0.002
 USUAL_WEIGHT = 100, 400
 EVENT_SHARE = 0.2
-# Where more than this share usually do, no event stands out, and an RTT that is SPIKE times its
-# prediction seldom lasts.
+# Where more than this share usually do, no event stands out, and a high RTT seldom lasts.
 RESTLESS_SHARE = 0.1
-SPIKE = 2.0
 # The log likelihood ratio that raises an alarm. On a quiet network, one change reaches it.
 ALARM = 3.0
 # A new route adds the same time to every pair on it, to within this share.
@@ -79,9 +77,6 @@ class ChangeAlarm:
     @property
     def restless(self) -> bool:
         return self.usual > RESTLESS_SHARE
-
-    def is_spike(self, rtt_ms: float, predicted_ms: float | None) -> bool:
-        return self.restless and rtt_ms > SPIKE * (predicted_ms or rtt_ms)
 
     def rings(self, *, changed: bool) -> bool:
         if self.restless:
