@@ -250,6 +250,9 @@ def test_a_spike_that_does_not_pass_is_believed():
         sweep.record("c", rtt_ms)
         spikes.append(sweep.ledger.pairs["c"].code >= SPIKE)
     assert spikes == [True, True, True, False, False, False, False, True]
+    for _ in range(6):
+        sweep.record("c", None)
+    assert sweep.ledger.pairs["c"].code == UNREACHABLE
 
 
 def test_spikes_give_way_to_predictions_whose_intervals_still_allow_for_them():
