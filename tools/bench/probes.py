@@ -69,8 +69,9 @@ def _usual_low(samples):
 def delayed_link():
     """Network namespaces joined by a link that vde's wirefilter delays."""
     # While another packet passes, wirefilter may let one go a millisecond early. That is rare on
-    # the first link, and within the goal on the others. At 10 ms each way it would be neither.
-    for delay_ms in (2, 20, 50):
+    # the first link once the joins are over, and within the goal on the others. At 10 ms each way
+    # it would be neither.
+    for delay_ms, settle_s in (2, 45), (20, 0), (50, 0):
         with Lab() as lab:
             site = lab.site()
             near, far = lab.host(site), lab.host(site, delay_ms)
@@ -82,6 +83,7 @@ def delayed_link():
                 for probe, port in ports.items():
                     own = "--name", probe, "--probe", probe, "--listen", f"0.0.0.0:{port}"
                     lab.enter_context(running(*NCSD, *flags, *own))
+                time.sleep(settle_s)
                 for probe, port in ports.items():
                     ours = _measured_ms(f"http://127.0.0.1:{port}", "far")
                     theirs = ping_ms(far.address, 5 * WINDOW, 0.1, _usual_low)

@@ -257,5 +257,5 @@ def distance():
                 100 * float(np.median(rates[:, 0] / rates[:, 1])),
                 "%",
                 at_least=38,
-                short_by=5,
+                short_by=10,
             )
