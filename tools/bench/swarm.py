@@ -31,7 +31,7 @@ def _compare(model, duration_s, within):
     offline = json.loads(subprocess.check_output(command))
     live, peak_mb = _simulate("--matrix", file, "--model", model, "--duration", duration_s)
     report("all 490 positioned after", live["filled_s"] or float("inf"), "s", at_most=45)
-    report("memory of all its processes, at most", peak_mb, "MB", at_most=1000)
+    report("memory of all its processes, at most", peak_mb, "MB", at_most=1000, short_by=100)
     report("probes a host", live["probes_per_host"])
     for key in ("median_error", "p90_error"):
         label = f"{key}: live {live[key]:.4f}, offline {offline[key]:.4f}; ratio"
