@@ -229,21 +229,23 @@ def test_where_rtts_do_not_last_old_measurements_give_way_to_predictions():
     assert 0.05 < fleet.answers(range(HOSTS)).measured[swept].mean() < 0.8
 
 
-@pytest.mark.parametrize("restless", [False, True])
-def test_a_high_rtt_is_taken_for_a_spike_only_where_rtts_do_not_last(restless):
+def sweep_that_has_watched_b(restless):
     sweep = Positioner("a", rng=np.random.default_rng(0), sweep=0.5).sweep
     sweep.assign([Assignment(name, n, "wide", None, 20.0) for n, name in enumerate("bc", 1)])
     for turn in range(400):
         sweep.record("b", 30.0 if restless and turn % 4 < 2 else 20.0)
+    return sweep
+
+
+@pytest.mark.parametrize("restless", [False, True])
+def test_a_high_rtt_is_taken_for_a_spike_only_where_rtts_do_not_last(restless):
+    sweep = sweep_that_has_watched_b(restless)
     sweep.record("c", 90.0)
     assert sweep.ledger.pairs["c"].code == code_of(90.0) + SPIKE * restless
 
 
 def test_a_spike_that_does_not_pass_is_believed():
-    sweep = Positioner("a", rng=np.random.default_rng(0), sweep=0.5).sweep
-    sweep.assign([Assignment(name, n, "wide", None, 20.0) for n, name in enumerate("bc", 1)])
-    for turn in range(400):
-        sweep.record("b", 30.0 if turn % 4 < 2 else 20.0)
+    sweep = sweep_that_has_watched_b(restless=True)
     spikes = []
     # A rise takes two samples.
     for rtt_ms in 90.0, 80.0, 80.0, 70.0, 70.0, 20.0, 90.0, 90.0:
