@@ -9,7 +9,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from prometheus_client import Metric
@@ -35,7 +35,7 @@ class _Route:
     """``level`` is the median of the last few samples, which a slow probe or two do not move."""
 
     slot: int
-    samples: deque[float] = field(default_factory=lambda: deque(maxlen=_SAMPLES))
+    samples: tuple[float, ...] = ()
     usual: float | None = None
     round_: int = 0
 
@@ -61,7 +61,7 @@ class RouteChanges:
             if not self._free:
                 return
             route = self._routes[name] = _Route(self._free.pop())
-        route.samples.append(rtt_ms)
+        route.samples = (*route.samples[1 - _SAMPLES :], rtt_ms)
         route.round_ = self._round
         self._probes += 1
         if self._probes >= len(self._routes):

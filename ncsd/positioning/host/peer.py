@@ -1,7 +1,6 @@
 """What a host knows of one host that it probes."""
 
 import math
-from collections import deque
 from typing import Literal, NamedTuple
 
 from ncsd.limits import DEAD_AFTER, LOSS_WINDOW, RECENT_S
@@ -51,11 +50,12 @@ class Peer:
         self.delivered: int | None = None
         self.reads_brief = True
         self.skip = 0  # how many rounds to leave it out of, since too many hosts probe it
-        self._samples: deque[float] = deque(maxlen=WINDOW)
+        # Lists, since even an empty deque takes 760 bytes, and a swarm has 30,000 peers.
+        self._samples: list[float] = []
+        self._lost: list[tuple[float, bool]] = []
         self._usual = 0.0, 0.0
         self._odd: list[float] = []
         self._stale = False
-        self._lost: deque[tuple[float, bool]] = deque(maxlen=LOSS_WINDOW)
         self._published_ms: float | None = None
         if position:
             self.learn(position)
@@ -134,8 +134,8 @@ class Peer:
         if self.dead and rtt_ms is not None:
             self._lost.clear()  # that was a cut, and says nothing of loss now
         self._lost.append((now, rtt_ms is None))
-        while self._lost[0][0] < now - RECENT_S:
-            self._lost.popleft()
+        while len(self._lost) > LOSS_WINDOW or self._lost[0][0] < now - RECENT_S:
+            del self._lost[0]
         if rtt_ms is None:
             self.failures += 1
             if self.dead:
@@ -154,7 +154,7 @@ class Peer:
             return False
         if shifted:
             self._samples.clear()
-        self._samples.extend(self._odd)
+        self._samples = (self._samples + self._odd)[-WINDOW:]
         self._odd = []
         self._filter()
         return shifted
