@@ -242,7 +242,7 @@ def distance():
     with server("--lease", 3600) as (_, url), running(sys.executable, "-c", _EMPTY_HANDLER, port):
         uvloop.run(_synthetic.fill(url, count))
         urls = url, f"http://127.0.0.1:{port}"
-        for connections in (32, 128):
+        for connections, short_by in (32, 10), (128, 5):
             # Short runs in turn, so that both meet the same changes in the machine's speed.
             rates = np.array(
                 [
@@ -252,10 +252,5 @@ def distance():
             )
             ours, empty = np.median(rates, axis=0)
             label = f"{connections} connections: {ours:,.0f} a second beside {empty:,.0f}"
-            report(
-                label,
-                100 * float(np.median(rates[:, 0] / rates[:, 1])),
-                "%",
-                at_least=38,
-                short_by=10,
-            )
+            share = 100 * float(np.median(rates[:, 0] / rates[:, 1]))
+            report(label, share, "%", at_least=38, short_by=short_by)

@@ -29,15 +29,16 @@ from tests.records import POSITIONS, key_of, record
 from tools.bench._harness import report, speed_test
 
 GOAL_MS = 50
+# A virtual machine that returns free memory to its host has page faults forty times as slow.
+PAGE_FAULTS_MS = 200
 SPAWN = multiprocessing.get_context("spawn")
 
 
 def _serve(run, settings, longest_s):
     """A gap counts only as far as the process was running, which leaves out other programs.
 
-    ``longest_s`` gets it without the kernel's time, and with it. A virtual machine that returns
-    free memory to its host can take forty times as long over a page fault, so only the first has
-    a goal.
+    ``longest_s`` gets it without the kernel's time, and with it. A wait, as for a disk, is in
+    neither.
     """
 
     def clocks():
@@ -107,8 +108,9 @@ async def largest_requests(folder, tls):
                 longest_s[:] = 0, 0
                 await work
                 await asyncio.sleep(0.1)
-                own_ms, all_ms = (round(1000 * gap_s) for gap_s in longest_s)
-                report(f"{label} ({all_ms} with the kernel)", own_ms, "ms", at_most=GOAL_MS)
+                user_ms, all_ms = (round(1000 * gap_s) for gap_s in longest_s)
+                report(f"{label}: user time", user_ms, "ms", at_most=GOAL_MS)
+                report(f"{label}: CPU time", all_ms, "ms", at_most=GOAL_MS, short_by=PAGE_FAULTS_MS)
 
             async def both(label, url, body=None, status=200, longest_s=at_node):
                 for media in JSON, MSGPACK:
@@ -154,7 +156,7 @@ async def largest_requests(folder, tls):
 
 @speed_test
 def plain():
-    """The longest gap between two turns of the loop, at the limits of each route."""
+    """The most CPU time between two turns of the loop, at the limits of each route."""
     with tempfile.TemporaryDirectory() as folder:
         asyncio.run(largest_requests(Path(folder), tls=False))
 

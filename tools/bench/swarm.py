@@ -25,13 +25,13 @@ def _simulate(*flags):
         return json.load(output), peak_mb
 
 
-def _compare(model, duration_s, within):
+def _compare(model, duration_s, within, slack_mb=0):
     file = measured("rtt/planetlab490.npz")
     command = *NCSD, "evaluate", file, "--model", model, "--seeds", "3", "--json"
     offline = json.loads(subprocess.check_output(command))
     live, peak_mb = _simulate("--matrix", file, "--model", model, "--duration", duration_s)
     report("all 490 positioned after", live["filled_s"] or float("inf"), "s", at_most=45)
-    report("memory of all its processes, at most", peak_mb, "MB", at_most=1000, short_by=100)
+    report("memory of all its processes, at most", peak_mb, "MB", at_most=1000, short_by=slack_mb)
     report("probes a host", live["probes_per_host"])
     for key in ("median_error", "p90_error"):
         label = f"{key}: live {live[key]:.4f}, offline {offline[key]:.4f}; ratio"
@@ -51,7 +51,7 @@ def rnc():
 @benchmark
 def auto():
     """planetlab490 under the default model, after 240 s, when the hosts' joins are over."""
-    _compare("auto", 240, within=0.15)
+    _compare("auto", 240, within=0.15, slack_mb=50)
 
 
 @benchmark
