@@ -4,6 +4,7 @@ import json
 import subprocess
 import time
 from contextlib import suppress
+from statistics import fmean
 from tempfile import TemporaryFile
 
 import psutil
@@ -25,27 +26,31 @@ def _simulate(*flags):
         return json.load(output), peak_mb
 
 
-def _compare(model, duration_s, within, slack_mb=0):
+def _compare(model, duration_s, within, runs=1, slack_mb=0):
     file = measured("rtt/planetlab490.npz")
     command = *NCSD, "evaluate", file, "--model", model, "--seeds", "3", "--json"
     offline = json.loads(subprocess.check_output(command))
-    live, peak_mb = _simulate("--matrix", file, "--model", model, "--duration", duration_s)
-    report("all 490 positioned after", live["filled_s"] or float("inf"), "s", at_most=45)
-    report("memory of all its processes, at most", peak_mb, "MB", at_most=1000, short_by=slack_mb)
-    report("probes a host", live["probes_per_host"])
+    flags = "--matrix", file, "--model", model, "--duration", duration_s
+    lives, peaks = zip(*(_simulate(*flags, "--seed", seed) for seed in range(runs)), strict=True)
+    filled_s = max(live["filled_s"] or float("inf") for live in lives)
+    report("all 490 positioned after, at most", filled_s, "s", at_most=45)
+    report("memory of all processes, at most", max(peaks), "MB", at_most=1000, short_by=slack_mb)
+    report("probes a host", fmean(live["probes_per_host"] for live in lives))
     for key in ("median_error", "p90_error"):
-        label = f"{key}: live {live[key]:.4f}, offline {offline[key]:.4f}; ratio"
-        report(label, live[key] / offline[key], at_most=1 + within)
-    report(f"stretch: offline {offline['stretch']:.2f}; live", live["stretch"])
-    audit = live["self_audit"]
-    report("the fleet's self-audited median error", audit["median_error"])
-    report("the fleet's self-audited coverage", audit["coverage"])
+        errors = [live[key] for live in lives]
+        label = f"{key}: live {' '.join(f'{e:.4f}' for e in errors)}, offline {offline[key]:.4f}"
+        report(f"{label}; ratio", fmean(errors) / offline[key], at_most=1 + within)
+    stretch = fmean(live["stretch"] for live in lives)
+    report(f"stretch: offline {offline['stretch']:.2f}; live", stretch)
+    for key in ("median_error", "coverage"):
+        report(f"the fleet's self-audited {key}", fmean(live["self_audit"][key] for live in lives))
 
 
 @benchmark
 def rnc():
-    """planetlab490 under RNC alone, after 150 s."""
-    _compare("rnc", 150, within=0.10)
+    """planetlab490 under RNC alone, after 150 s: the mean of three seeds, as offline."""
+    # Even offline, one seed's error can be 10% above another's.
+    _compare("rnc", 150, within=0.10, runs=3)
 
 
 @benchmark
