@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import subprocess
 import sys
 import tempfile
@@ -80,6 +81,12 @@ def cpu_s(process):
                 Path(f"/proc/{process.pid}/task/{thread.id}/schedstat").read_text().split()[0]
             )
     return total_ns / 1e9
+
+
+def keep_to_one_core():
+    """Where the system allows it. Threads and processes that start later inherit the core."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [random.choice([*os.sched_getaffinity(0)])])
 
 
 def megabytes(process):

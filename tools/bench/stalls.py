@@ -3,8 +3,6 @@
 import asyncio
 import json
 import multiprocessing
-import os
-import random
 import resource
 import tempfile
 import time
@@ -27,6 +25,7 @@ from tests.certificates import self_signed
 from tests.fleets import eventually, free_port
 from tests.records import POSITIONS, key_of, record
 from tools.bench._harness import report, speed_test
+from tools.bench._live import keep_to_one_core
 
 GOAL_MS = 50
 # A virtual machine that returns free memory to its host has page faults forty times as slow.
@@ -56,8 +55,7 @@ def _serve(run, settings, longest_s):
         async with run(settings), background(tick()):
             await stop.wait()
 
-    if hasattr(os, "sched_setaffinity"):  # or its threads would run on while the loop awaits a core
-        os.sched_setaffinity(0, [random.choice([*os.sched_getaffinity(0)])])
+    keep_to_one_core()  # or its threads would run on while the loop awaits a core
     run_until_signalled(main)
 
 

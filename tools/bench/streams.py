@@ -20,6 +20,7 @@ from tests.fleets import http
 from tests.solvers import low_rank_cases as cases
 from tests.support import NCSD
 from tools.bench._harness import benchmark, measured, report, speed_test, untimed
+from tools.bench._live import keep_to_one_core
 from tools.bench.completion import node_processes, traffic_samples
 
 N, D, SEEN = 700, 10, 0.17
@@ -211,9 +212,8 @@ def endpoint():
             report("  by CPU time", round(by_cpu), "/s")
 
     # A core that was idle can be slow for a while. On two cores, client and node would idle in
-    # turns, and only the tracker in process would run at full speed. The node inherits this.
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    # turns, and only the tracker in process would run at full speed.
+    keep_to_one_core()
     asyncio.run(run())
 
 
