@@ -179,11 +179,11 @@ def summary():
             await report_probes()
             await asyncio.sleep(2)
             for by in None, "region", "site":
-                longest_s.value, start = 0, time.perf_counter()
+                longest_s[:], start = (0, 0), time.perf_counter()
                 found = await client.summary(by)
                 label = f"by {by}, {len(found.groups)} entries" if by else "the fleet"
                 report(label, time.perf_counter() - start, "s", at_most=1)
-                report("  longest stall", 1000 * longest_s.value, "ms", at_most=GOAL_MS)
+                report("  longest stall", 1000 * max(longest_s), "ms", at_most=GOAL_MS)
 
     with watched(run_server, settings) as longest_s:
         asyncio.run(main(longest_s))
