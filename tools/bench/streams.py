@@ -2,8 +2,8 @@
 
 import asyncio
 import json
-import os
 import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -16,7 +16,7 @@ from scipy.linalg import expm
 
 from ncsd.solvers.grouse import Tracker
 from ncsd.solvers.grouse.filler import Filler, ranks_to_try
-from tests.fleets import http
+from tests.fleets import eventually, http
 from tests.solvers import low_rank_cases as cases
 from tests.support import NCSD
 from tools.bench._harness import benchmark, measured, report, speed_test, untimed
@@ -24,6 +24,13 @@ from tools.bench._live import keep_to_one_core
 from tools.bench.completion import node_processes, traffic_samples
 
 N, D, SEEN = 700, 10, 0.17
+# A child inherits its parent's peak memory, so a small process stands between.
+_WITH_USAGE = """
+import resource, subprocess, sys
+subprocess.check_call(sys.argv[1:])
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1000)
+"""
 
 
 def flags(tracker, rows):
@@ -37,7 +44,7 @@ def paper():
     for seed in range(5):
         rng, tracker = np.random.default_rng(100 + seed), Tracker(N, D, seed=seed)
         truth = cases.subspace(rng, N, D)
-        while cases.distance(tracker.basis, truth) >= 1e-6 and tracker.vectors < 10_000:
+        while not cases.distance(tracker.basis, truth) < 1e-6 and tracker.vectors < 10_000:
             flags(tracker, cases.vectors(rng, truth, 10, SEEN))
         needed.append(tracker.vectors)
     report("vectors to a subspace error of 1e-6", max(needed), at_most=3000)
@@ -65,7 +72,7 @@ def changes():
             errors.append(cases.distance(tracker.basis, truth))
         report(f"noise {noise}: longest wait for a flag", max(delays), "vectors", at_most=20)
         report("  false alarms in 10,000", 1e4 * false / tracker.vectors, at_most=0.999)
-        report("  error before the next change", max(errors), at_most=None if noise else 1e-6)
+        report("  error before the next change", np.max(errors), at_most=None if noise else 1e-6)
 
 
 @untimed
@@ -75,7 +82,7 @@ def million():
     truth = cases.subspace(rng, N, D)
     while tracker.vectors < 1_000_000:
         flags(tracker, cases.vectors(rng, truth, 999, SEEN, 1e-3))
-        worst = max(worst, cases.skew(tracker.basis))
+        worst = np.maximum(worst, cases.skew(tracker.basis))  # which keeps a NaN
     report("|U'U - I|, at its worst", worst, at_most=1e-8)
     report("false alarms", tracker.changes, at_most=99)
 
@@ -148,12 +155,12 @@ def sparse():
         scipy.sparse.save_npz(given, scipy.sparse.coo_array((values, (rows, columns))))
         command = [*NCSD, "complete", given, "--sparse", "--rank", "5", "--out", out, "--json"]
         started = time.perf_counter()
-        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
-            summary, usage = json.load(process.stdout), os.wait4(process.pid, 0)[2]
+        output = subprocess.check_output([sys.executable, "-c", _WITH_USAGE, *command])
+        summary, cpu_s, peak_mb = output.rsplit(maxsplit=2)
         report("time", time.perf_counter() - started, "s", at_most=8)
-        report("CPU time", usage.ru_utime + usage.ru_stime, "s")
-        report("peak memory", usage.ru_maxrss / 1000, "MB", at_most=500)
-        report("passes", summary["iterations"])
+        report("CPU time", float(cpu_s), "s")
+        report("peak memory", float(peak_mb), "MB", at_most=500)
+        report("passes", json.loads(summary)["iterations"])
         found = dict(np.load(out))
     # The norm of A B' is that of the product of their triangular factors.
     a, b = np.hstack([found["left"], -left]), np.hstack([found["right"], right])
@@ -234,6 +241,12 @@ async def watch_queries(node, label, seconds):
     report("  loopback RTT as measured, at its highest", highest, "ms", at_most=0.5)
 
 
+async def is_resting(node):
+    before = (await node.status()).node.probes_sent
+    await asyncio.sleep(3)
+    return (await node.status()).node.probes_sent - before <= 4
+
+
 @benchmark
 def load():
     """A node of three, at rest and then while a job and a stream both run flat out."""
@@ -249,13 +262,15 @@ def load():
     async def run():
         async with node_processes("abc") as nodes:
             node = nodes["a"][1]
-            await asyncio.sleep(10)
+            await eventually(lambda: is_resting(node), 120)
             await watch_queries(node, "at rest", 15)
             await node.create_stream("s", dimension=N, rank=D)
+            endless = {"tolerance": 0, "max_iterations": 1_000_000}
             for (_, client), part in zip(nodes.values(), parts, strict=True):
-                await client.start_completion("job", part.T, rank=30, hosts=[*nodes])
+                await client.start_completion("job", part.T, rank=30, hosts=[*nodes], **endless)
             pushing = asyncio.create_task(push_for_ever((await node.status()).node.address))
-            await watch_queries(node, "loaded", 15)
+            # An RTT is picked from a peer's last ten samples, which must all be of the load.
+            await watch_queries(node, "loaded", 30)
             pushing.cancel()
             job = await node.completion("job")
             report("  vectors taken meanwhile", (await node.streams())[0].vectors, at_least=1)
