@@ -183,7 +183,8 @@ async def live_paper_case(nodes, job, rank, kill_at=None):
     )
     cpu_s += sum(sum(process.cpu_times()[:2]) for process in processes)
     report("  CPU time of a node", cpu_s / len(processes), "s")
-    report("  iterations", max(each.iterations for each in jobs), at_most=1000)
+    report("  iterations", max(each.iterations for each in jobs))
+    report("  nodes that ran out of them", sum(not each.converged for each in jobs), at_most=0)
     return cases.error(np.array(columns).T, truth[:, -len(columns) :])
 
 

@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -83,23 +84,23 @@ class Trial:
         self.outcomes.clear()
         known = [self._question() for _ in range(_KNOWN)]
         self.outcomes.update(map(self._ask, known))
-        asker = threading.Thread(target=self._keep_asking, args=[stop, known])
-        asker.start()
-        try:
-            yield
-            ended = time.monotonic()
-            until(self.answers)
-            report(
-                f"{label}: every live pair answered after",
-                time.monotonic() - ended,
-                "s",
-                at_most=60,
-            )
-            time.sleep(max(0, ended + _RECOVERY_S - time.monotonic()))
-        finally:
-            stop.set()
-            asker.join()
-        (after,) = until(self.answers)
+        del self.outcomes["good"]  # these were answered before the fault
+        with ThreadPoolExecutor(1) as pool:
+            asker = pool.submit(self._keep_asking, stop, known)
+            try:
+                yield
+                ended = time.monotonic()
+                until(self.answers)
+                waited_s = time.monotonic() - ended
+                report(f"{label}: every live pair first answered", waited_s, "s", at_most=60)
+                time.sleep(max(0, ended + _RECOVERY_S - time.monotonic()))
+            finally:
+                stop.set()
+        asker.result()
+        # A kill tells only once leases have run out, so the first answer is no proof.
+        answers = self.answers()
+        report(f"{label}: every live pair answered after 60 s", int(bool(answers)), at_least=1)
+        (after,) = answers or until(self.answers)
         before[np.isnan(after)] = np.nan
         was, now = (
             score(self.scenario.world.rtt_ms, m, self.workers.probed) for m in (before, after)

@@ -183,6 +183,7 @@ def summary():
                 found = await client.summary(by)
                 label = f"by {by}, {len(found.groups)} entries" if by else "the fleet"
                 report(label, time.perf_counter() - start, "s", at_most=1)
+                await asyncio.sleep(0.1)  # a gap is noted in the turn after it
                 report("  longest stall", 1000 * max(longest_s), "ms", at_most=GOAL_MS)
 
     with watched(run_server, settings) as longest_s:

@@ -49,7 +49,7 @@ def _compare(model, duration_s, within, runs=1, slack_mb=0):
 @benchmark
 def rnc():
     """planetlab490 under RNC alone, after 150 s: the mean of three seeds, as offline."""
-    # Even offline, one seed's error can be 10% above another's.
+    # A seed picks the landmarks. Even offline, one seed's error can be 10% above another's.
     _compare("rnc", 150, within=0.10, runs=3)
 
 
