@@ -1,4 +1,5 @@
 import struct
+import weakref
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from ncsd import InputError
 from ncsd.positioning import Position, predict, predict_matrix
+from ncsd.positioning.model import position as position_module
 from ncsd.positioning.model import prediction
 
 MODELS = ["auto", "refined", "rnc"]
@@ -33,6 +35,18 @@ def test_auto_takes_the_model_with_the_lower_left_out_error():
     usual, odd = (Position.from_bytes(written(errors=(e, 0.2, 0.1, 0.2))) for e in (0.05, 0.5))
     assert [predict(p, p).model for p in (usual, odd)] == ["refined", "rnc"]
     assert predict_matrix([usual, odd], [usual, odd]).rtt_ms.diagonal() == pytest.approx([2, 32])
+
+
+def test_shared_tables_change_no_position_and_are_let_go(positions, monkeypatch):
+    monkeypatch.setattr(position_module, "_shared", None)
+    position_module.share_tables()
+    sent = [written(), *(position.to_bytes() for position in positions)]
+    first, second = ([Position.from_bytes(data) for data in sent] for _ in range(2))
+    assert [position.to_bytes() for position in second] == sent
+    assert all(a._table is b._table for a, b in zip(first, second, strict=True))
+    table = weakref.ref(first[1]._table)
+    del first, second
+    assert table() is None
 
 
 def test_bytes_round_trip(positions):

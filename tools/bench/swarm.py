@@ -26,7 +26,7 @@ def _simulate(*flags):
         return json.load(output), peak_mb
 
 
-def _compare(model, duration_s, within, runs=1, slack_mb=0):
+def _compare(model, duration_s, within, runs=1):
     file = measured("rtt/planetlab490.npz")
     command = *NCSD, "evaluate", file, "--model", model, "--seeds", "3", "--json"
     offline = json.loads(subprocess.check_output(command))
@@ -34,7 +34,7 @@ def _compare(model, duration_s, within, runs=1, slack_mb=0):
     lives, peaks = zip(*(_simulate(*flags, "--seed", seed) for seed in range(runs)), strict=True)
     filled_s = max(live["filled_s"] or float("inf") for live in lives)
     report("all 490 positioned after, at most", filled_s, "s", at_most=45)
-    report("memory of all processes, at most", max(peaks), "MB", at_most=1000, short_by=slack_mb)
+    report("memory of all processes, at most", max(peaks), "MB", at_most=1000)
     report("probes a host", fmean(live["probes_per_host"] for live in lives))
     for key in ("median_error", "p90_error"):
         errors = [live[key] for live in lives]
@@ -56,7 +56,7 @@ def rnc():
 @benchmark
 def auto():
     """planetlab490 under the default model, after 240 s, when the hosts' joins are over."""
-    _compare("auto", 240, within=0.15, slack_mb=50)
+    _compare("auto", 240, within=0.15)
 
 
 @benchmark

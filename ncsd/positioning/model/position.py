@@ -3,6 +3,7 @@
 import struct
 from dataclasses import dataclass, field
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -20,6 +21,8 @@ _HEAD = struct.Struct("<BBBQ")
 _ROWS = BEARING_SIZE + 2
 # Knots travel as 16-bit multiples of this, so that no bytes can mean NaN or a huge number.
 _STEP = 2.0**-11
+# After ``share_tables``, the tables in use, by their bytes.
+_shared: WeakValueDictionary[bytes, knots.Table] | None = None
 
 
 class Errors(NamedTuple):
@@ -96,8 +99,7 @@ class Position:
             raise InputError("a position holds a number that is out of bounds")
         numbers = narrow.astype(float)
         numbers.flags.writeable = False
-        steps = np.frombuffer(data, "<i2", _ROWS * count, _KNOTS_AT).reshape(_ROWS, count)
-        return cls(epoch, numbers, knots.table_of(steps * _STEP), count, bytes(data[end:]))
+        return cls(epoch, numbers, _table_from(data[_KNOTS_AT:end]), count, bytes(data[end:]))
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
@@ -153,6 +155,20 @@ def measurements_of(position: Position) -> tuple[Floats, Floats]:
     residuals = np.frombuffer(position._residuals, "<i2") * _STEP
     seen = position._table[:BEARING_SIZE, : len(residuals)].T.astype(float)
     return knots.coords_at(coord_of(position), seen), residuals
+
+
+def share_tables() -> None:
+    """For a process of many nodes, which would each hold a copy of the same hosts' knots.
+
+    A daemon holds each position once, so there the index would only cost memory.
+    """
+    global _shared
+    _shared = WeakValueDictionary()
+
+
+def _table_from(data: bytes) -> knots.Table:
+    table = knots.table_of(np.frombuffer(data, "<i2").reshape(_ROWS, -1) * _STEP)
+    return table if _shared is None else _shared.setdefault(bytes(data), table)
 
 
 def _encode(epoch: int, numbers: Floats, rows: Floats | knots.Table, residuals: bytes) -> bytes:

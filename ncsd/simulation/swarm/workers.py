@@ -15,6 +15,7 @@ import numpy as np
 
 from ncsd.errors import NcsdError
 from ncsd.node import NodeSettings
+from ncsd.positioning.model.position import share_tables
 from ncsd.service.process import run_until_signalled
 from ncsd.simulation.swarm.crowd import run_crowd
 from ncsd.simulation.swarm.scenario import Scenario
@@ -79,6 +80,7 @@ def _work(scenario: Scenario, hosts: frozenset[int], template: NodeSettings, sha
             await stop.wait()
 
     logging.basicConfig(level=logging.ERROR)
+    share_tables()
     try:
         run_until_signalled(main, signals=[signal.SIGTERM])
     except NcsdError as error:
