@@ -249,15 +249,28 @@ async def is_resting(node):
 
 @benchmark
 def load():
-    """A node of three, at rest and then while a job and a stream both run flat out."""
+    """A node of three, at rest and then while jobs and a stream both run flat out."""
     rng = np.random.default_rng(4)
     batch = cases.vectors(rng, cases.subspace(rng, N, D), 200, SEEN, 1e-3)
-    parts = np.split(cases.planted(0, 1000, 900, 30, 0.1)[1], 3, axis=1)
+    parts, jobs = np.split(cases.planted(0, 1000, 900, 30, 0.1)[1], 3, axis=1), []
 
     async def push_for_ever(address):
         body = json.dumps({"vectors": batch.tolist()}).replace("NaN", "null")
         while True:
-            await http("POST", f"http://{address}/v1/streams/s/vectors", data=body)
+            reply = await http("POST", f"http://{address}/v1/streams/s/vectors", data=body)
+            assert reply.status == 200, reply.status
+
+    async def start_job(nodes):
+        jobs.append(name := f"job-{len(jobs)}")
+        for (_, client), part in zip(nodes.values(), parts, strict=True):
+            await client.start_completion(name, part.T, rank=30, hosts=[*nodes])
+
+    async def complete_for_ever(nodes):
+        """A job can converge before the load is over. Another then takes its place."""
+        while True:
+            job = await nodes["a"][1].completion(jobs[-1], wait=True)
+            assert (job.state, job.dropped) == ("done", {}), job
+            await start_job(nodes)
 
     async def run():
         async with node_processes("abc") as nodes:
@@ -265,16 +278,18 @@ def load():
             await eventually(lambda: is_resting(node), 120)
             await watch_queries(node, "at rest", 15)
             await node.create_stream("s", dimension=N, rank=D)
-            endless = {"tolerance": 0, "max_iterations": 1_000_000}
-            for (_, client), part in zip(nodes.values(), parts, strict=True):
-                await client.start_completion("job", part.T, rank=30, hosts=[*nodes], **endless)
+            await start_job(nodes)
+            completing = asyncio.create_task(complete_for_ever(nodes))
             pushing = asyncio.create_task(push_for_ever((await node.status()).node.address))
             # An RTT is picked from a peer's last ten samples, which must all be of the load.
             await watch_queries(node, "loaded", 30)
-            pushing.cancel()
-            job = await node.completion("job")
+            for task in pushing, completing:
+                if task.done():
+                    task.result()  # raises what ended it
+                task.cancel()
+            found = await node.completions()
             report("  vectors taken meanwhile", (await node.streams())[0].vectors, at_least=1)
-            report("  iterations run meanwhile", job.iterations, at_least=1)
-            report("  the job ran throughout", int(job.state == "running"), at_least=1)
+            report("  iterations run meanwhile", sum(job.iterations for job in found), at_least=1)
+            report("  neighbours dropped", sum(len(job.dropped) for job in found), at_most=0)
 
     asyncio.run(run())
