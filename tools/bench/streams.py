@@ -14,6 +14,7 @@ import psutil
 import scipy.sparse
 from scipy.linalg import expm
 
+from ncsd.service.tasks import background
 from ncsd.solvers.grouse import Tracker
 from ncsd.solvers.grouse.filler import Filler, ranks_to_try
 from tests.fleets import eventually, http
@@ -279,14 +280,10 @@ def load():
             await watch_queries(node, "at rest", 15)
             await node.create_stream("s", dimension=N, rank=D)
             await start_job(nodes)
-            completing = asyncio.create_task(complete_for_ever(nodes))
-            pushing = asyncio.create_task(push_for_ever((await node.status()).node.address))
-            # An RTT is picked from a peer's last ten samples, which must all be of the load.
-            await watch_queries(node, "loaded", 30)
-            for task in pushing, completing:
-                if task.done():
-                    task.result()  # raises what ended it
-                task.cancel()
+            address = (await node.status()).node.address
+            async with background(complete_for_ever(nodes), push_for_ever(address)):
+                # An RTT is picked from a peer's last ten samples, which must all be of the load.
+                await watch_queries(node, "loaded", 30)
             found = await node.completions()
             report("  vectors taken meanwhile", (await node.streams())[0].vectors, at_least=1)
             report("  iterations run meanwhile", sum(job.iterations for job in found), at_least=1)
