@@ -1,6 +1,7 @@
 """The records that a node holds."""
 
 import asyncio
+import math
 import time
 from contextlib import aclosing
 
@@ -9,8 +10,9 @@ import pytest
 from ncsd.client.transport import Transport
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.uplink import Uplink
+from ncsd.service.records import Record
 from tests.fleets import live_fleet
-from tests.records import register
+from tests.records import record, register
 
 
 @pytest.fixture
@@ -41,3 +43,35 @@ async def test_a_host_is_seen_to_have_moved_though_its_record_was_let_go(fleet, 
     await register(fleet.url, "peer", 0, address=address, revision=2)
     await fleet.known.look_up(["peer"])
     assert (fleet.known.directory.records["peer"].moved_at >= before) == moved
+
+
+@pytest.mark.parametrize("let_go", [False, True])
+@pytest.mark.parametrize(
+    ("change", "moved"),
+    [({}, False), ({"incarnation": 6}, True), ({"address": "127.0.2.2:9"}, True)],
+)
+async def test_a_move_is_seen_in_a_record_from_the_host_itself(fleet, let_go, change, moved):
+    """That has no identity, and the server then only says that its revision stands."""
+    fields = {"address": "127.0.2.1:9", "incarnation": 5}
+    await register(fleet.url, "peer", 0, revision=2, **fields)
+    await fleet.known.refresh(["peer"])
+    old = fleet.known.directory.records["peer"]
+    if let_go:
+        fleet.known.keep_only(())
+    before = time.monotonic()
+    await register(fleet.url, "peer", 0, revision=3, **fields | change)
+    fleet.known.put(Record(record("peer", 0, revision=3, **fields | change)))
+    await fleet.known.refresh(["peer"])
+    new = fleet.known.directory.records["peer"]
+    assert (new.moved_at >= before, new.identity != old.identity) == (moved, moved)
+
+
+@pytest.mark.parametrize(
+    ("incarnations", "moved"), [((5, 0, 5), False), ((0, 5, 0), False), ((5, 0, 6), True)]
+)
+def test_a_record_that_a_server_of_release_0_1_passed_on_is_no_move(incarnations, moved):
+    """Such a server leaves the incarnation out."""
+    known = KnownHosts("node", uplink=None)
+    for incarnation in incarnations:
+        known.put(Record(record("peer", incarnation=incarnation)))
+    assert (known.directory.records["peer"].moved_at > -math.inf) == moved

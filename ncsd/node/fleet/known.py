@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from typing import NamedTuple
 
 from ncsd.client.transport import Call
 from ncsd.errors import InputError
@@ -20,6 +21,23 @@ KEPT_S = 900.0
 _AT_ONCE = 100
 
 
+class _Place(NamedTuple):
+    """Where a record had its host. An identity or incarnation of 0 is not known."""
+
+    address: str
+    identity: int
+    incarnation: int
+    moved_at: float
+
+    @classmethod
+    def of(cls, record: Record) -> "_Place":
+        return cls(record.address, record.identity, record.incarnation, record.moved_at)
+
+    def is_left_by(self, record: Record) -> bool:
+        marks = (self.identity, record.identity), (self.incarnation, record.incarnation)
+        return self.address != record.address or any(a and b and a != b for a, b in marks)
+
+
 class KnownHosts:
     def __init__(self, own_name: str, uplink: Uplink) -> None:
         self.directory = Directory()
@@ -27,8 +45,7 @@ class KnownHosts:
         self._uplink = uplink
         self._references: Collection[str] = ()
         self._asked_at: dict[str, float] = {}  # oldest first
-        # The identity and ``moved_at`` of records that were dropped, oldest first.
-        self._dropped: dict[str, tuple[int, float]] = {}
+        self._dropped: dict[str, _Place] = {}  # oldest first
 
     async def look_up(self, names: Iterable[str], fresh_s: float = _FRESH_S) -> None:
         """Bring these up to date for a query. Raises Unavailable if the server cannot help."""
@@ -50,13 +67,18 @@ class KnownHosts:
             self._drop_if_idle(oldest)
 
     def put(self, record: Record) -> None:
-        """A record from the host itself has no identity, and keeps the one that a server gave."""
+        """Unless the host has moved, a record keeps what its source left out of the last one.
+
+        The host itself gives no identity, and a server of release 0.1 no incarnation either.
+        """
         old = self.directory.records.get(record.name)
-        if before := (old.identity, old.moved_at) if old else self._dropped.pop(record.name, None):
-            identity, moved_at = before
-            record.identity = record.identity or identity
-            moved = identity and identity != record.identity
-            record.moved_at = time.monotonic() if moved else moved_at
+        before = _Place.of(old) if old else self._dropped.pop(record.name, None)
+        if before and before.is_left_by(record):
+            record.moved_at = time.monotonic()
+        elif before:
+            record.identity = record.identity or before.identity
+            record.incarnation = record.incarnation or before.incarnation
+            record.moved_at = before.moved_at
         self.directory.put(record)
 
     def is_absent(self, name: str) -> bool:
@@ -98,7 +120,7 @@ class KnownHosts:
     def _drop(self, name: str) -> None:
         """What the node measured of the host outlives the record, and is void if that moves."""
         if record := self.directory.records.get(name):
-            self._dropped[name] = record.identity, record.moved_at
+            self._dropped[name] = _Place.of(record)
             if len(self._dropped) > MAX_ASKED_ABOUT:
                 del self._dropped[next(iter(self._dropped))]
             self.directory.remove(name)
