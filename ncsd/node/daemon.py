@@ -118,7 +118,7 @@ async def run_emulated_node(
 
         uplink = Uplink(await stack.enter_async_context(aclosing(_to_servers(settings, guard))))
         to_peers = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
-        addresses, known = AddressBook(), KnownHosts(name, uplink)
+        addresses, known = AddressBook(), KnownHosts(name, uplink, positioner.doubt)
         publisher = Publisher(settings, Address(*tcp.getsockname()[:2]), positioner, known, uplink)
         guard.own_contact = lambda: publisher.record
         fetcher = Fetcher(credentials, positioner, uplink, to_peers, addresses, known)

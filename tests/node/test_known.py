@@ -1,7 +1,6 @@
 """The records that a node holds."""
 
 import asyncio
-import math
 import time
 from contextlib import aclosing
 
@@ -22,7 +21,7 @@ async def fleet():
         await register(fleet.url, "peer", 0, address="127.0.2.1:9")
         transport = Transport([fleet.url], token=lambda: None, tls=True, timeout_s=60)
         async with aclosing(transport):
-            fleet.known = KnownHosts("node", uplink := Uplink(transport))
+            fleet.known = KnownHosts("node", uplink := Uplink(transport), lambda _: None)
             uplink.trouble = None
             await fleet.known.refresh(["peer"])
             yield fleet
@@ -71,7 +70,8 @@ async def test_a_move_is_seen_in_a_record_from_the_host_itself(fleet, let_go, ch
 )
 def test_a_record_that_a_server_of_release_0_1_passed_on_is_no_move(incarnations, moved):
     """Such a server leaves the incarnation out."""
-    known = KnownHosts("node", uplink=None)
+    moves = []
+    known = KnownHosts("node", uplink=None, moved=moves.append)
     for incarnation in incarnations:
         known.put(Record(record("peer", incarnation=incarnation)))
-    assert (known.directory.records["peer"].moved_at > -math.inf) == moved
+    assert moves == ["peer"] * moved

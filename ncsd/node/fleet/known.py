@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -39,10 +39,13 @@ class _Place(NamedTuple):
 
 
 class KnownHosts:
-    def __init__(self, own_name: str, uplink: Uplink) -> None:
+    """``moved`` is called with the name of each host that is seen to be somewhere else."""
+
+    def __init__(self, own_name: str, uplink: Uplink, moved: Callable[[str], None]) -> None:
         self.directory = Directory()
         self._own_name = own_name
         self._uplink = uplink
+        self._moved = moved
         self._references: Collection[str] = ()
         self._asked_at: dict[str, float] = {}  # oldest first
         self._dropped: dict[str, _Place] = {}  # oldest first
@@ -75,6 +78,7 @@ class KnownHosts:
         before = _Place.of(old) if old else self._dropped.pop(record.name, None)
         if before and before.is_left_by(record):
             record.moved_at = time.monotonic()
+            self._moved(record.name)
         elif before:
             record.identity = record.identity or before.identity
             record.incarnation = record.incarnation or before.incarnation

@@ -49,8 +49,6 @@ class Membership:
     async def run(self, report: Callable[[], Report]) -> None:
         """Raises NameTaken if the name is another's from the start and may not be taken over."""
         await self._sync.until_proven()
-        if self._publisher.is_outdated:
-            self._publisher.revise()
         retry = Backoff(_FIRST_RETRY_S, _USUAL_HEARTBEAT_S)
         while True:
             try:
@@ -106,6 +104,8 @@ class Membership:
         return lease
 
     async def _send(self, report: Report) -> Lease:
+        if self._publisher.is_outdated:  # the report vouches for every link in the record
+            self._publisher.revise()
         record = self._publisher.record
         self._uplink.due.clear()
         # A server that takes part in the sweep also keeps audits until there are new ones.

@@ -259,6 +259,12 @@ class Positioner:
         """Probe this reference soon."""
         self._references.hasten(name)
 
+    def doubt(self, name: str) -> None:
+        """The host has moved. If it is a reference, measure it afresh."""
+        if peer := self._references.peers.get(name):
+            peer.doubt()
+            self._references.hasten(name)
+
     def retry_unreachable(self) -> None:
         """A cut may have healed, as when one dead reference answers again."""
         self._references.trim()
