@@ -1,30 +1,43 @@
-"""A node vouches for its published links only as far as its probes have confirmed them."""
+"""A node vouches for what it has measured only as far as its probes have confirmed it."""
 
+import asyncio
 import time
 
+import numpy as np
 import pytest
 
 from ncsd.node import daemon
 from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.fleet.sweep_sync import SweepSync
+from ncsd.positioning.host.pair import Assignment
+from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.records import Record
+from ncsd.simulation.worlds import World, synthetic_world
 from tests.fleets import eventually, live_fleet
 
 
 @pytest.fixture
-async def node(monkeypatch):
-    """The publisher, positioner and records of a running node that has a link to ``host-1``."""
+async def fleet():
+    world = World(synthetic_world(5, seed=1).rtt_ms)
+    async with live_fleet(4, world=world, landmark_count=3, lease_s=8) as fleet:
+        yield fleet
+
+
+@pytest.fixture
+async def node(fleet, monkeypatch):
+    """The publisher, positioner and records of a running node that has a link to ``host-3``."""
     made = []
 
     def spy(settings, bound, positioner, known, uplink):
         made.append((Publisher(settings, bound, positioner, known, uplink), positioner, known))
-        return made[-1][0]
+        return made[0][0]
 
     monkeypatch.setattr(daemon, "Publisher", spy)
-    async with live_fleet(4, landmark_count=3, lease_s=8):
-        publisher, positioner, known = made[-1]
-        await eventually(lambda: "host-1" in publisher.record.links.names)
-        await known.refresh(["host-1"])
-        yield publisher, positioner, known
+    await fleet.add("host-4")
+    publisher, _, known = made[0]
+    await eventually(lambda: "host-3" in publisher.record.links.names)
+    await known.refresh(["host-3"])
+    return made[0]
 
 
 async def test_a_link_to_a_reference_that_was_let_go_is_withdrawn_first(node, monkeypatch):
@@ -40,7 +53,7 @@ async def test_a_link_to_a_reference_that_was_let_go_is_withdrawn_first(node, mo
     monkeypatch.setattr(positioner, "offer", lambda *_: None)
     monkeypatch.setattr(positioner, "should_publish", lambda: False)
     await eventually(lambda: unprobed)
-    positioner.forget("host-1")
+    positioner.forget("host-3")
     unprobed.clear()
     assert (await eventually(lambda: unprobed))[0] == set()
 
@@ -54,12 +67,53 @@ async def test_a_new_reference_that_has_moved_is_not_taken_to_be_queueing(node):
         positioner.probed(name, rtt_ms, None)
     publisher.revise()
 
-    old = known.directory.records["host-1"].to_message()
+    old = known.directory.records["host-3"].to_message()
     before = time.monotonic()
     known.put(Record(old.model_copy(update={"incarnation": old.incarnation + 1})))
-    rtts_ms["host-1"] += 200
+    rtts_ms["host-3"] += 200
     for name, rtt_ms in rtts_ms.items():
         positioner.probed(name, rtt_ms, None)
     positioner.take_stock()
     assert positioner.links_at < before
-    assert positioner.reference("host-1").rtt_ms == rtts_ms["host-1"]
+    assert positioner.reference("host-3").rtt_ms == rtts_ms["host-3"]
+
+
+async def test_the_first_sample_of_a_moved_host_is_no_change_of_route(node):
+    _, positioner, _ = node
+    rtt_ms, sweep = positioner.reference("host-3").rtt_ms, positioner.sweep
+    for _ in range(10):
+        positioner.probed("host-3", rtt_ms, None)
+    shifts = []
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sweep.logbook, "answered", lambda *_, shifted: shifts.append(shifted))
+        positioner.doubt("host-3")
+        for sample_ms in 3 * rtt_ms, rtt_ms, rtt_ms:
+            positioner.probed("host-3", sample_ms, None)
+    assert shifts == [False] * 3
+
+
+async def test_a_reference_that_has_left_is_seen_to_come_back_elsewhere(fleet, node):
+    _, positioner, known = node
+    old = known.directory.records["host-3"].to_message()
+    await fleet.nodes["host-3"].stop()
+    await eventually(lambda: "host-3" not in {*positioner.peers, *known.directory.records})
+    before = time.monotonic()
+    known.put(Record(old.model_copy(update={"address": "127.0.2.2:9"})))
+    assert known.directory.records["host-3"].moved_at >= before
+
+
+@pytest.mark.parametrize("answered", [True, False])
+async def test_a_restarted_node_waits_for_its_checks_while_they_are_answered(answered):
+    positioner = Positioner("own", rng=np.random.default_rng(0), sweep=0.5)
+    pairs = [(Assignment(f"host-{n}", n + 1, "near", None), 20.0, 60.0) for n in range(8)]
+    positioner.sweep.restore(7, pairs)
+    waiting = asyncio.create_task(SweepSync(positioner).until_proven())
+    for assignment, *_ in pairs[:4] * 2:
+        positioner.probed(assignment.name, 220.0 if answered else None, None)
+        for _ in range(8):  # counted in the node's own steps, which a busy machine stretches too
+            await asyncio.sleep(0.05)
+    assert waiting.done() != answered
+    for _ in range(2):
+        positioner.probed("host-4", 220.0, None)
+    await waiting
+    assert (positioner.sweep.incarnation != 7) == answered

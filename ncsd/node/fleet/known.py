@@ -107,7 +107,7 @@ class KnownHosts:
                     self.put(record)
                 records[name].confirmed_at = time.monotonic() - reply.unchanged[name]
             elif not reply.provisional:
-                self._drop(name)
+                self.drop(name)
 
     def keep_only(self, references: Collection[str]) -> None:
         """Drop every record but the references', our own, and those asked about lately."""
@@ -119,9 +119,9 @@ class KnownHosts:
 
     def _drop_if_idle(self, name: str) -> None:
         if not (name == self._own_name or name in self._references or name in self._asked_at):
-            self._drop(name)
+            self.drop(name)
 
-    def _drop(self, name: str) -> None:
+    def drop(self, name: str) -> None:
         """What the node measured of the host outlives the record, and is void if that moves."""
         if record := self.directory.records.get(name):
             self._dropped[name] = _Place.of(record)

@@ -136,7 +136,7 @@ class Membership:
     def _follow(self, lease: Lease) -> None:
         for name in lease.gone:
             self._positioner.forget(name)
-            self._known.directory.remove(name)
+            self._known.drop(name)
         for contact in (*lease.landmarks, *lease.present):
             self._addresses.add(contact)
         # A server with no epoch may only have lost its state; what we hold stays good until then.

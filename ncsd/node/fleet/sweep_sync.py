@@ -9,7 +9,8 @@ from ncsd.wire.fleet import SweepOrders, SweptHost
 from ncsd.wire.sweep import SweepReport
 
 _LONGEST_S = 10**9
-_PROOF_POLLS, _POLL_S = 40, 0.05
+# A restarted node waits 10 s for its checks, but only 2 s for each answer.
+_PROOF_POLLS, _SILENT_POLLS, _POLL_S = 200, 40, 0.05
 
 
 class SweepSync:
@@ -34,9 +35,13 @@ class SweepSync:
 
     async def until_proven(self) -> None:
         """Others' RTTs to a host count again once it registers, so it first checks its own."""
+        sweep, silent = self._sweep, 0
         for _ in range(_PROOF_POLLS):
-            if self._sweep.unproven:
-                await asyncio.sleep(_POLL_S)
+            if not sweep.unproven or silent >= _SILENT_POLLS:
+                return
+            answers = sweep.answers
+            await asyncio.sleep(_POLL_S)
+            silent = silent + 1 if sweep.answers == answers else 0
 
     def report(self, now: float) -> SweepReport:
         positioner, sweep, ledger = self._positioner, self._sweep, self._sweep.ledger

@@ -49,6 +49,7 @@ class Peer:
         self.offered: int | None = None
         self.delivered: int | None = None
         self.reads_brief = True
+        self.moved = False  # until its first sample at the new place
         self.skip = 0  # how many rounds to leave it out of, since too many hosts probe it
         # Lists, since even an empty deque takes 760 bytes, and a swarm has 30,000 peers.
         self._samples: list[float] = []
@@ -143,7 +144,7 @@ class Peer:
             return False
         afresh, self.failures = self._stale or self.dead, 0
         if afresh:
-            self._stale, self._odd = False, []
+            self._stale, self.moved, self._odd = False, False, []
             self._samples.clear()
         low, high = self._usual
         self._odd.append(rtt_ms)

@@ -263,6 +263,7 @@ class Positioner:
         """The host has moved. If it is a reference, measure it afresh."""
         if peer := self._references.peers.get(name):
             peer.doubt()
+            peer.moved = True
             self._references.hasten(name)
 
     def retry_unreachable(self) -> None:
@@ -295,8 +296,8 @@ class Positioner:
         return beacons.addressed(sketch)
 
     def _record(self, name: str, peer: Peer, rtt_ms: float | None) -> None:
-        was_dead, known_ms = peer.dead, peer.rtt_ms
-        was_measured, samples = known_ms is not None, peer.samples
+        was_dead, known_ms = peer.dead, None if peer.moved else peer.rtt_ms
+        was_measured, samples = peer.rtt_ms is not None, peer.samples
         if peer.record(rtt_ms, self._clock()):
             self._note_shift(name, peer)
         if rtt_ms is None:

@@ -39,6 +39,7 @@ class Sweep:
         self.ledger, self.drift, self.logbook = Ledger(), Drift(), Logbook()
         self.told: dict[str, tuple[float, float]] = {}  # others' RTTs to this host, and when
         self.alarmed = False  # set when a route has changed, until the references are hurried too
+        self.answers = 0  # how many of its probes have had one
         self._auditor, self._rng, self._clock = auditor, rng, clock
         self.incarnation = self._new_incarnation()
         self._pairs, self._alarm = self.ledger.pairs, ChangeAlarm()
@@ -147,6 +148,7 @@ class Sweep:
         if rtt_ms is None:
             self.logbook.lost(name, pair.failures)
         else:
+            self.answers += 1
             self.log(name, sample_ms or rtt_ms, known_ms, sample_ms, samples)
         if verdict is Verdict.REPEAT:
             self.rota.repeats.append(name)
