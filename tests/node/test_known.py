@@ -3,14 +3,18 @@
 import asyncio
 import time
 from contextlib import aclosing
+from functools import wraps
 
 import pytest
 
 from ncsd.client.transport import Transport
+from ncsd.node import daemon
+from ncsd.node.fleet.fetcher import Fetcher
 from ncsd.node.fleet.known import KnownHosts
+from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.service.records import Record
-from tests.fleets import live_fleet
+from tests.fleets import eventually, live_fleet
 from tests.records import record, register
 
 
@@ -75,3 +79,26 @@ def test_a_record_that_a_server_of_release_0_1_passed_on_is_no_move(incarnations
     for incarnation in incarnations:
         known.put(Record(record("peer", incarnation=incarnation)))
     assert moves == ["peer"] * moved
+
+
+async def test_a_host_that_has_not_found_its_address_yet_has_not_moved(monkeypatch):
+    """After a restart, one that listens on every address names the wildcard until it registers."""
+    made = []
+
+    def spy(*parts):
+        made.append((Fetcher(*parts), parts[-1]))
+        return made[-1][0]
+
+    async def own_record(publisher):
+        return publisher.record.model_copy(update={"address": "[::]:7700"})
+
+    monkeypatch.setattr(daemon, "Fetcher", spy)
+    monkeypatch.setattr(Publisher, "own_record", wraps(Publisher.own_record)(own_record))
+    async with live_fleet(3, landmark_count=3) as fleet:
+        fetcher, known = made[0]
+        await known.look_up(["host-2"])
+        before = known.directory.records["host-2"]
+        await eventually(lambda: fetcher.fetch("host-2"))
+        after = known.directory.records["host-2"]
+        assert after.address == f"127.0.0.1:{fleet.nodes['host-2'].port}"
+        assert after.moved_at == before.moved_at

@@ -15,6 +15,7 @@ from ncsd.pacing import Backoff
 from ncsd.positioning import Position
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.peers import NoProofTaken, PeerTransport, PlainPeer, fetch_record
+from ncsd.wire.addresses import Address, is_wildcard
 from ncsd.wire.fleet import Credentials, Draw, Records
 from ncsd.wire.problems import ApiError
 
@@ -61,7 +62,9 @@ class Fetcher:
             return isinstance(error, NoProofTaken)
         except NcsdError:
             return False
-        self._known.put(record)
+        # One that has just restarted may not have found its address yet, which is no move.
+        if not is_wildcard(Address.parse(record.address).host):
+            self._known.put(record)
         if record.position is not None:
             self._positioner.learn(name, record.position)
         return True
