@@ -10,6 +10,7 @@ from ncsd.node import daemon
 from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.positioning.host.pair import Assignment
+from ncsd.positioning.host.peer import SHIFT_AFTER
 from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.records import Record
 from ncsd.simulation.worlds import World, synthetic_world
@@ -87,9 +88,9 @@ async def test_the_first_sample_of_a_moved_host_is_no_change_of_route(node):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sweep.logbook, "answered", lambda *_, shifted: shifts.append(shifted))
         positioner.doubt("host-3")
-        for sample_ms in 3 * rtt_ms, rtt_ms, rtt_ms:
+        for sample_ms in [3 * rtt_ms] * 10 + [9 * rtt_ms] * SHIFT_AFTER:
             positioner.probed("host-3", sample_ms, None)
-    assert shifts == [False] * 3
+    assert shifts == [False] * (9 + SHIFT_AFTER) + [True]
 
 
 async def test_a_reference_that_has_left_is_seen_to_come_back_elsewhere(fleet, node):
@@ -117,3 +118,19 @@ async def test_a_restarted_node_waits_for_its_checks_while_they_are_answered(ans
         positioner.probed("host-4", 220.0, None)
     await waiting
     assert (positioner.sweep.incarnation != 7) == answered
+
+
+@pytest.mark.parametrize(
+    ("rtts_ms", "moved"), [((220.0, 220.0, 20.0), True), ((220.0, 20.0, 20.0), False)]
+)
+async def test_a_restarted_node_whose_other_peers_are_down_goes_by_those_that_answer(
+    rtts_ms, moved
+):
+    positioner = Positioner("own", rng=np.random.default_rng(0), sweep=0.5)
+    pairs = [(Assignment(f"host-{n}", n + 1, "near", None), 20.0, 60.0) for n in range(5)]
+    positioner.sweep.restore(7, pairs)
+    for n, rtt_ms in enumerate(rtts_ms):
+        for _ in range(1 if rtt_ms == 20 else 2):  # a change counts once a repeat confirms it
+            positioner.probed(f"host-{n}", rtt_ms, None)
+    await SweepSync(positioner).until_proven()
+    assert (positioner.sweep.incarnation != 7, positioner.sweep.unproven) == (moved, not moved)

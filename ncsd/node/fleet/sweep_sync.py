@@ -38,10 +38,11 @@ class SweepSync:
         sweep, silent = self._sweep, 0
         for _ in range(_PROOF_POLLS):
             if not sweep.unproven or silent >= _SILENT_POLLS:
-                return
+                break
             answers = sweep.answers
             await asyncio.sleep(_POLL_S)
             silent = silent + 1 if sweep.answers == answers else 0
+        sweep.judge(final=False)
 
     def report(self, now: float) -> SweepReport:
         positioner, sweep, ledger = self._positioner, self._sweep, self._sweep.ledger

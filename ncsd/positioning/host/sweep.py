@@ -108,6 +108,15 @@ class Sweep:
                 names[at] for at in self._rng.permutation(len(names))[:SPOT_CHECKS]
             )
 
+    def judge(self, *, final: bool) -> None:
+        """Start over if most checks so far found a change. Otherwise they end only if ``final``."""
+        checks = self._checks or []
+        if (moved := 2 * sum(checks) > len(checks)) or final:
+            self._checks = None
+            self.rota.end_checks()
+        if moved:
+            self._start_over()
+
     def next_peer(self) -> str | None:
         """Whom to probe in a turn of the sweep, if anyone."""
         if name := self.rota.next_urgent(self._recheck.waiting if self._recheck else deque()):
@@ -212,10 +221,7 @@ class Sweep:
         if self._checks is not None:
             self._checks.append(bool(shift_ms))
             if len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
-                changed, self._checks = self._checks, None
-                self.rota.end_checks()
-                if 2 * sum(changed) > len(changed):
-                    self._start_over()
+                self.judge(final=True)
         elif self._shifted(known_ms, shift_ms):
             self._warnings[name] = shift_ms
             self._warned.add(name)
