@@ -134,3 +134,15 @@ async def test_a_restarted_node_whose_other_peers_are_down_goes_by_those_that_an
             positioner.probed(f"host-{n}", rtt_ms, None)
     await SweepSync(positioner).until_proven()
     assert (positioner.sweep.incarnation != 7, positioner.sweep.unproven) == (moved, not moved)
+
+
+@pytest.mark.parametrize(("rtt_ms", "moved"), [(220.0, True), (20.0, False)])
+def test_a_pair_that_is_measured_twice_after_a_restart_is_one_check(rtt_ms, moved):
+    """With most peers down, the few that answer get their turn again before the checks end."""
+    positioner = Positioner("own", rng=np.random.default_rng(0), sweep=0.5)
+    pairs = [(Assignment(f"host-{n}", n + 1, "near", None), 20.0, 60.0) for n in range(30)]
+    positioner.sweep.restore(7, pairs)
+    for _ in range(200):
+        if (name := positioner.next_peer()) in ("host-0", "host-1"):
+            positioner.probed(name, rtt_ms, None)
+    assert (positioner.sweep.incarnation != 7, positioner.sweep.unproven) == (moved, False)

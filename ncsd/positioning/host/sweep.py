@@ -48,7 +48,7 @@ class Sweep:
         self._warnings: dict[str, float] = {}
         self._warned: set[str] = set()  # whose next result is of the probe that carried a warning
         self._must_tell: set[str] = set()
-        self._checks: list[bool] | None = None
+        self._checks: dict[str, bool] | None = None  # whether each pair checked had changed
         self._lasts_s: float | None = None
 
     @property
@@ -103,15 +103,15 @@ class Sweep:
             pair.samples, pair.measured_at = [rtt_ms], self._clock() - age_s
             self.ledger.stand_by(pair, pair.news())
         if names := list(self._pairs):
-            self.incarnation, self._checks = incarnation, []
+            self.incarnation, self._checks = incarnation, {}
             self.rota.hurried.extend(
                 names[at] for at in self._rng.permutation(len(names))[:SPOT_CHECKS]
             )
 
     def judge(self, *, final: bool) -> None:
         """Start over if most checks so far found a change. Otherwise they end only if ``final``."""
-        checks = self._checks or []
-        if (moved := 2 * sum(checks) > len(checks)) or final:
+        checks = self._checks or {}
+        if (moved := 2 * sum(checks.values()) > len(checks)) or final:
             self._checks = None
             self.rota.end_checks()
         if moved:
@@ -219,8 +219,11 @@ class Sweep:
     def _measured_again(self, pair: Pair, rtt_ms: float, known_ms: float, age_s: float) -> None:
         shift_ms, name = shift_of(rtt_ms, known_ms), pair.assignment.name
         if self._checks is not None:
-            self._checks.append(bool(shift_ms))
-            if len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
+            # When a pair's turn has come round, the others do not answer. Its second result would
+            # only agree with its first.
+            again = name in self._checks
+            self._checks.setdefault(name, bool(shift_ms))
+            if again or len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
                 self.judge(final=True)
         elif self._shifted(known_ms, shift_ms):
             self._warnings[name] = shift_ms
