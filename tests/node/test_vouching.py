@@ -103,14 +103,20 @@ async def test_a_reference_that_has_left_is_seen_to_come_back_elsewhere(fleet, n
     assert known.directory.records["host-3"].moved_at >= before
 
 
+def restarted_with(pairs):
+    """A host in incarnation 7 that measured each of its pairs at 20 ms a minute ago."""
+    positioner = Positioner("own", rng=np.random.default_rng(0), sweep=0.5)
+    stored = [(Assignment(f"host-{n}", n + 1, "near", None), 20.0, 60.0) for n in range(pairs)]
+    positioner.sweep.restore(7, stored)
+    return positioner
+
+
 @pytest.mark.parametrize("answered", [True, False])
 async def test_a_restarted_node_waits_for_its_checks_while_they_are_answered(answered):
-    positioner = Positioner("own", rng=np.random.default_rng(0), sweep=0.5)
-    pairs = [(Assignment(f"host-{n}", n + 1, "near", None), 20.0, 60.0) for n in range(8)]
-    positioner.sweep.restore(7, pairs)
+    positioner = restarted_with(pairs=8)
     waiting = asyncio.create_task(SweepSync(positioner).until_proven())
-    for assignment, *_ in pairs[:4] * 2:
-        positioner.probed(assignment.name, 220.0 if answered else None, None)
+    for n in [0, 1, 2, 3] * 2:
+        positioner.probed(f"host-{n}", 220.0 if answered else None, None)
         for _ in range(8):  # counted in the node's own steps, which a busy machine stretches too
             await asyncio.sleep(0.05)
     assert waiting.done() != answered
@@ -126,9 +132,7 @@ async def test_a_restarted_node_waits_for_its_checks_while_they_are_answered(ans
 async def test_a_restarted_node_whose_other_peers_are_down_goes_by_those_that_answer(
     rtts_ms, moved
 ):
-    positioner = Positioner("own", rng=np.random.default_rng(0), sweep=0.5)
-    pairs = [(Assignment(f"host-{n}", n + 1, "near", None), 20.0, 60.0) for n in range(5)]
-    positioner.sweep.restore(7, pairs)
+    positioner = restarted_with(pairs=5)
     for n, rtt_ms in enumerate(rtts_ms):
         for _ in range(1 if rtt_ms == 20 else 2):  # a change counts once a repeat confirms it
             positioner.probed(f"host-{n}", rtt_ms, None)
@@ -139,9 +143,7 @@ async def test_a_restarted_node_whose_other_peers_are_down_goes_by_those_that_an
 @pytest.mark.parametrize(("rtt_ms", "moved"), [(220.0, True), (20.0, False)])
 def test_a_pair_that_is_measured_twice_after_a_restart_is_one_check(rtt_ms, moved):
     """With most peers down, the few that answer get their turn again before the checks end."""
-    positioner = Positioner("own", rng=np.random.default_rng(0), sweep=0.5)
-    pairs = [(Assignment(f"host-{n}", n + 1, "near", None), 20.0, 60.0) for n in range(30)]
-    positioner.sweep.restore(7, pairs)
+    positioner = restarted_with(pairs=30)
     for _ in range(200):
         if (name := positioner.next_peer()) in ("host-0", "host-1"):
             positioner.probed(name, rtt_ms, None)
