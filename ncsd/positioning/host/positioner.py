@@ -191,8 +191,7 @@ class Positioner:
         if (peer := self._references.peers.get(name)) is None:
             self.sweep.record(name, rtt_ms)
             return
-        if name in self.sweep.ledger.pairs and not self.sweep.unproven:
-            self.sweep.ledger.drop(name)
+        self.sweep.record_link(name, rtt_ms)
         if rtt_ms is not None:
             take_reply(peer, beacon)
             peer.sampled_at = self._clock()

@@ -17,13 +17,11 @@ from ncsd.positioning.host.logbook import Logbook
 from ncsd.positioning.host.pair import Assignment, Pair, Verdict
 from ncsd.positioning.host.recheck import CONFIRMED, Recheck
 from ncsd.positioning.host.rota import Rota
+from ncsd.positioning.host.spot_checks import SPOT_CHECKS, SpotChecks
 from ncsd.positioning.host.trust import ChangeAlarm, Drift, shift_of
 
 # A recheck passes over what was measured this many seconds ago.
 JUST_MEASURED_S = 20.0
-# After a restart, this many pairs are measured again to see whether the host is where it was.
-SPOT_CHECKS = 12
-ENOUGH_CHECKS = 5
 # A fall to under this share of an RTT is a change, however few samples that rested on.
 SURE_FALL = 0.75
 # What another host told is dropped at this age, by when it would have told again.
@@ -48,7 +46,7 @@ class Sweep:
         self._warnings: dict[str, float] = {}
         self._warned: set[str] = set()  # whose next result is of the probe that carried a warning
         self._must_tell: set[str] = set()
-        self._checks: dict[str, bool] | None = None  # whether each pair checked had changed
+        self._checks: SpotChecks | None = None
         self._lasts_s: float | None = None
 
     @property
@@ -103,15 +101,14 @@ class Sweep:
             pair.samples, pair.measured_at = [rtt_ms], self._clock() - age_s
             self.ledger.stand_by(pair, pair.news())
         if names := list(self._pairs):
-            self.incarnation, self._checks = incarnation, {}
+            self.incarnation, self._checks = incarnation, SpotChecks(self._pairs)
             self.rota.hurried.extend(
                 names[at] for at in self._rng.permutation(len(names))[:SPOT_CHECKS]
             )
 
     def judge(self, *, final: bool) -> None:
         """Start over if most checks so far found a change. Otherwise they end only if ``final``."""
-        checks = self._checks or {}
-        if (moved := 2 * sum(checks.values()) > len(checks)) or final:
+        if (moved := self._checks is not None and self._checks.moved) or final:
             self._checks = None
             self.rota.end_checks()
         if moved:
@@ -173,12 +170,23 @@ class Sweep:
             self.rota.keep_trying(name)
         elif was_cut:
             self.rota.revive()
+            if known_ms:
+                self._check(pair, sample_ms)
         elif name in self._warned:
             self._warned.remove(name)
         elif known_ms:
             self._measured_again(pair, sample_ms, known_ms, age_s)
         elif (given := pair.assignment).kind == "audit" and given.predicted_ms:
             self._auditor.note(given.predicted_ms, given.low_ms, given.high_ms, sample_ms)
+
+    def record_link(self, name: str, rtt_ms: float | None) -> None:
+        """The outcome of a probe of a reference. Its pair is dropped, once no check needs it."""
+        if (pair := self._pairs.get(name)) and self.unproven:
+            verdict, sample_ms = pair.record(rtt_ms)
+            if verdict is Verdict.MEASURED:
+                self._check(pair, sample_ms)
+        if not self.unproven:
+            self.ledger.drop(name)
 
     def log(
         self, name: str, rtt_ms: float, known_ms: float | None, new_ms: float | None, samples: int
@@ -208,6 +216,10 @@ class Sweep:
                 self.incarnation, self.told = self._new_incarnation(), {}
         return confirmed
 
+    def _check(self, pair: Pair, rtt_ms: float) -> None:
+        if self._checks and self._checks.end_with(pair, rtt_ms):
+            self.judge(final=True)
+
     def _start_over(self) -> None:
         """The host is somewhere else: nothing that it or others remember of it holds."""
         self.incarnation, self.told = self._new_incarnation(), {}
@@ -218,13 +230,8 @@ class Sweep:
 
     def _measured_again(self, pair: Pair, rtt_ms: float, known_ms: float, age_s: float) -> None:
         shift_ms, name = shift_of(rtt_ms, known_ms), pair.assignment.name
-        if self._checks is not None:
-            # When a pair's turn has come round, the others do not answer. Its second result would
-            # only agree with its first.
-            again = name in self._checks
-            self._checks.setdefault(name, bool(shift_ms))
-            if again or len(self._checks) >= min(ENOUGH_CHECKS, len(self._pairs)):
-                self.judge(final=True)
+        if self.unproven:
+            self._check(pair, rtt_ms)
         elif self._shifted(known_ms, shift_ms):
             self._warnings[name] = shift_ms
             self._warned.add(name)
