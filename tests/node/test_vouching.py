@@ -150,42 +150,61 @@ def test_a_pair_that_is_measured_twice_after_a_restart_is_one_check(rtt_ms, move
     assert (positioner.sweep.incarnation != 7, positioner.sweep.unproven) == (moved, False)
 
 
-@pytest.mark.parametrize(("first_ms", "others_ms"), [(20.0, 220.0), (220.0, 20.0)])
-def test_a_pair_that_a_user_has_measured_again_does_not_end_the_checks(first_ms, others_ms):
-    sweep = restarted_with(pairs=30).sweep
-    for _ in range(3):
-        sweep.record("host-0", first_ms)
-    assert sweep.unproven
-    for _ in range(12):
-        sweep.record(name := sweep.next_peer(), first_ms if name == "host-0" else others_ms)
-    assert (sweep.incarnation != 7, sweep.unproven) == (others_ms != 20, False)
+def lose_all(sweep):
+    """As when the network comes up after the node."""
+    while sweep.ledger.measured:
+        sweep.record(sweep.next_peer(), None)
 
 
 @pytest.mark.parametrize("pairs", [3, 30])
-@pytest.mark.parametrize(("first_ms", "others_ms"), [(20.0, 220.0), (220.0, 20.0)])
-def test_a_restarted_node_whose_network_comes_up_late_still_checks(pairs, first_ms, others_ms):
+@pytest.mark.parametrize("late", [False, True])
+@pytest.mark.parametrize(("asked_ms", "others_ms"), [(20.0, 220.0), (220.0, 20.0)])
+def test_a_pair_that_a_user_keeps_measuring_is_one_check(pairs, late, asked_ms, others_ms):
     sweep = restarted_with(pairs).sweep
-    for _ in range(10 * pairs):
-        sweep.record(sweep.next_peer(), None)
-    assert not sweep.ledger.measured
-    for _ in range(200):
-        sweep.record(name := sweep.next_peer(), first_ms if name == "host-0" else others_ms)
+    if late:
+        lose_all(sweep)
+    for _ in range(4):
+        sweep.record("host-0", asked_ms)
+    assert sweep.unproven
+    for _ in range(12):
+        sweep.record(name := sweep.next_peer(), asked_ms if name == "host-0" else others_ms)
     assert (sweep.incarnation != 7, sweep.unproven) == (others_ms != 20, False)
 
 
 def test_pairs_that_are_new_since_a_restart_are_no_checks():
     sweep = restarted_with(pairs=1).sweep
+    lose_all(sweep)
     sweep.assign([Assignment("new", 99, "near", None)])
     for name in ["new", "new", "host-0", "host-0"]:
         sweep.record(name, 220.0)
     assert (sweep.incarnation != 7, sweep.unproven) == (True, False)
 
 
-@pytest.mark.parametrize(("rtts_ms", "moved"), [((220.0, 220.0), True), ((220.0, 20.0), False)])
-def test_a_stored_pair_that_has_become_a_reference_is_still_a_check(rtts_ms, moved):
-    positioner = restarted_with(pairs=1)
-    positioner.follow(1, ["host-0"], None)
-    for rtt_ms in [None, *rtts_ms, rtts_ms[-1]]:
-        positioner.probed("host-0", rtt_ms, None)
+def test_the_checks_end_when_the_peers_that_they_wait_for_have_left():
+    sweep = restarted_with(pairs=3).sweep
+    for _ in range(2):
+        sweep.record("host-0", 220.0)
+    sweep.dismiss([2, 3])
+    sweep.record("host-0", 220.0)
+    assert (sweep.incarnation != 7, sweep.unproven) == (True, False)
+
+
+def test_a_restarted_node_whose_stored_peers_are_cut_off_still_notices_a_changed_route():
+    sweep = restarted_with(pairs=1).sweep
+    lose_all(sweep)
+    sweep.assign([Assignment("new", 99, "near", None)])
+    for rtt_ms in [20.0, 220.0, 220.0]:
+        sweep.record("new", rtt_ms)
+    assert sweep.hurried
+
+
+@pytest.mark.parametrize(("then_ms", "moved"), [(220.0, True), (20.0, False)])
+def test_stored_pairs_that_have_become_references_are_still_checks(then_ms, moved):
+    positioner = restarted_with(pairs=3)
+    lose_all(positioner.sweep)
+    positioner.follow(1, names := ["host-0", "host-1", "host-2"], None)
+    for rtts_ms in [(20.0, 220.0, 220.0), (20.0, then_ms, then_ms)]:
+        for name, rtt_ms in zip(names, rtts_ms, strict=True):
+            positioner.probed(name, rtt_ms, None)
     assert (positioner.sweep.incarnation != 7, positioner.sweep.unproven) == (moved, False)
     assert not positioner.sweep.ledger.pairs

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ncsd.positioning.host.pair import Pair
+from ncsd.positioning.host.pair import Pair, Verdict
 from ncsd.positioning.host.trust import shift_of
 
 # So many pairs are hurried, and the first so many results decide.
@@ -17,18 +17,25 @@ class SpotChecks:
         self._pairs = pairs
         self._unchecked_ms = {pair: rtt_ms for pair in pairs.values() if (rtt_ms := pair.rtt_ms)}
         self._changed: list[bool] = []
+        self._silent: set[Pair] = set()
 
     @property
     def moved(self) -> bool:
         return 2 * sum(self._changed) > len(self._changed)
 
-    def end_with(self, pair: Pair, rtt_ms: float) -> bool:
-        """Take a result for a known RTT, and tell whether there is no more to wait for."""
-        if stored_ms := self._unchecked_ms.pop(pair, None):
-            self._changed.append(bool(shift_of(rtt_ms, stored_ms)))
-        left = [
-            each for each in self._unchecked_ms if self._pairs.get(each.assignment.name) is each
-        ]
-        # If a pair is measured again after those have all had a turn, they do not answer.
-        silent = not stored_ms and all(each.turn for each in left)
-        return silent or not left or len(self._changed) >= ENOUGH_CHECKS
+    @property
+    def complete(self) -> bool:
+        return len(self._changed) >= ENOUGH_CHECKS or all(
+            pair in self._silent or self._pairs.get(pair.assignment.name) is not pair
+            for pair in self._unchecked_ms
+        )
+
+    def awaits(self, pair: Pair) -> bool:
+        return pair in self._unchecked_ms
+
+    def take(self, pair: Pair, verdict: Verdict, rtt_ms: float) -> None:
+        """Silence counts only once another has answered, since the network may come up late."""
+        if verdict is Verdict.MEASURED and self.awaits(pair):
+            self._changed.append(bool(shift_of(rtt_ms, self._unchecked_ms.pop(pair))))
+        elif verdict is Verdict.UNREACHABLE and self._changed:
+            self._silent.add(pair)

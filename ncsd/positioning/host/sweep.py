@@ -170,22 +170,21 @@ class Sweep:
             self.rota.keep_trying(name)
         elif was_cut:
             self.rota.revive()
-            if known_ms:
-                self._check(pair, sample_ms)
         elif name in self._warned:
             self._warned.remove(name)
         elif known_ms:
             self._measured_again(pair, sample_ms, known_ms, age_s)
         elif (given := pair.assignment).kind == "audit" and given.predicted_ms:
             self._auditor.note(given.predicted_ms, given.low_ms, given.high_ms, sample_ms)
+        self._check(pair, verdict, sample_ms)
 
     def record_link(self, name: str, rtt_ms: float | None) -> None:
         """The outcome of a probe of a reference. Its pair is dropped, once no check needs it."""
-        if (pair := self._pairs.get(name)) and self.unproven:
-            verdict, sample_ms = pair.record(rtt_ms)
-            if verdict is Verdict.MEASURED:
-                self._check(pair, sample_ms)
-        if not self.unproven:
+        if (pair := self._pairs.get(name)) is None:
+            return
+        if self._is_unchecked(pair):
+            self._check(pair, *pair.record(rtt_ms))
+        if not self._is_unchecked(pair):
             self.ledger.drop(name)
 
     def log(
@@ -216,9 +215,14 @@ class Sweep:
                 self.incarnation, self.told = self._new_incarnation(), {}
         return confirmed
 
-    def _check(self, pair: Pair, rtt_ms: float) -> None:
-        if self._checks and self._checks.end_with(pair, rtt_ms):
-            self.judge(final=True)
+    def _is_unchecked(self, pair: Pair) -> bool:
+        return self._checks is not None and self._checks.awaits(pair)
+
+    def _check(self, pair: Pair, verdict: Verdict, rtt_ms: float) -> None:
+        if self._checks is not None:
+            self._checks.take(pair, verdict, rtt_ms)
+            if self._checks.complete:
+                self.judge(final=True)
 
     def _start_over(self) -> None:
         """The host is somewhere else: nothing that it or others remember of it holds."""
@@ -229,10 +233,10 @@ class Sweep:
         self.rota.new = deque(self._pairs)
 
     def _measured_again(self, pair: Pair, rtt_ms: float, known_ms: float, age_s: float) -> None:
+        if self._is_unchecked(pair):
+            return
         shift_ms, name = shift_of(rtt_ms, known_ms), pair.assignment.name
-        if self.unproven:
-            self._check(pair, rtt_ms)
-        elif self._shifted(known_ms, shift_ms):
+        if self._shifted(known_ms, shift_ms):
             self._warnings[name] = shift_ms
             self._warned.add(name)
             self.rota.repeats.append(name)
