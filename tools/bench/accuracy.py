@@ -127,10 +127,9 @@ def evaluator_speed():
     report("its time a host over planetlab490's", large / 5000 / (small / 490), at_most=1.25)
 
 
-def best_us(call, number):
-    return (
-        1e6 * min(timeit.repeat(call, timer=time.process_time, number=number, repeat=15)) / number
-    )
+def best_us(call, number, repeat=15):
+    times_s = timeit.repeat(call, timer=time.process_time, number=number, repeat=repeat)
+    return 1e6 * min(times_s) / number
 
 
 @speed_test
@@ -141,13 +140,13 @@ def join_speed():
     landmarks = order[:32]
     vectors = rnc.factor_landmarks(rtt_ms[np.ix_(landmarks, landmarks)], np.random.default_rng(0))
     joins = [(vectors, rtt_ms[host, landmarks], rtt_ms[landmarks, host]) for host in order[32:52]]
-    ours, plain = (
-        np.mean([best_us(partial(solve, *join), 1) for join in joins]) / 1000
-        for solve in (rnc.join, _paper.join)
-    )
+    # They take turns, so that a slow spell of the machine falls on both.
+    calls = [partial(solve, *join) for join in joins for solve in (rnc.join, _paper.join)]
+    rounds_us = [[best_us(call, 1, repeat=3) for call in calls] for _ in range(15)]
+    ours, plain = np.min(rounds_us, axis=0).reshape(-1, 2).mean(axis=0) / 1000
     report("a join's RNC solve", ours, "ms")
     report("the same with full SVDs", plain, "ms")
-    report("ratio", ours / plain, at_most=0.7)
+    report("ratio", ours / plain, at_most=0.5, short_by=0.2)
 
 
 @benchmark
