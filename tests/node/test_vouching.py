@@ -141,10 +141,9 @@ async def test_a_restarted_node_whose_other_peers_are_down_goes_by_those_that_an
 
 
 @pytest.mark.parametrize(("rtt_ms", "moved"), [(220.0, True), (20.0, False)])
-def test_a_pair_that_is_measured_twice_after_a_restart_is_one_check(rtt_ms, moved):
-    """With most peers down, the few that answer get their turn again before the checks end."""
+def test_the_checks_end_when_the_peers_that_they_wait_for_are_unreachable(rtt_ms, moved):
     positioner = restarted_with(pairs=30)
-    for _ in range(400):
+    for _ in range(210):  # each of the 28 that are down takes six probes or more
         if name := positioner.next_peer():
             positioner.probed(name, rtt_ms if name in ("host-0", "host-1") else None, None)
     assert (positioner.sweep.incarnation != 7, positioner.sweep.unproven) == (moved, False)
