@@ -54,11 +54,16 @@ def _run_here(name):
 
 def _run_apart(names):
     """Each has a process, so that none inherits another's memory, and one's crash ends no other."""
-    # Some mostly wait, and the longest stand late in the list.
+    # The longest stand late in the list.
     together = [name for name in reversed(names) if name in _harness.side_by_side]
-    with ThreadPoolExecutor(len(os.sched_getaffinity(0)) + 1) as pool:
-        runs = list(pool.map(_spawn, together))
-    runs += [_spawn(name) for name in names if name not in _harness.side_by_side]
+    paced = [name for name in names if name in _harness.in_real_time]
+    pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)), initializer=_give_way)
+    try:
+        meanwhile = pool.map(_spawn, together)
+        runs = [*map(_spawn, paced), *meanwhile]
+    finally:
+        pool.shutdown(cancel_futures=True)  # or Ctrl-C would let all the rest start
+    runs += [_spawn(name) for name in names if name not in together + paced]
     spoilt = [run for run in runs if run.args[-1] in _harness.second_tries and _only_missed(run)]
     runs = [_again(run) if run in spoilt else run for run in runs]
     for run in spoilt + runs:
@@ -71,6 +76,11 @@ def _run_apart(names):
     skipped = sum(_NOT_RUN in run.stdout for run in runs)
     print(f"{len(runs)} benchmarks: {failed} failed, {skipped} not run, {len(spoilt)} run twice")
     return 1 if failed else 0
+
+
+def _give_way():
+    """This thread, and the processes that it starts, get a core only while no other wants it."""
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
 def _again(run):

@@ -9,6 +9,7 @@ DATA = Path(os.environ.get("MEASURED_DATA", ROOT.parent / "shared" / "data"))
 
 registered = {}
 side_by_side = set()
+in_real_time = set()
 second_tries = set()
 missed = []
 
@@ -26,6 +27,12 @@ def benchmark(function):
 def untimed(function):
     """Register one whose figures do not depend on the machine's speed. It runs beside others."""
     side_by_side.add(_name_of(function))
+    return benchmark(function)
+
+
+def paced(function):
+    """Register a live fleet that mostly waits. Untimed ones may use the time that it leaves."""
+    in_real_time.add(_name_of(function))
     return benchmark(function)
 
 

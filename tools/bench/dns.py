@@ -17,7 +17,7 @@ from ncsd.simulation.swarm.lone import PLACES, place_of
 from ncsd.simulation.worlds import synthetic_world
 from tests.fleets import eventually, free_port
 from tests.resolvers import curl_through_dnsmasq, dnsmasq, output_of, values
-from tools.bench._harness import Lacking, benchmark, program, report
+from tools.bench._harness import Lacking, benchmark, paced, program, report
 from tools.bench._live import NCSD, cpu_s, get, megabytes, positioned, running, server, until
 
 _WEB = "web.role.nearest.ncsd"
@@ -41,13 +41,13 @@ def _replicas(count):
     return chosen[:count]
 
 
-@benchmark
+@paced
 def failover():
     """curl through dnsmasq, as the nearest of five web hosts is killed again and again."""
     _failover()
 
 
-@benchmark
+@paced
 def failover_unprobed():
     """The same, if the asking node hardly probes those hosts, as in a large fleet."""
     _failover("--probe-interval", 60)

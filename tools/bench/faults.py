@@ -22,7 +22,7 @@ from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import synthetic_world
 from tests.fleets import free_port
 from tests.redis_server import RedisServer
-from tools.bench._harness import benchmark, program, report
+from tools.bench._harness import paced, program, report
 from tools.bench._lab import Lab
 from tools.bench._live import get, metric, positioned, server, until
 from tools.bench._questions import Examiner
@@ -156,7 +156,7 @@ def _stored_names(folder):
             return {name for (name,) in database.execute("SELECT name FROM hosts")}
 
 
-@benchmark
+@paced
 def one_server():
     """kill -9 of the server, a partition, then kill -9 of every landmark and of 30% more."""
     scenario, nft = _scenario(), program("nft")
@@ -205,7 +205,7 @@ def one_server():
             trial.kill(of_doomed, doomed.tolist())
 
 
-@benchmark
+@paced
 def redis():
     """Two servers on one Redis: Redis restarts empty, then the leading server is killed."""
     scenario = _scenario()

@@ -12,7 +12,7 @@ from ncsd.simulation.swarm.lone import PLACES, place_of
 from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import World, synthetic_world
-from tools.bench._harness import benchmark, report, untimed
+from tools.bench._harness import paced, report
 from tools.bench._lab import Lab
 from tools.bench._live import (
     NCSD,
@@ -93,7 +93,7 @@ def _is_resting(space):
     return _probes_sent(space) - before < 13
 
 
-@benchmark
+@paced
 def node():
     """CPU, memory and traffic in fleets of 50 and 500."""
     for size in (50, 500):
@@ -112,7 +112,7 @@ def node():
                 report(label, float(sent + received), "kB/s", at_most=2)
 
 
-@untimed
+@paced
 def soak():
     """50 times the usual probes for five minutes, while a fifth of 50 hosts crash each minute."""
     with _fleet(50, "--probe-interval", _SOAK_INTERVAL_S, churn=0.2) as (_, watched):

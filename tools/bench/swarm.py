@@ -9,7 +9,7 @@ from tempfile import TemporaryFile
 
 import psutil
 
-from tools.bench._harness import benchmark, measured, report
+from tools.bench._harness import benchmark, measured, paced, report
 from tools.bench._live import NCSD, megabytes, running
 
 
@@ -46,14 +46,14 @@ def _compare(model, duration_s, within, runs=1):
         report(f"the fleet's self-audited {key}", fmean(live["self_audit"][key] for live in lives))
 
 
-@benchmark
+@paced
 def rnc():
     """planetlab490 under RNC alone, after 150 s: the mean of three seeds, as offline."""
     # A seed picks the landmarks. Even offline, one seed's error can be 10% above another's.
     _compare("rnc", 150, within=0.10, runs=3)
 
 
-@benchmark
+@paced
 def auto():
     """planetlab490 under the default model, after 240 s, when the hosts' joins are over."""
     _compare("auto", 240, within=0.15)

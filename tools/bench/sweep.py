@@ -12,7 +12,7 @@ from ncsd.simulation.liars import Liar
 from ncsd.simulation.replay import JITTER, LOSS, replay
 from ncsd.simulation.virtual import STEPS_PER_S, VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import measured, paced, report, untimed
 from tools.bench._live import NCSD
 from tools.bench.accuracy import report_errors, rtts
 
@@ -181,7 +181,7 @@ def large_fleet():
     )
 
 
-@benchmark
+@paced
 def live():
     """``ncsd simulate`` beside the replay after as many probes, both with no jitter or loss."""
     ratios = []
@@ -222,7 +222,7 @@ def live():
     report("the mean of those three", float(np.mean(ratios)), at_most=1.15)
 
 
-@benchmark
+@paced
 def demo():
     """The fleet of ``tools/demo``, after a minute."""
     command = *NCSD, "simulate", "--duration", "60", "--listen", "127.0.0.1:0", "--json"
