@@ -10,6 +10,8 @@ import numpy as np
 from ncsd.client import BlockingClient, NotPositioned
 from ncsd.files import read_latency
 from ncsd.node import NodeSettings
+from ncsd.node.measuring.duties import _SAMPLE_GAP_S
+from ncsd.node.measuring.duties import _SAMPLES as FRESH_SAMPLES
 from ncsd.positioning.host.pair import SAMPLES
 from ncsd.positioning.host.target import PROBERS, is_in_many_places
 from ncsd.simulation.evaluator import evaluate, mean_score
@@ -167,22 +169,25 @@ def delayed_link():
                     _compare_with_ping(client, far.address)
 
 
-def _usual_least(samples):
-    return float(np.median(np.reshape(list(samples), (-1, SAMPLES)).min(axis=1)))
+def _usual_least(address, samples, times, interval_s):
+    """The median of ping's leasts. The least of all is luck: a packet may go 1 ms early."""
+    rtt_ms = ping_ms(address, samples * times, interval_s, list)
+    return float(np.median(np.reshape(rtt_ms, (times, samples)).min(axis=1)))
 
 
 def _compare_with_ping(client, address):
     """The link's own delay varies, so ping's samples are filtered as the node filters its own."""
     answered = 'ncsd_node_target_probes_total{outcome="answered"}'
     until(lambda: metric("http://127.0.0.1:7401", answered) >= 2 * (1 + SAMPLES))
-    usual_ms = ping_ms(address, 10 * SAMPLES, pick=_usual_least)
+    usual_ms = _usual_least(address, SAMPLES, 10, 0.2)
     resting = {probe: client.distance("near", probe).rtt_ms for probe in ("icmp", "tcp")}
-    least_ms = ping_ms(address, 90, 0.03, min)
+    usual_fresh_ms = _usual_least(address, FRESH_SAMPLES, 30, _SAMPLE_GAP_S)
     for probe, resting_ms in resting.items():
-        fresh_ms = min(client.distance("near", probe, max_age_s=0).rtt_ms for _ in range(30))
+        answers = [client.distance("near", probe, max_age_s=0) for _ in range(30)]
+        fresh_ms = float(np.median([each.rtt_ms for each in answers]))
         for what, ours, theirs in (
             (f"at rest, and ping's usual least of {SAMPLES}", resting_ms, usual_ms),
-            ("least of 90, and ping's", fresh_ms, least_ms),
+            (f"on demand, and ping's usual least of {FRESH_SAMPLES}", fresh_ms, usual_fresh_ms),
         ):
             label = f"{probe} {what}: {ours:.2f}, {theirs:.2f} ms"
             report(label, 100 * abs(ours / theirs - 1), "%", at_most=5)
