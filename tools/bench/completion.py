@@ -17,7 +17,7 @@ from ncsd.solvers.completion.central import Settings
 from ncsd.solvers.completion.judged import complete_judged
 from tests.fleets import eventually, free_port, live_fleet, ncsd_process
 from tests.solvers import low_rank_cases as cases
-from tools.bench._harness import benchmark, measured, report, untimed
+from tools.bench._harness import benchmark, measured, paced, report, untimed
 
 NAMES = [f"host-{index:02}" for index in range(50)]
 SEEDS = range(5)
@@ -123,7 +123,7 @@ def rtts():
         report_score(model, run.score)
 
 
-@untimed
+@paced
 def live_rtts():
     """The same by one call, to 64 live nodes with 16 references, on the first of planetlab169."""
     truth = np.load(measured("rtt/planetlab169.npz"))["rtt"].astype(float)[:64, :64]

@@ -125,6 +125,6 @@ def soak():
         for (role, (_, space)), (grown_mb, files) in zip(
             watched.items(), last - first, strict=True
         ):
-            report(f"{role}: probes sent", _probes_sent(space))
+            report(f"{role}: probes sent", _probes_sent(space), at_least=_SOAK_S / _SOAK_INTERVAL_S)
             report(f"{role}: memory, last minute less first", float(grown_mb), "MB", at_most=1)
             report(f"{role}: open files, last minute less first", float(files), at_most=1)
