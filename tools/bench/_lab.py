@@ -106,8 +106,14 @@ class Lab(ExitStack):
         return f"{kind}{self._count}"
 
 
-def ping_ms(address, count=30, interval_s=0.2, pick=statistics.median):
-    """The median RTT that ping sees, or another pick of them."""
-    command = program("ping"), "-n", "-c", str(count), "-i", str(interval_s), address
+def ping_ms(address, count=30, interval_s=0.2, window=1, rank=0):
+    """The median RTT that ping sees, of `count` windows of samples that each give one.
+
+    A link's own delay varies, so a node that keeps a window's least (rank 0) or its second least
+    (1) is compared with ping filtered alike. The least of all is luck: a packet may go 1 ms early.
+    """
+    command = program("ping"), "-n", "-c", str(count * window), "-i", str(interval_s), address
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return pick(map(float, re.findall(r"time=([\d.]+)", output)))
+    rtt_ms = [float(each) for each in re.findall(r"time=([\d.]+)", output)]
+    starts = range(0, len(rtt_ms) - window + 1, window)
+    return statistics.median(sorted(rtt_ms[start : start + window])[rank] for start in starts)

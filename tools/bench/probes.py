@@ -4,8 +4,6 @@ import sys
 import time
 from contextlib import ExitStack
 
-import numpy as np
-
 from ncsd.positioning.host.peer import WINDOW
 from tests.fleets import free_port
 from tools.bench._harness import benchmark, report
@@ -60,11 +58,6 @@ def loopback():
                 report(label, abs(ours - theirs), "ms", at_most=0.1)
 
 
-def _usual_low(samples):
-    """The link's own delay varies, so ping's samples are filtered as a node filters its own."""
-    return float(np.median(np.sort(np.reshape(list(samples), (-1, WINDOW)))[:, 1]))
-
-
 @benchmark
 def delayed_link():
     """Network namespaces joined by a link that vde's wirefilter delays."""
@@ -86,6 +79,6 @@ def delayed_link():
                 time.sleep(settle_s)
                 for probe, port in ports.items():
                     ours = _measured_ms(f"http://127.0.0.1:{port}", "far")
-                    theirs = ping_ms(far.address, 5 * WINDOW, 0.1, _usual_low)
+                    theirs = ping_ms(far.address, 5, 0.1, window=WINDOW, rank=1)
                     label = f"{probe}: {ours:.2f} ms, ping {theirs:.2f}; difference"
                     report(label, 100 * abs(ours / theirs - 1), "%", at_most=5)

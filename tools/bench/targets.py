@@ -169,19 +169,12 @@ def delayed_link():
                     _compare_with_ping(client, far.address)
 
 
-def _usual_least(address, samples, times, interval_s):
-    """The median of ping's leasts. The least of all is luck: a packet may go 1 ms early."""
-    rtt_ms = ping_ms(address, samples * times, interval_s, list)
-    return float(np.median(np.reshape(rtt_ms, (times, samples)).min(axis=1)))
-
-
 def _compare_with_ping(client, address):
-    """The link's own delay varies, so ping's samples are filtered as the node filters its own."""
     answered = 'ncsd_node_target_probes_total{outcome="answered"}'
     until(lambda: metric("http://127.0.0.1:7401", answered) >= 2 * (1 + SAMPLES))
-    usual_ms = _usual_least(address, SAMPLES, 10, 0.2)
+    usual_ms = ping_ms(address, 10, 0.2, window=SAMPLES)
     resting = {probe: client.distance("near", probe).rtt_ms for probe in ("icmp", "tcp")}
-    usual_fresh_ms = _usual_least(address, FRESH_SAMPLES, 30, _SAMPLE_GAP_S)
+    usual_fresh_ms = ping_ms(address, 30, _SAMPLE_GAP_S, window=FRESH_SAMPLES)
     for probe, resting_ms in resting.items():
         answers = [client.distance("near", probe, max_age_s=0) for _ in range(30)]
         fresh_ms = float(np.median([each.rtt_ms for each in answers]))
