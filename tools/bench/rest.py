@@ -28,7 +28,7 @@ from tools.bench._live import (
 
 _SEED = 0
 _WINDOW_S = 90
-_SOAK_S = 300
+_SOAK_MINUTES = 5
 _SOAK_INTERVAL_S = 0.02
 
 
@@ -117,14 +117,18 @@ def soak():
     """50 times the usual probes for five minutes, while a fifth of 50 hosts crash each minute."""
     with _fleet(50, "--probe-interval", _SOAK_INTERVAL_S, churn=0.2) as (_, watched):
         time.sleep(60)
-        samples = []
-        for _ in range(_SOAK_S):
-            samples.append([(megabytes(p), p.num_fds()) for p, _ in watched.values()])
-            time.sleep(1)
+        samples, sent = [], [[_probes_sent(space) for _, space in watched.values()]]
+        for _ in range(_SOAK_MINUTES):
+            for _ in range(60):
+                samples.append([(megabytes(p), p.num_fds()) for p, _ in watched.values()])
+                time.sleep(1)
+            sent.append([_probes_sent(space) for _, space in watched.values()])
         first, last = np.median(samples[:60], axis=0), np.median(samples[-60:], axis=0)
-        for (role, (_, space)), (grown_mb, files) in zip(
-            watched.items(), last - first, strict=True
+        for role, each_minute, (grown_mb, files) in zip(
+            watched, np.diff(sent, axis=0).T.tolist(), last - first, strict=True
         ):
-            report(f"{role}: probes sent", _probes_sent(space), at_least=_SOAK_S / _SOAK_INTERVAL_S)
+            report(f"{role}: probes sent", sum(each_minute))
+            floor = round(0.8 * 60 / _SOAK_INTERVAL_S)
+            report(f"{role}: probes sent in its slowest minute", min(each_minute), at_least=floor)
             report(f"{role}: memory, last minute less first", float(grown_mb), "MB", at_most=1)
             report(f"{role}: open files, last minute less first", float(files), at_most=1)

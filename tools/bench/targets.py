@@ -166,21 +166,23 @@ def delayed_link():
                     for probe, address in ("icmp", far.address), ("tcp", f"{far.address}:8000"):
                         client.add_target(probe, address)
                     until(lambda: all(each.answering for each in client.targets()))
-                    _compare_with_ping(client, far.address)
+                    _compare_with_ping(client, far.address, delay_ms)
 
 
-def _compare_with_ping(client, address):
+def _compare_with_ping(client, address, delay_ms):
     answered = 'ncsd_node_target_probes_total{outcome="answered"}'
     until(lambda: metric("http://127.0.0.1:7401", answered) >= 2 * (1 + SAMPLES))
-    usual_ms = ping_ms(address, 10, 0.2, window=SAMPLES)
+    time.sleep(8)  # For the node to tell the server. Ping waits: its packets let others go early.
     resting = {probe: client.distance("near", probe).rtt_ms for probe in ("icmp", "tcp")}
+    usual_ms = ping_ms(address, 10, 0.2, window=SAMPLES)
     usual_fresh_ms = ping_ms(address, 30, _SAMPLE_GAP_S, window=FRESH_SAMPLES)
     for probe, resting_ms in resting.items():
-        answers = [client.distance("near", probe, max_age_s=0) for _ in range(30)]
-        fresh_ms = float(np.median([each.rtt_ms for each in answers]))
+        fresh_ms = [client.distance("near", probe, max_age_s=0).rtt_ms for _ in range(30)]
         for what, ours, theirs in (
-            (f"at rest, and ping's usual least of {SAMPLES}", resting_ms, usual_ms),
-            (f"on demand, and ping's usual least of {FRESH_SAMPLES}", fresh_ms, usual_fresh_ms),
+            ("at rest", resting_ms, usual_ms),
+            ("on demand, median of 30", float(np.median(fresh_ms)), usual_fresh_ms),
         ):
-            label = f"{probe} {what}: {ours:.2f}, {theirs:.2f} ms"
+            label = f"{probe} {what}, and ping: {ours:.2f}, {theirs:.2f} ms"
             report(label, 100 * abs(ours / theirs - 1), "%", at_most=5)
+        # The link cannot be quicker than this, even if it lets a packet go early both ways.
+        report(f"{probe} on demand, lowest of 30", min(fresh_ms), "ms", at_least=2 * (delay_ms - 1))
