@@ -169,15 +169,22 @@ def delayed_link():
                     _compare_with_ping(client, far.address, delay_ms)
 
 
+def _answered():
+    return metric("http://127.0.0.1:7401", 'ncsd_node_target_probes_total{outcome="answered"}')
+
+
 def _compare_with_ping(client, address, delay_ms):
-    answered = 'ncsd_node_target_probes_total{outcome="answered"}'
-    until(lambda: metric("http://127.0.0.1:7401", answered) >= 2 * (1 + SAMPLES))
-    time.sleep(8)  # For the node to tell the server. Ping waits: its packets let others go early.
+    until(lambda: _answered() >= 2 * (1 + SAMPLES))
+    time.sleep(8)  # For the node to tell the server.
+    # Read before ping runs, since its packets make the link release others early.
     resting = {probe: client.distance("near", probe).rtt_ms for probe in ("icmp", "tcp")}
     usual_ms = ping_ms(address, 10, 0.2, window=SAMPLES)
     usual_fresh_ms = ping_ms(address, 30, _SAMPLE_GAP_S, window=FRESH_SAMPLES)
     for probe, resting_ms in resting.items():
+        before = _answered()
         fresh_ms = [client.distance("near", probe, max_age_s=0).rtt_ms for _ in range(30)]
+        probes = round(_answered() - before)
+        report(f"{probe} on demand: probes for 30 answers", probes, at_least=30 * FRESH_SAMPLES)
         for what, ours, theirs in (
             ("at rest", resting_ms, usual_ms),
             ("on demand, median of 30", float(np.median(fresh_ms)), usual_fresh_ms),
