@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ncsd import InputError
+from ncsd.files.cells import unit_named
 from ncsd.files.checks import check_names
 from ncsd.files.choice import ColumnChoice
 from ncsd.files.forms.detect import sheet_of
@@ -14,7 +15,7 @@ from ncsd.files.headers import METRES_PER_UNIT, length_named, split_header
 from ncsd.files.latency import square_of_arrays
 from ncsd.files.latency_text import unheaded_pairs
 from ncsd.files.notes import counted, say_read
-from ncsd.files.pairs import END_COLUMNS, Measured
+from ncsd.files.pairs import END_COLUMNS, Measured, overrule
 from ncsd.files.records import NamedColumns, records_of, unit_of_rows
 from ncsd.files.roles import describe_roles, find_header, no_header
 from ncsd.files.sheet import Sheet
@@ -48,7 +49,7 @@ RANGE_COLUMNS = _ENDS | {
 
 @dataclass(frozen=True)
 class RangeList:
-    """``unit`` is as the file writes it, and need not be one of length."""
+    """``unit`` is the one asked for, or as the file writes it, and need not be one of length."""
 
     names: Sequence[str]
     pairs: Ints
@@ -56,7 +57,8 @@ class RangeList:
     unit: str | None
 
 
-def load_ranges(path: PathLike, choice: ColumnChoice) -> RangeList:
+def load_ranges(path: PathLike, choice: ColumnChoice, unit: str | None = None) -> RangeList:
+    """``unit``, in its short spelling, beats the file's own."""
     with opened(path, _FORMS) as source:
         if source.array_form:
             square = square_of_arrays(source, None, ("ranges", "distances"))
@@ -66,6 +68,9 @@ def load_ranges(path: PathLike, choice: ColumnChoice) -> RangeList:
                 found, form, facts = _of_sheet(sheet, choice)
     if np.isnan(found.values).all():
         raise InputError(f"{source.label}: every range is blank")
+    if unit:
+        stated = found.unit and (length_named(found.unit) or unit_named(found.unit))
+        found = replace(found, unit=overrule(source.label, stated, unit))
     size = f"{counted(len(found.names), 'point')}, {counted(len(found.values), 'range')}"
     say_read(source.label, form, size, *facts, f"unit {found.unit}" if found.unit else "no unit")
     check_names(source.label, found.names)

@@ -134,9 +134,32 @@ def test_units_are_converted_and_heights_are_used(files, tmp_path):
     assert "nothing is trusted" in done.stderr
 
 
+@pytest.mark.parametrize(
+    ("header", "given", "used", "overruled"),
+    [
+        ("range (ft)", "metres", "m", "ft"),
+        ("range (feet)", "ft", "ft", None),
+        ("range", "ft", "ft", None),
+        ("range (us)", "ms", "ms", "us"),
+        ("range", "ms", "ms", None),
+    ],
+)
+def test_the_unit_that_is_used_is_the_one_reported(files, tmp_path, header, given, used, overruled):
+    axes = "lat,lon" if used == "ms" else "x,y"
+    ranges, anchors = files(RANGES.replace("range", header), ANCHORS.replace("x,y", axes))
+    flags = ["--ranges", ranges, "--anchors", anchors, "--out", tmp_path / "out.csv"]
+    lines = call_ncsd("locate", *flags, "--unit", given).stderr.splitlines()
+    (read,) = [line for line in lines if f"read {ranges}" in line]
+    assert read.endswith(f"; unit {used}")
+    warning = f"says that it is in {overruled}, but is read in {used}, as --unit asks"
+    assert [warning in line for line in lines if "--unit asks" in line] == [True] * bool(overruled)
+
+
 def test_lengths_are_not_taken_for_rtts(files):
     with pytest.raises(InputError, match="is in 'km', but lat,lon anchors need RTTs"):
         inputs.read_rtts(files(ranges="from,to,range (km)\na,b,7\n")[0], None)
+    with pytest.raises(InputError, match="--unit is 'km', but lat,lon anchors need RTTs"):
+        inputs.read_rtts(files(ranges="from,to,range (ms)\na,b,7\n")[0], "km")
 
 
 def test_the_map_names_hosts_and_the_file_gives_their_radii(files, tmp_path):

@@ -123,12 +123,12 @@ def read_ranges(
     path: Path, choice: ColumnChoice | None = None, unit: str | None = None
 ) -> Measurements:
     """``unit`` beats the file's own."""
-    found = load_ranges(path, choice or ColumnChoice())
+    found = load_ranges(path, choice or ColumnChoice(), length_named(unit or ""))
     if unit and not length_named(unit) and not unit_named(unit):
         raise InputError(f"unknown unit '{unit}': use one of {', '.join(METRES_PER_UNIT)}")
     if unit and not length_named(unit):
         warn(f"--unit {unit} is for lat,lon anchors, and is not used: ranges are lengths")
-    unit = length_named(unit or "") or _length(path, found.unit)
+    unit = _length(path, found.unit)
     return Measurements(str(path), found.names, found.pairs, found.values, unit)
 
 
@@ -151,17 +151,21 @@ def read_rtts(path: Path, unit: str | None, choice: ColumnChoice | None = None) 
     """Any latency file, or from,to,range with RTTs for ranges. Of a series, each pair's least."""
     choice = choice or ColumnChoice()
     if "rtt" not in choice.roles and has_columns(path, "range", choice=choice.only_roles()):
-        found = load_ranges(path, choice)
-        written = unit or found.unit or "ms"
-        if (time := unit_named(written)) is None:
-            raise InputError(
-                f"{path} is in '{written}', but lat,lon anchors need RTTs in s, ms, us or ns; "
-                "for lengths, give the anchors as name,x,y"
-            )
+        found = load_ranges(path, choice, unit and _time(unit, "--unit is"))
+        time = _time(found.unit or "ms", f"{path} is in")
         return Measurements(str(path), found.names, found.pairs, found.values * MS_PER_UNIT[time])
     latency = load_latency(path, unit, choice, mesh=False)
     rtt = latency.rtt_ms if latency.series is None else np.fmin.reduce(latency.series)
     return Measurements(str(path), latency.names, *_pairs_of(rtt))
+
+
+def _time(written: str, subject: str) -> str:
+    if (time := unit_named(written)) is None:
+        raise InputError(
+            f"{subject} '{written}', but lat,lon anchors need RTTs in s, ms, us or ns; "
+            "for lengths, give the anchors as name,x,y"
+        )
+    return time
 
 
 def _pairs_of(rtt: Floats) -> tuple[Ints, Floats]:
