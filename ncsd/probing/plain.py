@@ -10,16 +10,18 @@ import struct
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from ncsd.limits import TargetProbe
+from ncsd.probing.handshake import Handshake
 from ncsd.probing.paths import family_of
 from ncsd.probing.prober import LEAST_RTT_MS, PROBE_TIMEOUT_S
+from ncsd.probing.rejections import rejection_of
 from ncsd.probing.stamp_prober import clock_stepped
-from ncsd.probing.tcp_prober import TcpProber
 from ncsd.probing.timed_socket import Datagram, TimedSocket
 from ncsd.wire import stamp
 from ncsd.wire.addresses import Address
+from ncsd.wire.duties import Rejection
 
 # The kernel would send the SYN again after a second, and triple what a silent target gets.
 _HANDSHAKE_S = 0.9
@@ -31,16 +33,20 @@ _ICMP = {
 }
 _PAYLOAD_BYTES = 56  # as ping sends
 
+# The RTT in ms, or why the probe was turned back, or None if nothing came of it.
+Result: TypeAlias = float | Rejection | None
+
 
 class ClockStepped(Exception):
     """The probe was answered, but its time means nothing."""
 
 
-async def probe_once(probe: TargetProbe, address: Address) -> float | None:
-    """The RTT in ms, or None if it is lost. The address must have been checked."""
-    with suppress(OSError):  # which a timeout is too
+async def probe_once(probe: TargetProbe, address: Address) -> Result:
+    """The address must have been checked."""
+    try:
         return await {"icmp": _echo, "tcp": _handshake, "stamp": _stamp}[probe](address)
-    return None
+    except OSError as error:
+        return rejection_of(error.errno)
 
 
 def icmp_access(family: socket.AddressFamily) -> Literal["ping", "raw", "none"]:
@@ -57,22 +63,29 @@ def _icmp_socket(family: socket.AddressFamily) -> socket.socket:
         return socket.socket(family, socket.SOCK_RAW, _ICMP[family][0])
 
 
-async def _echo(address: Address) -> float | None:
+async def _echo(address: Address) -> Result:
     """A ping socket rewrites the identifier, so a reply is known by its random payload."""
     family, payload = family_of(address.host), secrets.token_bytes(_PAYLOAD_BYTES)
     (_, asking, answering), identifier = _ICMP[family], secrets.randbits(16)
-    checksum = -int.from_bytes(_ECHO.pack(asking, 0, 0, identifier, 1) + payload) % 0xFFFF
-    request = _ECHO.pack(asking, 0, checksum, identifier, 1) + payload  # the kernel sums for IPv6
+    sequence = secrets.randbits(16)
+    # For IPv6 the kernel sums.
+    checksum = -int.from_bytes(_ECHO.pack(asking, 0, 0, identifier, sequence) + payload) % 0xFFFF
+    request = _ECHO.pack(asking, 0, checksum, identifier, sequence) + payload
 
     def held_ns(packet: bytes, _sent_ns: int) -> int | None:
         reply = packet[-len(request) :]  # some sockets give the IP header too
         # An error quotes the request, whose type then stands where the reply's would.
         return 0 if reply[_ECHO.size :] == payload and reply[0] == answering else None
 
-    return await _exchange(_icmp_socket(family), (address.host, 0), lambda _: request, held_ns)
+    def is_ours(quoted: bytes) -> bool:
+        """A raw socket gets the errors for every echo request of this host."""
+        return len(quoted) == _ECHO.size and _ECHO.unpack(quoted)[-1] == sequence
+
+    opened = _icmp_socket(family)
+    return await _exchange(opened, (address.host, 0), lambda _: request, held_ns, is_ours)
 
 
-async def _stamp(address: Address) -> float | None:
+async def _stamp(address: Address) -> Result:
     sequence = secrets.randbits(32)
 
     def held_ns(packet: bytes, sent_ns: int) -> int | None:
@@ -89,28 +102,39 @@ async def _exchange(
     to: tuple[str, int],
     build: Callable[[int], bytes],
     held_ns: Callable[[bytes, int], int | None],
-) -> float | None:
-    """``held_ns`` gives the other end's own time if a packet is the reply, and else None."""
-    answer: asyncio.Future[tuple[int, int]] = asyncio.get_running_loop().create_future()
+    is_ours: Callable[[bytes], bool] = lambda _quoted: True,
+) -> Result:
+    """``held_ns`` gives the other end's own time if a packet is the reply, and else None.
+
+    ``is_ours`` says whether what an ICMP error quotes is of this probe.
+    """
+    answer: asyncio.Future[tuple[int, int] | Rejection] = asyncio.Future()
 
     def deliver(datagram: Datagram) -> None:
         if sent_ns and not answer.done() and (held := held_ns(datagram.data, sent_ns)) is not None:
             answer.set_result((datagram.received_ns - sent_ns - held, held))
 
-    with closing(TimedSocket(opened, deliver)) as timed:
+    def rejected(rejection: Rejection, quoted: bytes | None) -> None:
+        if not answer.done() and (quoted is None or is_ours(quoted)):
+            answer.set_result(rejection)
+
+    with closing(TimedSocket(opened, deliver, rejected)) as timed:
         lead_ns = time.time_ns() - time.monotonic_ns()
-        if (sent_ns := timed.send(build, to)) is None:
-            return None
-        async with asyncio.timeout(PROBE_TIMEOUT_S):
-            rtt_ns, held = await answer
+        if (sent_ns := timed.send(build, to)) is not None:
+            await asyncio.wait([answer], timeout=PROBE_TIMEOUT_S)
+    found = answer.result() if answer.done() else None
+    if isinstance(found, Rejection):
+        return found
+    if found is None or sent_ns is None:
+        return None
+    rtt_ns, held = found
     if rtt_ns < 0 or held < 0 or clock_stepped(sent_ns, sent_ns - lead_ns):
         raise ClockStepped
     return max(rtt_ns / 1e6, LEAST_RTT_MS)
 
 
-async def _handshake(address: Address) -> float | None:
-    answer: asyncio.Future[float | None] = asyncio.get_running_loop().create_future()
-    with closing(TcpProber(lambda _name, rtt_ms, _beacon: answer.set_result(rtt_ms))) as prober:
-        prober.probe("", address, b"")
+async def _handshake(address: Address) -> Result:
+    answer: asyncio.Future[Result] = asyncio.Future()
+    with closing(Handshake(address, answer.set_result)):
         await asyncio.wait([answer], timeout=_HANDSHAKE_S)
     return answer.result() if answer.done() else None

@@ -9,6 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from ncsd.probing.rejections import queue_errors, queued_rejections, rejection_of
+from ncsd.wire.duties import Rejection
 from ncsd.wire.stamp import MAX_PACKET_BYTES
 
 # Linux's numbers; Python 3.11 has no names for them.
@@ -39,18 +41,28 @@ class TimedSocket:
 
     The socket stays unconnected: under uvloop, the error that a connected one gets from a closed
     port would silently stop its reader.
+
+    ``rejected`` is told why a packet was turned back, and how that packet began, or None if it
+    never left. Such an error also fails the next send, so it suits a socket that sends only once.
     """
 
-    def __init__(self, bound: socket.socket, deliver: Callable[[Datagram], None]) -> None:
+    def __init__(
+        self,
+        bound: socket.socket,
+        deliver: Callable[[Datagram], None],
+        rejected: Callable[[Rejection, bytes | None], None] | None = None,
+    ) -> None:
         self.family = bound.family
         self.host: str = bound.getsockname()[0]
         self.opened_at = time.monotonic()
         self._socket = bound
-        self._deliver = deliver
+        self._deliver, self._rejected = deliver, rejected
         self._loop = asyncio.get_running_loop()
         for level, option in self._options():
             with suppress(OSError):
                 bound.setsockopt(level, option, 1)
+        if rejected:
+            queue_errors(bound)
         bound.setblocking(False)
         self._loop.add_reader(bound.fileno(), self.drain)
 
@@ -70,11 +82,19 @@ class TimedSocket:
         build(time.time_ns())
         try:
             self._socket.sendmsg([build(sent_ns := time.time_ns())], ancillary, 0, target)
-        except OSError:
+        except OSError as error:
+            if self._rejected and (rejection := rejection_of(error.errno)):
+                self._rejected(rejection, None)
             return None
         return sent_ns
 
     def drain(self) -> None:
+        if self._rejected:
+            for rejection, quoted in queued_rejections(self._socket):
+                self._rejected(rejection, quoted)
+            # uvloop ends a reader at any error, even one that is about another's packet.
+            self._loop.remove_reader(self._socket.fileno())
+            self._loop.add_reader(self._socket.fileno(), self.drain)
         for _ in range(_PACKETS_PER_TURN):
             try:
                 data, notes, flags, source = self._socket.recvmsg(

@@ -8,6 +8,7 @@ from aiohappyeyeballs import start_connection
 
 from ncsd.client.transport import Call, Transport, trust
 from ncsd.errors import InputError, NcsdError
+from ncsd.probing.handshake import half_opening_socket
 from ncsd.probing.paths import Destination, family_of, source_for
 from ncsd.service.access import Guard
 from ncsd.service.records import Record
@@ -113,11 +114,15 @@ async def resolve(contact: Contact) -> Destination:
 
 
 async def first_to_accept(*addresses: Address) -> Address:
-    """Which of them takes a TCP connection first. Nothing is sent over it."""
+    """Which of them answers a TCP handshake first. It is not completed, as anything may listen."""
     choices = [(family_of(each.host), socket.SOCK_STREAM, 0, "", each) for each in addresses]
     try:
         async with asyncio.timeout(PEER_TIMEOUT_S):
-            winner = await start_connection(choices, happy_eyeballs_delay=_HEAD_START_S)
+            winner = await start_connection(
+                choices,
+                happy_eyeballs_delay=_HEAD_START_S,
+                socket_factory=lambda choice: half_opening_socket(choice[0]),
+            )
     except OSError as error:
         raise Unavailable(f"cannot connect to {' or '.join(map(str, addresses))}") from error
     with winner:

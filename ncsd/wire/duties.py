@@ -1,6 +1,7 @@
 """What a server and a node tell each other about the targets that the node probes."""
 
 import struct
+from enum import StrEnum
 from typing import Annotated, get_args
 
 from pydantic import Field
@@ -23,6 +24,16 @@ MAX_DEMANDS, DEMAND_WINDOW_S = 64, 60.0
 def ability(probe: TargetProbe, *, ipv6: bool) -> int:
     """One bit of ``DutyReport.able``."""
     return 1 << 2 * get_args(TargetProbe).index(probe) + ipv6
+
+
+class Rejection(StrEnum):
+    """Why a probe was turned back: by an ICMP error, a TCP reset or the node's own kernel."""
+
+    PROHIBITED = "prohibited"
+    REFUSED = "refused"
+    HOST_UNREACHABLE = "host-unreachable"
+    NETWORK_UNREACHABLE = "network-unreachable"
+    TTL_EXCEEDED = "ttl-exceeded"
 
 
 class Duty(Message):
@@ -54,7 +65,13 @@ class DutyReport(Message):
     outcomes: Annotated[
         bytes, Field(max_length=OUTCOME.size * MAX_DUTIES), whole_entries(OUTCOME.size)
     ] = b""
+    rejections: tuple[tuple[Identity, Rejection], ...] = Field(
+        default=(),
+        max_length=MAX_DUTIES,
+        description="Of the targets that rejected its last probe.",
+    )
 
 
 class DutyResult(Message):
     rtt_ms: Milliseconds | None = Field(description="The least sample; null with no answer.")
+    rejection: Rejection | None = Field(default=None, description="Why it had none, if known.")

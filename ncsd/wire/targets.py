@@ -59,6 +59,11 @@ class Target(Message):
     problem: str | None = Field(description="For people: what is wrong, and what to do.")
     probers: int = Field(description="The nodes that have probed it and go on doing so.")
     answering: int = Field(description="Those of them whose last probe it answered.")
+    rejected: dict[str, int] = Field(
+        default={},
+        description="Those whose last probe was turned back, by reason: prohibited, refused, "
+        "host-unreachable, network-unreachable or ttl-exceeded. Later releases may add reasons.",
+    )
     answered_age_s: float | None = Field(description="How long ago it last answered any.")
 
 

@@ -7,9 +7,12 @@ import subprocess
 from pathlib import Path
 
 import pytest
+import uvloop
 
+from ncsd.client import Client
 from ncsd.probing import plain
 from ncsd.wire.addresses import Address
+from tests.fleets import eventually
 from tests.support import program
 
 NOBODY = 65534
@@ -25,9 +28,7 @@ async def access():
 
 
 @pytest.mark.parametrize(("kind", "groups"), [("ping", "0 0"), ("raw", "1 0")])
-async def test_a_kernel_answers_echoes_until_its_firewall_rejects_them(
-    network, monkeypatch, kind, groups
-):
+async def test_a_kernel_answers_echoes_until_its_firewall_rejects_them(network, kind, groups):
     near, far = network.machine("46"), network.machine("46")
     allow_ping(near, groups)
     assert await near.run(access()) == [kind, kind]
@@ -35,9 +36,103 @@ async def test_a_kernel_answers_echoes_until_its_firewall_rejects_them(
         assert 0 < await near.run(plain.probe_once("icmp", Address(host, 0))) < 4000
     # The error quotes the request, payload and all, and must not pass for its reply.
     far.filter("input", "icmp type echo-request reject", "icmpv6 type echo-request reject")
-    monkeypatch.setattr(plain, "PROBE_TIMEOUT_S", 0.2)
     for host in far.v4, far.v6:
-        assert await near.run(plain.probe_once("icmp", Address(host, 0))) is None
+        assert await near.run(plain.probe_once("icmp", Address(host, 0))) == "refused"
+
+
+def routed(network):
+    """A machine, its router, and the addresses of a host beyond that."""
+    near, router = network.machine("46"), network.machine("46")
+    near.space.ip(f"route add default via {router.v4}")
+    near.space.ip(f"-6 route add default via {router.v6}")
+    with router.space.inside():
+        for setting, value in {
+            "ipv4/ip_forward": "1",
+            "ipv6/conf/all/forwarding": "1",
+            "ipv4/icmp_ratemask": "0",
+            "ipv6/icmp/ratelimit": "0",
+        }.items():
+            Path("/proc/sys/net", setting).write_text(value)
+    router.space.ip("link add lan0 up type veth peer name lan1")
+    router.space.ip("link set lan1 up")
+    router.space.ip("route add 10.78.0.0/24 dev lan0")
+    router.space.ip("-6 route add fd78::/64 dev lan0")
+    return near, router, ("10.78.0.9", "fd78::9")
+
+
+async def every_way(machine, hosts):
+    return {
+        (probe, host): await machine.run(plain.probe_once(probe, Address(host, 862)))
+        for probe in ("icmp", "tcp", "stamp")
+        for host in hosts
+    }
+
+
+@pytest.mark.parametrize("groups", ["0 0", "1 0"], ids=["ping", "raw"])
+async def test_an_icmp_error_ends_a_probe_with_its_reason(network, groups):
+    near, router, hosts = routed(network)
+    allow_ping(near, groups)
+    for error, reason in {
+        "admin-prohibited": "prohibited",
+        "host-unreachable": "host-unreachable",
+        "no-route": "network-unreachable",
+        "port-unreachable": "refused",
+    }.items():
+        router.filter("forward", f"reject with icmpx {error}")
+        found = await every_way(near, hosts)
+        assert found == dict.fromkeys(found, reason)
+    for code in "host-prohibited", "net-prohibited":
+        router.filter("forward", f"reject with icmp {code}")
+        assert set((await every_way(near, hosts[:1])).values()) == {"prohibited"}
+    near.filter("output", "ip ttl set 1", "ip6 daddr fd78::9 ip6 hoplimit set 1")
+    assert set((await every_way(near, hosts)).values()) == {"ttl-exceeded"}
+    near.space.ip("route add prohibit 10.78.0.0/24")
+    near.space.ip("-6 route add prohibit fd78::/64")
+    assert set((await every_way(near, hosts)).values()) == {"prohibited"}
+
+
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
+async def test_an_error_for_one_echo_does_not_end_another(network, run):
+    """Every raw socket gets every error. The second echo waits for a neighbour to be found."""
+    (near, router, hosts), far = routed(network), network.machine()
+    allow_ping(near, "1 0")
+    router.filter("forward", "reject with icmpx admin-prohibited")
+    far.space.ip("link set eth0 arp off")
+
+    async def both():
+        waiting = asyncio.create_task(plain.probe_once("icmp", Address(far.v4, 0)))
+        await asyncio.sleep(0)
+        rejected = await plain.probe_once("icmp", Address(hosts[0], 0))
+        far.space.ip("link set eth0 arp on")
+        return rejected, type(await waiting)
+
+    def inside():
+        with near.space.inside():
+            return run(both())
+
+    assert await asyncio.to_thread(inside) == ("prohibited", float)
+
+
+@pytest.mark.slow
+async def test_users_are_told_who_is_turned_back_and_why(network):
+    await network.machine().server(target_networks=("10.77.0.0/24",), lease_s=2)
+    far = network.machine()
+    nodes = [await network.machine().node(name) for name in ("one", "other")]
+    far.filter("input", f"ip saddr {nodes[0].v4} reject with icmpx admin-prohibited")
+    await network.hub.ask(lambda client: client.add_target("far", far.v4))
+
+    async def fares(state, answering):
+        (target,) = await network.hub.ask(Client.targets)
+        assert (target.state, target.answering) == (state, answering)
+        assert target.rejected == {"prohibited": 2 - answering}
+        return target
+
+    await eventually(lambda: fares("positioned", 1), 30)
+    far.filter("input", "reject with icmpx admin-prohibited")
+    await eventually(lambda: fares("silent", 0), 30)
+    assert "a firewall prohibits them (2 of 2 probers)" in await network.hub.reports(
+        "target-silent"
+    )
 
 
 async def test_a_process_with_neither_right_knows_it(network):

@@ -78,7 +78,9 @@ async def test_a_target_is_in_every_answer_and_never_serves_the_fleet(monkeypatc
             with pytest.raises(NameTaken):
                 await client.add_target("host-1", db.address)
 
-        assert "stopped answering" in (await in_state(client, "db", "silent")).problem
+        problem = (await in_state(client, "db", "silent")).problem
+        assert "stopped answering" in problem
+        assert "nothing listens there" in problem
         assert [(p.code, p.host) for p in (await client.status()).problems] == [
             ("target-silent", "db")
         ]
@@ -117,7 +119,7 @@ async def test_asking_cannot_flood_an_address_however_many_names_it_has(tmp_path
                 await reader.add_target("db", db.address)
             names = [f"db-{n}" for n in range(4)]
             for name in names:
-                await fleet.client.add_target(name, db.address)
+                await fleet.client.add_target(name, db.address, probe="stamp")
             with pytest.raises(Forbidden):
                 await reader.remove_target("db-0")
             await eventually(lambda: len(db.times) >= 2 * 3 * len(names), 30)
@@ -162,7 +164,7 @@ async def test_a_name_is_followed_only_within_the_networks(monkeypatch):
             Listener("127.0.0.2", first.port) as second,
             Listener("127.0.0.9", first.port) as outside,
         ):
-            await client.add_target("db", f"db.test:{first.port}")
+            await client.add_target("db", f"db.test:{first.port}", probe="stamp")
             await client.add_target("new", f"new.test:{first.port}", ttl_s=2)
             await in_state(client, "new", "unresolved")
             await in_state(client, "db", "positioned")
@@ -176,7 +178,7 @@ async def test_a_name_is_followed_only_within_the_networks(monkeypatch):
                 with pytest.raises(BadRequest, match="in no --target-network"):
                     await client.add_target("other", address)
             # A node checks for itself what it is asked to probe.
-            duty = {"name": "x", "identity": 1, "probe": "tcp", "port": first.port, "gap_s": 2}
+            duty = {"name": "x", "identity": 1, "probe": "stamp", "port": first.port, "gap_s": 2}
             url = f"{fleet.nodes['host-0'].url}/v1/fleet/measure-target"
             assert (await http("POST", url, json=duty | {"ip": outside.host})).status == 409
             assert (await http("POST", url, json=duty | {"ip": first.host})).status == 200
@@ -193,7 +195,7 @@ async def test_without_a_network_nothing_is_added_and_no_node_is_asked():
         with Listener() as db:
             with pytest.raises(ApiError, match="no --target-network"):
                 await fleet.client.add_target("db", db.address)
-            duty = {"name": "x", "identity": 1, "probe": "tcp", "ip": db.host, "gap_s": 2}
+            duty = {"name": "x", "identity": 1, "probe": "stamp", "ip": db.host, "gap_s": 2}
             url = f"{fleet.nodes['host-0'].url}/v1/fleet/measure-target"
             assert (await http("POST", url, json=duty | {"port": db.port})).status == 409
             assert db.times == []

@@ -56,6 +56,9 @@ def show(remote: asking.RemoteFlags, as_json: JsonFlag = False) -> None:
     for each in found:
         if each.problem:
             warn(f"{each.name}: {each.problem}")
+        elif each.rejected:
+            reasons = ", ".join(f"{why} for {count}" for why, count in each.rejected.items())
+            warn(f"{each.name}: some of its {each.probers} probers are turned back: {reasons}")
 
 
 def remove(remote: asking.RemoteFlags, name: _Name, as_json: JsonFlag = False) -> None:

@@ -27,7 +27,7 @@ from ncsd.service.operations import labelled
 from ncsd.service.routes import route
 from ncsd.wire import duties as wire
 from ncsd.wire.addresses import Address, as_ip
-from ncsd.wire.duties import Duty, DutyOrders, DutyReport, DutyResult
+from ncsd.wire.duties import Duty, DutyOrders, DutyReport, DutyResult, Rejection
 from ncsd.wire.problems import Conflict, TooMany
 from ncsd.wire.target_rule import IpNetwork, check_probeable, read_networks
 
@@ -42,10 +42,10 @@ _SAMPLES, _SAMPLE_GAP_S = 3, 0.05
 _TOLERANCE = 0.25
 _NO_PREDICTION = Assignment("", 0, "near", None)
 
-Send = Callable[[Duty], Awaitable[float | None]]
+Send = Callable[[Duty], Awaitable[plain.Result]]
 
 
-async def _send(duty: Duty) -> float | None:
+async def _send(duty: Duty) -> plain.Result:
     return await plain.probe_once(duty.probe, Address(duty.ip, duty.port))
 
 
@@ -57,6 +57,7 @@ class _Charge:
     due_at: float = -math.inf
     probed_at: float | None = None
     answered_at: float | None = None
+    rejection: Rejection | None = None
 
 
 class Duties:
@@ -104,8 +105,12 @@ class Duties:
             )
             for identity, each in self._charges.items()
         )
-        checksum = self._orders.checksum
-        return DutyReport(able=self._able, checksum=checksum, outcomes=b"".join(outcomes))
+        return DutyReport(
+            able=self._able,
+            checksum=self._orders.checksum,
+            outcomes=b"".join(outcomes),
+            rejections=tuple((i, c.rejection) for i, c in self._charges.items() if c.rejection),
+        )
 
     def follow(self, orders: DutyOrders | None, lease_s: float = 0.0) -> None:
         """Take the reply to a heartbeat."""
@@ -147,7 +152,10 @@ class Duties:
         samples = [task.result() for task in sent]
         if all(rtt_ms == 0 for rtt_ms in samples):
             raise Conflict("the clock stepped under the probes")
-        return DutyResult(rtt_ms=min(filter(None, samples), default=None))
+        if rtts_ms := [each for each in samples if each and not isinstance(each, Rejection)]:
+            return DutyResult(rtt_ms=min(rtts_ms))
+        rejection = next((each for each in samples if isinstance(each, Rejection)), None)
+        return DutyResult(rtt_ms=None, rejection=rejection)
 
     def _take_networks(self, texts: tuple[str, ...]) -> None:
         try:
@@ -188,22 +196,27 @@ class Duties:
             charge.due_at = min(charge.due_at, time.monotonic() + _JITTER * duty.gap_s)
         return charge
 
-    async def _sample(self, duty: Duty, turn: int = 0) -> float | None:
+    async def _sample(self, duty: Duty, turn: int = 0) -> plain.Result:
         """0 is an answer that could not be timed."""
         await asyncio.sleep(turn * _SAMPLE_GAP_S)
         self.sent += 1
         try:
-            rtt_ms = await self._send(duty)
+            result = await self._send(duty)
         except plain.ClockStepped:
             self.counts["bad_clock"] += 1
             return 0.0
-        self.counts["lost" if rtt_ms is None else "answered"] += 1
-        return rtt_ms and min(rtt_ms, MAX_RTT_MS)
+        if result is None or isinstance(result, Rejection):
+            self.counts["lost"] += 1
+            return result
+        self.counts["answered"] += 1
+        return min(result, MAX_RTT_MS)
 
     async def _probe(self, charge: _Charge) -> None:
         started, pair, name = time.monotonic(), charge.pair, charge.duty.name
-        if (rtt_ms := await self._sample(charge.duty)) == 0:
+        if (result := await self._sample(charge.duty)) == 0:
             return
+        charge.rejection = result if isinstance(result, Rejection) else None
+        rtt_ms = None if isinstance(result, Rejection) else result
         known_ms, samples, first = pair.rtt_ms, len(pair.samples), charge.probed_at is None
         _, sample_ms = pair.record(rtt_ms, _TOLERANCE)
         charge.probed_at = started

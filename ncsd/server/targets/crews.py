@@ -63,6 +63,7 @@ class Crews:
             self._able.pop(node, None)
             return
         self._able[node], now = report.able, self._registry.clock()
+        rejections = dict(report.rejections)
         for identity, rtt_ms, *ages_s, failures in wire.OUTCOME.iter_unpack(report.outcomes):
             site = self._sites.get(identity)
             if site is None or site.barred.get(node, -math.inf) > now:
@@ -74,7 +75,8 @@ class Crews:
                 sound = 0 <= ages_s[0] < 1e10 and 0 <= ages_s[1] < 1e10
                 if sound and (MIN_RTT_MS <= rtt_ms <= MAX_RTT_MS or (failures and rtt_ms == 0)):
                     times = now - ages_s[0], now - ages_s[1]
-                    self.record(site, node, Sounding(rtt_ms, *times, failures))
+                    found = Sounding(rtt_ms, *times, failures, rejections.get(identity))
+                    self.record(site, node, found)
 
     def record(self, site: Site, node: str, found: Sounding) -> None:
         before, site.soundings[node] = site.soundings.get(node), found

@@ -13,11 +13,12 @@ from prometheus_client.core import GaugeMetricFamily
 from ncsd.errors import InputError
 from ncsd.server.registry import Registry
 from ncsd.server.targets.keeper import TargetKeeper
-from ncsd.server.targets.tracked import Tracked
+from ncsd.server.targets.tracked import Site, Tracked
 from ncsd.service.access import Access
 from ncsd.service.operations import labelled
 from ncsd.service.routes import route
 from ncsd.wire.base import NAME_RULE, is_name
+from ncsd.wire.duties import Rejection
 from ncsd.wire.status import Finding
 from ncsd.wire.targets import Target, TargetRequest, Targets
 
@@ -30,6 +31,13 @@ _NEEDS = {
     "icmp": "a ping socket (net.ipv4.ping_group_range) or CAP_NET_RAW",
     "tcp": "room for another target",
     "stamp": "--probe udp",
+}
+_REJECTIONS = {
+    Rejection.PROHIBITED: "a firewall prohibits them",
+    Rejection.REFUSED: "nothing listens there, or a firewall refuses them",
+    Rejection.HOST_UNREACHABLE: "the host is unreachable",
+    Rejection.NETWORK_UNREACHABLE: "its network is unreachable",
+    Rejection.TTL_EXCEEDED: "their TTL runs out, as in a routing loop",
 }
 
 
@@ -101,6 +109,7 @@ class TargetRoutes:
             problem=problem,
             probers=len(found),
             answering=sum(not each.failures for each in found),
+            rejected={why.value: n for why, n in site.rejections().items()} if site else {},
             answered_age_s=round(max(age_s, 0), 3) if age_s < math.inf else None,
         )
 
@@ -112,7 +121,7 @@ class TargetRoutes:
         where = f"{tracked.probe} probes at {tracked.address.removesuffix(':0')}"
         if site.silent:
             how = "has never answered" if site.answered_at == -math.inf else "has stopped answering"
-            return "silent", f"this target {how} {where}; check it, and the firewalls before it"
+            return "silent", f"this target {how} {where}{_cause_of_silence(site)}"
         registry = self._registry
         if (
             not site.crew
@@ -123,6 +132,14 @@ class TargetRoutes:
                 f"release of ncsd, and {_NEEDS[tracked.probe]}"
             )
         return "anycast" if site.anycast else "positioned" if site.fitted else "waiting", None
+
+
+def _cause_of_silence(site: Site) -> str:
+    causes = [
+        f"{_REJECTIONS[rejection]} ({count} of {len(site.soundings)} probers)"
+        for rejection, count in site.rejections().most_common()
+    ]
+    return f": {'; '.join(causes)}" if causes else "; check it, and the firewalls before it"
 
 
 def _checked(name: str) -> str:

@@ -105,12 +105,14 @@ class Surveyor:
                 f"{DEMAND_WINDOW_S:g} s; wait, or give a larger 'max_age_s'"
             )
         call = Call("POST", "/v1/fleet/measure-target", body=site.duty, timeout_s=_DEMAND_TIMEOUT_S)
-        rtt_ms = (await ask_peer(self._to_nodes, node.to_contact(), call, DutyResult)).rtt_ms
+        result = await ask_peer(self._to_nodes, node.to_contact(), call, DutyResult)
         if self._registry.memory.sites.get(target.name) is not site:
             raise Conflict("the target has just moved or been removed")
-        now, rtt_ms = self._registry.clock(), None if rtt_ms is None else max(rtt_ms, MIN_RTT_MS)
+        now = self._registry.clock()
+        rtt_ms = None if result.rtt_ms is None else max(result.rtt_ms, MIN_RTT_MS)
         if node.name in site.crew and node.name not in site.soundings:
-            self._crews.record(site, node.name, Sounding(rtt_ms or 0, now, now, rtt_ms is None))
+            found = Sounding(rtt_ms or 0, now, now, rtt_ms is None, result.rejection)
+            self._crews.record(site, node.name, found)
         if rtt_ms:
             site.answered_at = now
             site.judge()

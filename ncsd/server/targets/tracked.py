@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from ncsd.limits import DEAD_AFTER
 from ncsd.positioning import Position
 from ncsd.server.targets.table import StoredTarget
 from ncsd.wire.addresses import Address
-from ncsd.wire.duties import Duty
+from ncsd.wire.duties import Duty, Rejection
 
 # A target is silent after so many losses since its last answer, seen by so many of its probers.
 SILENT_LOSSES, SILENT_PROBERS = 12, 8
@@ -24,6 +25,7 @@ class Sounding(NamedTuple):
     answered_at: float
     probed_at: float
     failures: int
+    rejection: Rejection | None = None
 
 
 @dataclass(eq=False)
@@ -51,6 +53,10 @@ class Site:
     @property
     def silent(self) -> bool:
         return self.silent_after is not None
+
+    def rejections(self) -> Counter[Rejection]:
+        """How many probers had their last probe turned back, for each reason."""
+        return Counter(each.rejection for each in self.soundings.values() if each.rejection)
 
     def rtt_of(self, node: str) -> float | None:
         """Infinite if the node cannot reach it, and None if that is not known yet."""

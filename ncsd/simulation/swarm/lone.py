@@ -8,7 +8,7 @@ import numpy as np
 
 from ncsd.node import NodeSettings
 from ncsd.node.daemon import Emulation, NodeDaemon, run_emulated_node
-from ncsd.probing.plain import probe_once
+from ncsd.probing.plain import Result, probe_once
 from ncsd.simulation.worlds import World, synthetic_world
 from ncsd.wire.addresses import Address
 from ncsd.wire.duties import Duty
@@ -21,9 +21,9 @@ def run_node_in_world(settings: NodeSettings, seed: int) -> AbstractAsyncContext
     world, tags = _seen_from(place_of(settings.name), seed)
     rng = np.random.default_rng()
 
-    async def to_target(duty: Duty) -> float | None:
-        real_ms = await probe_once(duty.probe, Address(duty.ip, duty.port))
-        return real_ms and world.sample(0, place_of(duty.name), rng)
+    async def to_target(duty: Duty) -> Result:
+        real = await probe_once(duty.probe, Address(duty.ip, duty.port))
+        return world.sample(0, place_of(duty.name), rng) if isinstance(real, float) else real
 
     emulation = Emulation(
         to_targets=to_target,
