@@ -9,59 +9,33 @@ import math
 import secrets
 import time
 from pathlib import Path
-from typing import Annotated
-
-from pydantic import Field
+from typing import TypeVar
 
 from ncsd.errors import InputError, NcsdError
-from ncsd.limits import MAX_PAIRS, MAX_RTT_MS, MIN_RTT_MS, PairKind
 from ncsd.positioning import Position
 from ncsd.positioning.host.pair import Assignment
 from ncsd.positioning.host.results import rtt_of
 from ncsd.positioning.host.sweep import Sweep
 from ncsd.service.state_folder import newer_format, set_aside, write_whole
-from ncsd.wire.base import Count, Message, Seconds
-from ncsd.wire.codec import JSON, M, decode, encode
+from ncsd.stored import base, node
+from ncsd.stored.node import FORMAT, KEY_FILE, PAIRS_FILE, POSITION_FILE
 from ncsd.wire.fleet import KEY_BYTES, Contact
-from ncsd.wire.sweep import Identity
 
-FORMAT = 1
-KEY_FILE = "key.json"
-POSITION_FILE = "position.json"
-PAIRS_FILE = "pairs.json"
 _MAX_FILE_BYTES = 1 << 24
 
-_Rtt = Annotated[float, Field(ge=MIN_RTT_MS, le=MAX_RTT_MS)]
+_File = TypeVar("_File", bound=node.Versioned)
 _log = logging.getLogger(__name__)
 
 
-class _Versioned(Message):
-    format: int = Field(ge=1)
-
-
-class _StoredKey(_Versioned):
-    key: bytes = Field(min_length=KEY_BYTES, max_length=KEY_BYTES)
-
-
-class _StoredPosition(_Versioned):
-    name: str
-    position: bytes
-
-
-class StoredPairs(_Versioned):
-    """Each pair is the other end, its identity, why it is swept, its RTT, and that RTT's age."""
-
-    name: str
-    incarnation: Count
-    saved_at: Seconds
-    pairs: list[tuple[Contact, Identity, PairKind, _Rtt, Seconds]] = Field(max_length=MAX_PAIRS)
+class StoredPairs(node.Pairs):
+    """The file of pairs, to and from a sweep."""
 
     @classmethod
     def of(cls, name: str, sweep: Sweep) -> "StoredPairs":
         now = time.monotonic()
         pairs = [
             (
-                given.contact,
+                _to_stored(given.contact),
                 given.identity,
                 given.kind,
                 rtt_ms,
@@ -75,10 +49,14 @@ class StoredPairs(_Versioned):
 
     def restore(self, sweep: Sweep) -> None:
         down_s = max(time.time() - self.saved_at, 0)
-        pairs = (
-            (Assignment(contact.name, identity, kind, contact), rtt_ms, age_s + down_s)
+        pairs = [
+            (
+                Assignment(contact.name, identity, kind, _from_stored(contact)),
+                rtt_ms,
+                age_s + down_s,
+            )
             for contact, identity, kind, rtt_ms, age_s in self.pairs
-        )
+        ]
         sweep.restore(self.incarnation, pairs)
 
 
@@ -90,7 +68,7 @@ class NodeState:
         self.is_kept = folder is not None
         self._folder = folder
         self._name = name
-        stored = self._read(KEY_FILE, _StoredKey)
+        stored = self._read(KEY_FILE, node.Key)
         self.restored = self._read_position()
         self.key = stored.key if stored else secrets.token_bytes(KEY_BYTES)
         self._key_is_saved = stored is not None
@@ -102,12 +80,10 @@ class NodeState:
             return
         try:
             if not self._key_is_saved:
-                _write(self._folder / KEY_FILE, _StoredKey(format=FORMAT, key=self.key))
+                _write(self._folder / KEY_FILE, node.Key(format=FORMAT, key=self.key))
                 self._key_is_saved = True
             if position is not None:
-                stored = _StoredPosition(
-                    format=FORMAT, name=self._name, position=position.to_bytes()
-                )
+                stored = node.Position(format=FORMAT, name=self._name, position=position.to_bytes())
                 _write(self._folder / POSITION_FILE, stored)
             if pairs is not None:
                 _write(self._folder / PAIRS_FILE, pairs)
@@ -121,10 +97,14 @@ class NodeState:
 
     def restore(self, sweep: Sweep) -> None:
         if (stored := self._read(PAIRS_FILE, StoredPairs)) and stored.name == self._name:
-            stored.restore(sweep)
+            try:
+                with base.explained():
+                    stored.restore(sweep)
+            except InputError as error:
+                _log.warning("skipping the stored pairs: %s", error)
 
     def _read_position(self) -> Position | None:
-        stored = self._read(POSITION_FILE, _StoredPosition)
+        stored = self._read(POSITION_FILE, node.Position)
         if self._folder is None or stored is None or stored.name != self._name:
             return None
         try:
@@ -133,16 +113,16 @@ class NodeState:
             set_aside(self._folder / POSITION_FILE, str(error))
             return None
 
-    def _read(self, file_name: str, kind: type[M]) -> M | None:
+    def _read(self, file_name: str, kind: type[_File]) -> _File | None:
         if self._folder is None:
             return None
         path = self._folder / file_name
         try:
             with path.open("rb") as file:
                 data = file.read(_MAX_FILE_BYTES)
-            if (found := decode(data, _Versioned, JSON).format) > FORMAT:
+            if (found := node.Versioned.from_json(data).format) > FORMAT:
                 raise newer_format(path, found, FORMAT)
-            return decode(data, kind, JSON)
+            return kind.from_json(data)
         except FileNotFoundError:
             return None
         except OSError as error:
@@ -152,5 +132,23 @@ class NodeState:
             return None
 
 
-def _write(path: Path, message: Message) -> None:
-    write_whole(path, encode(message, JSON) + b"\n")
+def _write(path: Path, content: node.Versioned) -> None:
+    write_whole(path, content.to_json())
+
+
+def _to_stored(contact: Contact) -> base.Contact:
+    return base.Contact(
+        name=contact.name,
+        address=contact.address,
+        other_address=contact.other_address,
+        tls=contact.tls,
+    )
+
+
+def _from_stored(contact: base.Contact) -> Contact:
+    return Contact(
+        name=contact.name,
+        address=contact.address,
+        other_address=contact.other_address,
+        tls=contact.tls,
+    )

@@ -11,9 +11,9 @@ from ncsd.positioning import Position
 from ncsd.positioning.model.landmarks import solve_landmarks
 from ncsd.server.landmark_choice import LandmarkChoice
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import LandmarkPlan
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Floats
+from ncsd.stored.server import LandmarkPlan
 
 # How long to wait for a landmark that is slow to report, before going on without it.
 PATIENCE_S = 10.0

@@ -14,11 +14,13 @@ from ncsd.pacing import Clock
 from ncsd.probing.prober import PROBE_TIMEOUT_S
 from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
-from ncsd.server.stores.base import LandmarkPlan, Removal, Renewal, Store, StoredHost
+from ncsd.server.stores.base import Store
+from ncsd.server.stores.changes import Publication, Removal, Renewal
 from ncsd.server.targets.memory import TargetMemory
 from ncsd.server.watch.log import ProbeLog, RecentProbes
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
+from ncsd.stored.server import LandmarkPlan
 from ncsd.wire.addresses import Address, check_contactable
 from ncsd.wire.duties import DutyReport
 from ncsd.wire.fleet import Credentials, HostRecord, Report
@@ -124,7 +126,7 @@ class Registry:
             )
         record = checked_record(message)
         record.confirmed_at = self.clock()
-        stored = StoredHost(
+        stored = Publication(
             record=message, key_digest=_digest(credentials.key), seen_at=time.time()
         )
         if self.holds(credentials):
@@ -199,7 +201,7 @@ class Registry:
             case LandmarkPlan():
                 self.plan, self.plan_changed_at = change, self.clock()
 
-    async def _admit(self, stored: StoredHost) -> None:
+    async def _admit(self, stored: Publication) -> None:
         name = stored.record.name
         if len(self.members) + len(self._joining) >= self.settings.max_hosts:
             raise TooMany(f"the fleet is at its limit of {len(self.members):,} hosts (--max-hosts)")

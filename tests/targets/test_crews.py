@@ -8,7 +8,7 @@ import pytest
 from ncsd.positioning.host.target import is_in_many_places
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import LandmarkPlan, Store
+from ncsd.server.stores.base import Store
 from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.watch.journal import Journal
 from ncsd.service.distances import Distances
@@ -17,6 +17,7 @@ from ncsd.service.memory import Measurement
 from ncsd.service.records import Record
 from ncsd.simulation.evaluator import evaluate
 from ncsd.simulation.worlds import synthetic_world
+from ncsd.stored.server import LandmarkPlan
 from ncsd.wire import duties
 from ncsd.wire.fleet import HostRecord, Report
 from ncsd.wire.problems import NotPositioned

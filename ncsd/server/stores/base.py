@@ -3,75 +3,17 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
-from typing import Annotated, Literal, Protocol, TypeAlias, TypeVar
+from typing import Literal, Protocol, TypeAlias, TypeVar
 
-from pydantic import Field, RootModel
-
-from ncsd.errors import InputError
-from ncsd.limits import MAX_LANDMARKS
-from ncsd.wire.base import Count, Message, Name, Seconds
-from ncsd.wire.codec import decode
-from ncsd.wire.fleet import HostRecord, Report
-
-# Of the messages below, as msgpack, and of the tables and keys that hold them.
-FORMAT = 1
+from ncsd.server.stores.changes import Change, Publication, slot_of
+from ncsd.stored.server import LandmarkPlan
 
 # Blobs are what the servers can write again: each host's swept pairs, and the events.
 Shelf: TypeAlias = Literal["pairs", "events"]
 
-# A stored target starts with its version, in this many decimal digits.
-VERSION_DIGITS = 16
 _CHANGES_PER_TURN = 50
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
-
-
-class StoredHost(Message):
-    kind: Literal["host"] = "host"
-    record: HostRecord
-    key_digest: bytes
-    seen_at: Seconds = Field(description="Since 1970.")
-
-
-class Renewal(Message):
-    """Shared between servers, never kept."""
-
-    kind: Literal["renewal"] = "renewal"
-    name: Name
-    report: Report
-
-
-class Removal(Message):
-    kind: Literal["removal"] = "removal"
-    name: Name
-    key_digest: bytes
-    revision: Count | None = Field(default=None, description="Of the record that is removed.")
-    silent: bool = Field(default=False, description="Its lease ended; it did not leave.")
-
-
-class LandmarkPlan(Message):
-    """Who the landmarks are, and the latest solution for them."""
-
-    kind: Literal["plan"] = "plan"
-    members: tuple[Name, ...] = Field(default=(), max_length=MAX_LANDMARKS)
-    epoch: Count | None = None
-    solution: Count = 0
-    assigned: dict[Name, bytes] = Field(default={}, max_length=MAX_LANDMARKS)
-
-
-Change: TypeAlias = StoredHost | Renewal | Removal | LandmarkPlan
-_AnyChange = RootModel[Annotated[Change, Field(discriminator="kind")]]
-
-
-def decode_change(data: object) -> Change | None:
-    """None, with a warning, for a damaged entry: its host will register again."""
-    try:
-        if not isinstance(data, bytes):
-            raise InputError("it is not bytes")
-        return decode(data, _AnyChange).root
-    except InputError as error:
-        _log.warning("skipping a damaged entry in the store: %s", error)
-        return None
 
 
 async def in_turns(items: Iterable[_T]) -> AsyncIterator[_T]:
@@ -80,19 +22,6 @@ async def in_turns(items: Iterable[_T]) -> AsyncIterator[_T]:
         yield item
         if count % _CHANGES_PER_TURN == 0:
             await asyncio.sleep(0)
-
-
-def slot_of(change: Change) -> tuple[str, str]:
-    """The kind and name of the thing that is changed."""
-    match change:
-        case StoredHost():
-            return "host", change.record.name
-        case Removal():
-            return "host", change.name
-        case Renewal():
-            return "renewal", change.name
-        case LandmarkPlan():
-            return "plan", ""
 
 
 class Replica(Protocol):
@@ -141,7 +70,7 @@ class Store:
     async def open(self, replica: Replica) -> None:
         """Fill the replica."""
 
-    async def admit(self, host: StoredHost) -> None:
+    async def admit(self, host: Publication) -> None:
         """Keep a new host, before it is told that it is registered. May raise NameTaken."""
 
     def write(self, change: Change) -> None:

@@ -20,12 +20,20 @@ from typing import Any
 from ncsd.errors import NcsdError
 from ncsd.server.stores import base, redis_targets
 from ncsd.server.stores import redis_scripts as scripts
-from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost, slot_of
+from ncsd.server.stores.changes import (
+    Change,
+    Publication,
+    Removal,
+    Renewal,
+    decode_change,
+    encode_change,
+    slot_of,
+)
 from ncsd.server.stores.redis_link import RedisFailure, RedisLink, WrongPassword
 from ncsd.server.stores.redis_stream import ChangeStream
 from ncsd.server.stores.redis_url import read_redis_url
 from ncsd.service.state_folder import newer_format
-from ncsd.wire.codec import encode
+from ncsd.stored.server import FORMAT, LandmarkPlan
 from ncsd.wire.problems import NameTaken, Unavailable
 
 _LEAD_S = 5.0
@@ -35,7 +43,7 @@ _BATCH_BYTES = 1 << 20
 _BLOBS_AT_ONCE = 10
 # So many losses of data in so short a time are no restart.
 _LOSSES, _LOSSES_WITHIN_S = 3, 60.0
-_NOTHING = encode(Removal(name="-", key_digest=b""))
+_NOTHING = encode_change(Removal(name="-", key_digest=b""))
 
 _log = logging.getLogger(__name__)
 
@@ -80,7 +88,7 @@ class RedisStore(base.Store):
         except RedisFailure as error:
             self._lose(error)
 
-    async def admit(self, host: StoredHost) -> None:
+    async def admit(self, host: Publication) -> None:
         # The name's last holder may have left only just now.
         before = self._pending.get(slot := slot_of(host))
         changes: list[Change] = [before, host] if isinstance(before, Removal) else [host]
@@ -88,7 +96,7 @@ class RedisStore(base.Store):
         try:
             async with self._admissions:
                 if not self.failing:
-                    *_, verdict = await self._send((c, encode(c)) for c in changes)
+                    *_, verdict = await self._send((c, encode_change(c)) for c in changes)
         except RedisFailure as error:
             self._lose(error)
         if verdict == scripts.REFUSED:
@@ -201,7 +209,7 @@ class RedisStore(base.Store):
         if not found.isdigit():
             raise NcsdError(f"{self._where} has a key {scripts.FORMAT_KEY} that ncsd did not write")
         if not state:
-            raise newer_format(f"the fleet in {self._where}", int(found), base.FORMAT)
+            raise newer_format(f"the fleet in {self._where}", int(found), FORMAT)
         return list(state)
 
     async def _merge(self, replica: base.Replica, life: bytes) -> None:
@@ -223,13 +231,13 @@ class RedisStore(base.Store):
             cursor, page = await self._link.call(
                 "HSCAN", scripts.HOSTS, cursor or 0, "COUNT", _BATCH
             )
-            async for change in base.in_turns(map(base.decode_change, page[1::2])):
+            async for change in base.in_turns(map(decode_change, page[1::2])):
                 if change and self._overrules(change):
                     yield change
 
     async def _stored_plan(self) -> Change | None:
         entry = await self._link.call("GET", scripts.PLAN)
-        return base.decode_change(entry) if entry else None
+        return decode_change(entry) if entry else None
 
     async def _follow(self, replica: base.Replica) -> None:
         async for change, ours in self._stream.read():
@@ -244,7 +252,7 @@ class RedisStore(base.Store):
         if isinstance(theirs, Renewal):
             return True
         ours = self._pending.get(slot := slot_of(theirs))
-        if isinstance(ours, StoredHost | Removal) and not isinstance(theirs, LandmarkPlan):
+        if isinstance(ours, Publication | Removal) and not isinstance(theirs, LandmarkPlan):
             if ours.key_digest != theirs.key_digest:
                 if isinstance(theirs, Removal):
                     return False
@@ -258,7 +266,7 @@ class RedisStore(base.Store):
         while left > 0 and self._pending:
             batch, size = [], 0
             for change in islice(self._pending.values(), min(left, _BATCH)):
-                batch.append((change, entry := encode(change)))
+                batch.append((change, entry := encode_change(change)))
                 if (size := size + len(entry)) > _BATCH_BYTES:
                     break
             verdicts = await self._send(batch)
@@ -274,7 +282,7 @@ class RedisStore(base.Store):
     async def _send(self, batch: Iterable[tuple[Change, bytes]]) -> list[int]:
         arguments: list[str | bytes] = [self._me]
         for change, entry in batch:
-            digest = change.key_digest if isinstance(change, StoredHost | Removal) else b""
+            digest = change.key_digest if isinstance(change, Publication | Removal) else b""
             arguments += change.kind, slot_of(change)[1], digest, entry
         last, verdicts = await self._run(scripts.WRITE, *arguments)
         self._stream.expect(last)
@@ -290,8 +298,8 @@ class RedisStore(base.Store):
         self._note(f"cannot use {self._where} ({error}); answering from memory")
 
 
-def _rank(change: StoredHost | Removal) -> tuple[float, bool]:
+def _rank(change: Publication | Removal) -> tuple[float, bool]:
     """Orders one host's changes by its own revisions, so that servers' clocks do not matter."""
-    if isinstance(change, StoredHost):
+    if isinstance(change, Publication):
         return change.record.revision, False
     return math.inf if change.revision is None else change.revision, True

@@ -6,7 +6,7 @@ lost. ``pairs`` and ``events`` are hashes of blobs. No host has the empty name, 
 name marks a hash: where it is missing, the hash was evicted.
 """
 
-from ncsd.server.stores.base import FORMAT
+from ncsd.stored.server import FORMAT
 
 KEYS = [
     f"ncsd:{part}"

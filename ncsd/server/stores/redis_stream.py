@@ -3,7 +3,8 @@
 import time
 from collections.abc import AsyncIterator
 
-from ncsd.server.stores.base import Change, decode_change, in_turns
+from ncsd.server.stores.base import in_turns
+from ncsd.server.stores.changes import Change, decode_change
 from ncsd.server.stores.redis_link import RedisLink
 from ncsd.server.stores.redis_scripts import CHANGES, ORDERED
 

@@ -3,8 +3,8 @@
 import secrets
 from collections.abc import Mapping
 
-from ncsd.server.stores.base import VERSION_DIGITS
 from ncsd.server.stores.redis_link import RedisLink
+from ncsd.stored.server import VERSION_DIGITS
 
 KEY = "ncsd:targets"
 _AT_ONCE = 500

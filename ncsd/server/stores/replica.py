@@ -6,7 +6,9 @@ from collections.abc import AsyncIterator
 
 from ncsd.errors import InputError
 from ncsd.server.registry import Registry, checked_record
-from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Store, StoredHost, in_turns
+from ncsd.server.stores.base import Store, in_turns
+from ncsd.server.stores.changes import Change, Publication, Removal
+from ncsd.stored.server import LandmarkPlan
 
 _log = logging.getLogger(__name__)
 
@@ -23,12 +25,12 @@ class RegistryReplica:
         return self._registry.plan
 
     def reflects(self, change: Change) -> bool:
-        if isinstance(change, StoredHost):
+        if isinstance(change, Publication):
             return self._revision_held(change) == change.record.revision
         return change == self.plan
 
     def apply(self, change: Change) -> None:
-        if not isinstance(change, StoredHost):
+        if not isinstance(change, Publication):
             self._registry.apply(change)
             return
         try:
@@ -43,7 +45,7 @@ class RegistryReplica:
         registry = self._registry
         unsaved, plan_is_saved = set(registry.members), False
         async for change in snapshot:
-            if isinstance(change, StoredHost) and self._merge_host(change):
+            if isinstance(change, Publication) and self._merge_host(change):
                 unsaved.discard(change.record.name)
             elif isinstance(change, LandmarkPlan) and change.solution >= registry.plan.solution:
                 registry.apply(change)
@@ -57,12 +59,12 @@ class RegistryReplica:
                 continue
             seen_at = max(0.0, time.time() - record.age_s)
             self._store.write(
-                StoredHost(record=record.to_message(), key_digest=key_digest, seen_at=seen_at)
+                Publication(record=record.to_message(), key_digest=key_digest, seen_at=seen_at)
             )
         if not plan_is_saved and registry.plan.members:
             self._store.write(registry.plan)
 
-    def _merge_host(self, stored: StoredHost) -> bool:
+    def _merge_host(self, stored: Publication) -> bool:
         """Take the stored host unless ours is newer. Tells whether the two now agree."""
         held = self._revision_held(stored)
         if held is not None and held >= stored.record.revision:
@@ -70,7 +72,7 @@ class RegistryReplica:
         self.apply(stored)
         return True
 
-    def _revision_held(self, stored: StoredHost) -> int | None:
+    def _revision_held(self, stored: Publication) -> int | None:
         member = self._registry.members.get(stored.record.name)
         if member and member.key_digest == stored.key_digest:
             return self._registry.directory.records[stored.record.name].revision

@@ -9,9 +9,16 @@ from typing import TypeVar
 
 from ncsd.errors import NcsdError
 from ncsd.server.stores import base
-from ncsd.server.stores.base import Change, LandmarkPlan, Removal, Renewal, StoredHost
+from ncsd.server.stores.changes import (
+    Change,
+    Publication,
+    Removal,
+    Renewal,
+    decode_change,
+    encode_change,
+)
 from ncsd.service.state_folder import newer_format, set_aside
-from ncsd.wire.codec import encode
+from ncsd.stored.server import FORMAT, LandmarkPlan
 from ncsd.wire.problems import Unavailable
 
 T = TypeVar("T")
@@ -24,7 +31,7 @@ _SCHEMA = f"""
     BEGIN;
     CREATE TABLE hosts (name TEXT PRIMARY KEY, entry BLOB NOT NULL);
     CREATE TABLE plan (id INTEGER PRIMARY KEY, entry BLOB NOT NULL);
-    PRAGMA user_version = {base.FORMAT};
+    PRAGMA user_version = {FORMAT};
     COMMIT;
 """
 # Made on first use, within format 1: a release that does not know a table leaves it alone.
@@ -52,7 +59,7 @@ class SqliteStore(base.Store):
         else:
             await replica.merge(self._snapshot(self._database))
 
-    async def admit(self, host: StoredHost) -> None:
+    async def admit(self, host: Publication) -> None:
         self._queue(host)
         if not self.trouble:
             await self._flush()
@@ -127,7 +134,7 @@ class SqliteStore(base.Store):
         cursor = await self._run(lambda: database.execute(_EVERYTHING))
         while rows := await self._run(lambda: cursor.fetchmany(_BATCH_ROWS)):
             for (entry,) in rows:
-                if change := base.decode_change(entry):
+                if change := decode_change(entry):
                     yield change
 
     def _connect_or_renew(self) -> sqlite3.Connection:
@@ -165,8 +172,8 @@ def _connect_locking(path: Path, mode: str) -> sqlite3.Connection:
     try:
         database.execute(f"PRAGMA locking_mode = {mode}")
         (found,) = database.execute("PRAGMA user_version").fetchone()
-        if found > base.FORMAT:
-            raise newer_format(path, found, base.FORMAT)
+        if found > FORMAT:
+            raise newer_format(path, found, FORMAT)
         if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise sqlite3.DatabaseError("it fails SQLite's own check")
         database.execute("PRAGMA journal_mode = WAL")
@@ -184,13 +191,13 @@ def _commit(database: sqlite3.Connection, changes: Iterable[Change]) -> None:
     with database:
         for change in changes:
             match change:
-                case StoredHost():
-                    row = change.record.name, encode(change)
+                case Publication():
+                    row = change.record.name, encode_change(change)
                     database.execute("REPLACE INTO hosts VALUES (?, ?)", row)
                 case Removal():
                     database.execute("DELETE FROM hosts WHERE name = ?", (change.name,))
                 case LandmarkPlan():
-                    database.execute("REPLACE INTO plan VALUES (1, ?)", (encode(change),))
+                    database.execute("REPLACE INTO plan VALUES (1, ?)", (encode_change(change),))
 
 
 def _targets(database: sqlite3.Connection) -> dict[str, bytes]:

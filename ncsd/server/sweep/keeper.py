@@ -6,7 +6,6 @@ They are written some seconds behind, since the hosts have them all and send wha
 import asyncio
 import logging
 import math
-import struct
 import time
 from itertools import islice
 
@@ -16,10 +15,8 @@ from ncsd.limits import MAX_DRIFT
 from ncsd.positioning.host import results
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
+from ncsd.stored.pairs import FORMAT, HEAD, PAIR, is_readable
 
-FORMAT = 1
-# The format, the host's identity, when its results were confirmed (since 1970), and their drift.
-_HEAD = struct.Struct("<BQdf")
 _ROUND_S = 2.0
 _BYTES_A_ROUND = 4 << 20
 _ROWS_AT_ONCE = 32
@@ -85,15 +82,11 @@ class PairKeeper:
             return None
         identity = self._registry.directory.records[name].identity
         confirmed_at = max(row.confirmed_at + self._memory.wall_s, 0)
-        return _HEAD.pack(FORMAT, identity, confirmed_at, row.drift) + row.results().tobytes()
+        return HEAD.pack(FORMAT, identity, confirmed_at, row.drift) + row.results().tobytes()
 
     async def _load(self, names: list[str]) -> None:
         for name, data in (await self._store.load_blobs("pairs", names)).items():
-            if (
-                len(data) < _HEAD.size
-                or data[0] != FORMAT
-                or (len(data) - _HEAD.size) % results.RESULT.size
-            ):
+            if not is_readable(data):
                 _log.warning(
                     "skipping the stored pairs of %r, which its node will send again", name
                 )
@@ -104,10 +97,10 @@ class PairKeeper:
 
     def _unpack(self, name: str, data: bytes) -> None:
         memory, record = self._memory, self._registry.directory.records.get(name)
-        _, identity, confirmed_at, drift = _HEAD.unpack_from(data)
+        _, identity, confirmed_at, drift = HEAD.unpack_from(data)
         if record is None or record.identity != identity:
             return
-        row, stored = memory.row_of(name), np.frombuffer(data, results.LAYOUT, offset=_HEAD.size)
+        row, stored = memory.row_of(name), np.frombuffer(data, PAIR, offset=HEAD.size)
         if row.claimed is None and 0 <= drift <= MAX_DRIFT and confirmed_at >= 0:
             row.drift, row.confirmed_at = drift, min(confirmed_at - memory.wall_s, memory.clock())
         if row.claimed == row.checksum:

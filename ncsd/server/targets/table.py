@@ -9,15 +9,11 @@ import logging
 import math
 import time
 
-from pydantic import Field
-
 from ncsd.errors import InputError
-from ncsd.server.stores.base import VERSION_DIGITS, Store
-from ncsd.wire.base import Count, Message, Name, Seconds, Tags
-from ncsd.wire.codec import decode, encode
+from ncsd.server.stores.base import Store
+from ncsd.stored.server import FORMAT, VERSION_DIGITS, Target
 from ncsd.wire.targets import TargetRequest
 
-FORMAT = 1
 # A removal is remembered for this long, or until there are so many later ones.
 REMOVED_FOR_S = 30 * 86400.0
 MAX_REMOVED = 10_000
@@ -26,24 +22,14 @@ _AT_ONCE = 100
 _log = logging.getLogger(__name__)
 
 
-class StoredTarget(Message):
-    format: int = FORMAT
-    name: Name
-    version: Count = Field(description="About its time in microseconds.")
-    address: str = ""
-    probe: str | None = None
-    tags: Tags = ()
-    ends_at: Seconds | None = Field(default=None, description="Since 1970. A removal has ended.")
-    configured: bool = False
+class StoredTarget(Target):
+    """A stored target, as the server uses it."""
 
     def request(self) -> TargetRequest:
         return TargetRequest.model_validate(self.model_dump(include={"address", "probe", "tags"}))
 
     def is_live(self, now: float) -> bool:
         return bool(self.address) and (self.ends_at is None or self.ends_at > now)
-
-    def packed(self) -> bytes:
-        return b"%0*d" % (VERSION_DIGITS, self.version) + encode(self)
 
 
 class TargetTable:
@@ -107,7 +93,7 @@ class TargetTable:
 
     def _take(self, name: str, blob: bytes) -> None:
         try:
-            entry = decode(blob[VERSION_DIGITS:], StoredTarget)
+            entry = StoredTarget.from_msgpack(blob[VERSION_DIGITS:])
             if entry.format > FORMAT or entry.name != name:
                 raise InputError("a later release or another program wrote it")
             if entry.address:

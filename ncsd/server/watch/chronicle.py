@@ -8,8 +8,9 @@ from itertools import chain, islice, starmap
 from ncsd.planning.incidents import Incident, name_hosts
 from ncsd.server.registry import Passage, Registry
 from ncsd.server.watch.batches import Batches
-from ncsd.server.watch.journal import Entry, Journal
+from ncsd.server.watch.journal import Journal
 from ncsd.service.records import Record
+from ncsd.stored.server import JournalEntry
 from ncsd.wire.status import MAX_SILENT, SilentHost
 from ncsd.wire.watch import MAX_EVENT_HOSTS
 
@@ -106,11 +107,11 @@ class Chronicle:
         everywhere.update(chain(*gone, *waiting))
         return name_hosts(hosts, everywhere)
 
-    def _has_watched_since(self, entry: Entry) -> bool:
+    def _has_watched_since(self, entry: JournalEntry) -> bool:
         watched_s = self._registry.clock() - self._started_at
         return min(watched_s, self._journal.wall_clock() - entry.event.time) > _UNSEEN_S
 
-    def _end(self, entry: Entry, kind: str) -> None:
+    def _end(self, entry: JournalEntry, kind: str) -> None:
         event, known = entry.event, self._registry.directory.records
         minutes = max(round((self._journal.wall_clock() - event.time) / 60), 1)
         remain = any(a in known and b in known for a, b in entry.pairs)

@@ -5,35 +5,20 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 
-from pydantic import Field
-
 from ncsd.errors import InputError
 from ncsd.server.stores.base import Store
-from ncsd.wire.base import Count, Message
-from ncsd.wire.codec import decode, encode
-from ncsd.wire.watch import MAX_EVENT_HOSTS, MAX_EVENTS, Event, Events
+from ncsd.stored.server import FORMAT, Event, JournalEntry
+from ncsd.wire import watch
+from ncsd.wire.watch import MAX_EVENT_HOSTS, MAX_EVENTS, Events
 
-FORMAT = 1
 _AT_ONCE = 50
 
 _log = logging.getLogger(__name__)
 
 
-class Entry(Message):
-    """An event as it is stored. Its ``id`` is about its time in microseconds, and always rises."""
-
-    format: int = FORMAT
-    id: Count
-    event: Event
-    pairs: list[tuple[str, str]] = Field(
-        default=[], description="Some that its fault lies between."
-    )
-    ends: Count | None = Field(default=None, description="The entry whose fault this one ends.")
-
-
 class Journal:
     def __init__(self, wall_clock: Callable[[], float] = time.time) -> None:
-        self.entries: list[Entry] = []
+        self.entries: list[JournalEntry] = []
         self.wall_clock = wall_clock
         self._unreadable: set[str] = set()
 
@@ -44,8 +29,8 @@ class Journal:
         message: str,
         *,
         pairs: Sequence[tuple[str, str]] = (),
-        ends: Entry | None = None,
-    ) -> Entry:
+        ends: JournalEntry | None = None,
+    ) -> JournalEntry:
         now = self.wall_clock()
         event = Event(
             time=round(now, 3),
@@ -55,7 +40,9 @@ class Journal:
             message=message,
         )
         number = max(round(now * 1e6), self._last_id + 1)
-        entry = Entry(id=number, event=event, pairs=list(pairs), ends=ends.id if ends else None)
+        entry = JournalEntry(
+            id=number, event=event, pairs=list(pairs), ends=ends.id if ends else None
+        )
         self.entries = [*self.entries[1 - MAX_EVENTS :], entry]
         routine = kind in ("host-joined", "host-left")
         _log.log(logging.DEBUG if routine else logging.INFO, "%s: %s", kind, message)
@@ -66,10 +53,10 @@ class Journal:
             raise InputError("'cursor' must be the 'next' of an earlier answer")
         after = int(cursor or 0)
         first = bisect_right(self.entries, after, key=lambda entry: entry.id)
-        events = [entry.event for entry in self.entries[max(first, len(self.entries) - last) :]]
+        events = [_shown(e.event) for e in self.entries[max(first, len(self.entries) - last) :]]
         return Events(events=events, next=str(max(after, self._last_id)))
 
-    def unended(self, kind: str) -> list[Entry]:
+    def unended(self, kind: str) -> list[JournalEntry]:
         ended = {entry.ends for entry in self.entries}
         return [e for e in self.entries if e.event.kind == kind and e.id not in ended]
 
@@ -93,7 +80,7 @@ class Journal:
             key: None for key in stored if key.isdecimal() and int(key) < oldest
         }
         unsaved = [entry for entry in self.entries if str(entry.id) not in stored]
-        rows |= {str(entry.id): encode(entry) for entry in unsaved[:_AT_ONCE]}
+        rows |= {str(entry.id): entry.to_msgpack() for entry in unsaved[:_AT_ONCE]}
         if rows:
             await store.save_blobs("events", rows)
 
@@ -105,7 +92,7 @@ class Journal:
         entries = {entry.id: entry for entry in self.entries}
         for key, blob in blobs.items():
             try:
-                entry = decode(blob, Entry)
+                entry = JournalEntry.from_msgpack(blob)
                 if entry.format > FORMAT or str(entry.id) != key:
                     raise InputError("a later release or another program wrote it")
                 entries[entry.id] = entry
@@ -113,3 +100,13 @@ class Journal:
                 self._unreadable.add(key)
                 _log.warning("skipping the stored event %s: %s", key, error)
         self.entries = [entries[key] for key in sorted(entries)[-MAX_EVENTS:]]
+
+
+def _shown(event: Event) -> watch.Event:
+    return watch.Event(
+        time=event.time,
+        kind=event.kind,
+        hosts=event.hosts,
+        host_count=event.host_count,
+        message=event.message,
+    )

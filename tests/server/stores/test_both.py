@@ -9,8 +9,7 @@ import pytest
 
 from ncsd import NcsdError
 from ncsd.client import Unavailable
-from ncsd.server.stores.base import StoredHost
-from ncsd.wire.codec import decode, encode
+from ncsd.stored.server import Host
 from ncsd.wire.fleet import Credentials
 from ncsd.wire.problems import NameTaken
 from ncsd.wire.status import Health
@@ -120,10 +119,10 @@ async def test_a_poisoned_or_damaged_entry_is_not_restored(store, caplog):
         for place, name in enumerate(["damaged", "good", "poisoned"]):
             await register(fleet.url, name, place)
         await fleet.server.stop()
-        stored = decode(store.entry("poisoned"), StoredHost)
+        stored = Host.from_msgpack(store.entry("poisoned"))
         data = stored.record.position
         nan = stored.record.model_copy(update={"position": data[:11] + b"\xff" * 4 + data[15:]})
-        store.set_entry("poisoned", encode(stored.model_copy(update={"record": nan})))
+        store.set_entry("poisoned", stored.model_copy(update={"record": nan}).to_msgpack())
         store.set_entry("damaged", b"\xc1")
         await fleet.start_server()
         await holds(fleet.client, "good")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ncsd.server.stores.base import StoredHost
+from ncsd.server.stores.changes import Publication
 from ncsd.server.stores.redis import RedisStore
 from ncsd.server.stores.sqlite import SqliteStore
 from tests.records import record
@@ -72,7 +72,7 @@ async def test_blobs_leave_room_for_hosts_and_give_way_to_them(policy):
             for index in range(80):
                 server.client.set(f"another program's {index}", bytes(100_000))
                 await store.admit(
-                    StoredHost(record=record(f"h{index}"), key_digest=b"k", seen_at=0)
+                    Publication(record=record(f"h{index}"), key_digest=b"k", seen_at=0)
                 )
                 await store.exchange(store.replica)
             assert (await store.blob_names("pairs"), store.refills > before) == ([], True)

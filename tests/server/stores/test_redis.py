@@ -10,7 +10,7 @@ import pytest
 from ncsd.client import Unavailable
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import StoredHost
+from ncsd.server.stores.changes import Publication
 from ncsd.server.stores.redis import RedisStore
 from ncsd.server.stores.replica import RegistryReplica
 from ncsd.wire.fleet import Credentials, Report
@@ -148,7 +148,7 @@ async def test_a_name_is_free_the_moment_that_its_host_has_left(redis_server):
 async def test_a_merge_lets_the_loop_run_between_hosts(redis_server):
     async with opened(RedisStore(redis_server.url)) as store:
         for index in range(1000):
-            store.write(StoredHost(record=record(f"h{index}"), key_digest=b"k", seen_at=0))
+            store.write(Publication(record=record(f"h{index}"), key_digest=b"k", seen_at=0))
     store = RedisStore(redis_server.url)
     registry, steps = Registry(ServerSettings(), store), []
     opening = asyncio.create_task(store.open(RegistryReplica(registry, store)))

@@ -3,8 +3,9 @@
 import pytest
 
 from ncsd.client import Unavailable
-from ncsd.server.stores.base import LandmarkPlan, StoredHost, decode_change
+from ncsd.server.stores.changes import Publication, decode_change
 from ncsd.server.stores.redis import RedisStore
+from ncsd.stored.server import LandmarkPlan
 from ncsd.wire.problems import NameTaken
 from tests.fleets import eventually, live_fleet
 from tests.records import key_of, record, register, renew
@@ -69,7 +70,7 @@ async def test_an_evicted_plan_is_written_again(redis_server):
 
 @pytest.mark.parametrize("left", [0, 1])
 async def test_changes_that_left_the_stream_unread_still_arrive(redis_server, left):
-    hosts = [StoredHost(record=record(name), key_digest=b"k", seen_at=0) for name in "ab"]
+    hosts = [Publication(record=record(name), key_digest=b"k", seen_at=0) for name in "ab"]
     url = redis_server.url
     async with opened(RedisStore(url)) as writer, opened(RedisStore(url)) as reader:
         for host in hosts:

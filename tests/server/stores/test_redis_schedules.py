@@ -8,7 +8,7 @@ import pytest
 
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import decode_change
+from ncsd.server.stores.changes import decode_change
 from ncsd.server.stores.redis import RedisStore
 from ncsd.server.stores.replica import RegistryReplica
 from ncsd.wire.fleet import Credentials, Records, RecordsRequest, Report

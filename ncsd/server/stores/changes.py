@@ -1,0 +1,137 @@
+"""The changes that a server gives its store, and the one place where they become bytes.
+
+A host and the plan are kept, so they are written as ``ncsd.stored`` has them. A renewal and a
+removal only pass from one running server to the others.
+"""
+
+import logging
+from dataclasses import dataclass
+from typing import Annotated, ClassVar, Literal, TypeAlias
+
+import msgpack
+from pydantic import Field, RootModel
+
+from ncsd.errors import InputError
+from ncsd.stored import server as stored
+from ncsd.stored.base import explained
+from ncsd.stored.server import LandmarkPlan
+from ncsd.wire.base import Count, Message, Name
+from ncsd.wire.codec import encode
+from ncsd.wire.fleet import HostRecord, Links, Report
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Publication:
+    """A host's record, and when it was last seen, in seconds since 1970."""
+
+    kind: ClassVar[str] = "host"
+    record: HostRecord
+    key_digest: bytes
+    seen_at: float
+
+
+class Renewal(Message):
+    kind: Literal["renewal"] = "renewal"
+    name: Name
+    report: Report
+
+
+class Removal(Message):
+    kind: Literal["removal"] = "removal"
+    name: Name
+    key_digest: bytes
+    revision: Count | None = Field(default=None, description="Of the record that is removed.")
+    silent: bool = Field(default=False, description="Its lease ended; it did not leave.")
+
+
+Change: TypeAlias = Publication | Renewal | Removal | LandmarkPlan
+_Entry = RootModel[
+    Annotated[stored.Host | Renewal | Removal | LandmarkPlan, Field(discriminator="kind")]
+]
+
+
+def encode_change(change: Change) -> bytes:
+    match change:
+        case Publication(record, key_digest, seen_at):
+            host = stored.Host(record=_to_stored(record), key_digest=key_digest, seen_at=seen_at)
+            return host.to_msgpack()
+        case LandmarkPlan():
+            return change.to_msgpack()
+        case _:
+            return encode(change)
+
+
+def decode_change(data: bytes) -> Change | None:
+    """None, with a warning, for a damaged entry: its host will register again."""
+    try:
+        with explained():
+            entry = _Entry.model_validate(msgpack.unpackb(data)).root
+            if isinstance(entry, stored.Host):
+                return Publication(_from_stored(entry.record), entry.key_digest, entry.seen_at)
+            return entry
+    except InputError as error:
+        _log.warning("skipping a damaged entry in the store: %s", error)
+        return None
+
+
+def slot_of(change: Change) -> tuple[str, str]:
+    """The kind and name of the thing that is changed."""
+    match change:
+        case Publication():
+            return "host", change.record.name
+        case Removal():
+            return "host", change.name
+        case Renewal():
+            return "renewal", change.name
+        case LandmarkPlan():
+            return "plan", ""
+
+
+def _to_stored(record: HostRecord) -> stored.Record:
+    links = record.links
+    return stored.Record(
+        name=record.name,
+        address=record.address,
+        other_address=record.other_address,
+        tls=record.tls,
+        tags=record.tags,
+        position=record.position,
+        links=stored.Links(
+            names=links.names,
+            rtt_ms=links.rtt_ms,
+            low_ms=links.low_ms,
+            high_ms=links.high_ms,
+            loss=links.loss,
+        ),
+        landmark=record.landmark,
+        sweeps=record.sweeps,
+        incarnation=record.incarnation,
+        identity=record.identity,
+        revision=record.revision,
+    )
+
+
+def _from_stored(record: stored.Record) -> HostRecord:
+    links = record.links
+    return HostRecord(
+        name=record.name,
+        address=record.address,
+        other_address=record.other_address,
+        tls=record.tls,
+        tags=record.tags,
+        position=record.position,
+        links=Links(
+            names=links.names,
+            rtt_ms=links.rtt_ms,
+            low_ms=links.low_ms,
+            high_ms=links.high_ms,
+            loss=links.loss,
+        ),
+        landmark=record.landmark,
+        sweeps=record.sweeps,
+        incarnation=record.incarnation,
+        identity=record.identity,
+        revision=record.revision,
+    )

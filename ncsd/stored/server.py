@@ -1,0 +1,88 @@
+"""The msgpack entries of a server's store, which are the same in SQLite and in Redis."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from ncsd.stored.base import Contact, Count, Identity, Name, Seconds, Stored
+
+# Of the entries, and of the tables and keys that hold them.
+FORMAT = 1
+# A target's entry follows its version, in this many decimal digits, which Redis's scripts compare.
+VERSION_DIGITS = 16
+
+
+class Links(Stored):
+    """A host's measurements of others, a column for each figure. A null RTT is `unreachable`."""
+
+    names: tuple[str, ...] = ()
+    rtt_ms: tuple[float | None, ...] = ()
+    low_ms: tuple[float, ...] = ()
+    high_ms: tuple[float, ...] = ()
+    loss: tuple[float, ...] = ()
+
+
+class Record(Contact):
+    """The first byte of ``position`` is the number of its own format."""
+
+    tags: tuple[str, ...] = ()
+    position: bytes | None = None
+    links: Links = Field(default_factory=Links)
+    landmark: bool = False
+    sweeps: bool = False
+    incarnation: Count = 0
+    identity: Identity = 0
+    revision: Count = 0
+
+
+class Host(Stored):
+    kind: Literal["host"] = "host"
+    record: Record
+    key_digest: bytes
+    seen_at: Seconds = Field(description="Since 1970.")
+
+
+class LandmarkPlan(Stored):
+    """Who the landmarks are, and the latest solution for them."""
+
+    kind: Literal["plan"] = "plan"
+    members: tuple[Name, ...] = Field(default=(), max_length=32)
+    epoch: Count | None = None
+    solution: Count = 0
+    assigned: dict[Name, bytes] = Field(default={}, max_length=32)
+
+
+class Event(Stored):
+    time: Seconds
+    kind: str
+    hosts: list[str]
+    host_count: Count
+    message: str
+
+
+class JournalEntry(Stored):
+    """Its ``id`` is about its time in microseconds, and always rises."""
+
+    format: int = FORMAT
+    id: Count
+    event: Event
+    pairs: list[tuple[str, str]] = Field(
+        default=[], description="Some that its fault lies between."
+    )
+    ends: Count | None = Field(default=None, description="The entry whose fault this one ends.")
+
+
+class Target(Stored):
+    """With no address, it is a removal."""
+
+    format: int = FORMAT
+    name: Name
+    version: Count = Field(description="About its time in microseconds.")
+    address: str = ""
+    probe: str | None = None
+    tags: tuple[str, ...] = ()
+    ends_at: Seconds | None = Field(default=None, description="Since 1970. A removal has ended.")
+    configured: bool = False
+
+    def packed(self) -> bytes:
+        return b"%0*d" % (VERSION_DIGITS, self.version) + self.to_msgpack()
