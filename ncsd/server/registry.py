@@ -7,7 +7,6 @@ import time
 from array import array
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
 
 from ncsd.errors import InputError
 from ncsd.pacing import Clock
@@ -20,7 +19,7 @@ from ncsd.server.targets.memory import TargetMemory
 from ncsd.server.watch.log import ProbeLog, RecentProbes
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
-from ncsd.stored.server import LandmarkPlan
+from ncsd.stored.server import LandmarkPlan, Passage
 from ncsd.wire.addresses import Address, check_contactable
 from ncsd.wire.duties import DutyReport
 from ncsd.wire.fleet import Credentials, HostRecord, Report
@@ -35,8 +34,6 @@ MAX_HEARTBEAT_RATE = 500
 _MISSED = 0.4
 # A lost probe is reported within its timeout, and this share of a lease.
 _REPORTED_WITHIN = 0.35
-
-Passage: TypeAlias = Literal["joined", "left", "silent"]
 
 
 @dataclass(slots=True)
@@ -69,9 +66,8 @@ class Registry:
         self.plan_changed_at = self.started_at = self.clock()
         self.expired = 0
         self.settings = settings
-        self.on_passage: Callable[[Passage, Record], None] = lambda *_: None
         self.on_duties: Callable[[str, DutyReport | None], None] = lambda *_: None
-        self._store, self._probes = store, ProbeLog()
+        self.store, self._probes = store, ProbeLog()
         self._clones = Clones(clock)
         self._joining: set[str] = set()
 
@@ -88,7 +84,7 @@ class Registry:
     @property
     def cut_off(self) -> bool:
         """Whether the leases that this server renews may be ending on the others."""
-        return self._store.unshared_s > max(1.0, self.lease_s / HEARTBEATS_PER_LEASE / 2)
+        return self.store.unshared_s > max(1.0, self.lease_s / HEARTBEATS_PER_LEASE / 2)
 
     @property
     def mending(self) -> bool:
@@ -131,7 +127,7 @@ class Registry:
         )
         if self.holds(credentials):
             self._clones.check(self.directory.records[message.name], message, self.lease_s)
-            self._store.write(stored)
+            self.store.write(stored)
         else:
             await self._admit(stored)
         self.put(record, stored.key_digest)
@@ -140,8 +136,12 @@ class Registry:
         self._change(Renewal(name=name, report=report))
 
     def remove(self, name: str, *, silent: bool = False) -> None:
-        key_digest, revision = self.members[name].key_digest, self.directory.records[name].revision
-        self._change(Removal(name=name, key_digest=key_digest, revision=revision, silent=silent))
+        record, key_digest = self.directory.records[name], self.members[name].key_digest
+        kind = "host-silent" if silent else "host-left"
+        passage = Passage(time=time.time(), kind=kind, name=name, tags=record.tags)
+        self._change(
+            Removal(name=name, key_digest=key_digest, revision=record.revision, passage=passage)
+        )
 
     def replan(self, plan: LandmarkPlan) -> None:
         self._change(plan)
@@ -189,8 +189,6 @@ class Registry:
                     self.route_changes[change.name] = now, change.report.route_changes
             case Removal() if member := self.members.get(change.name):
                 if member.key_digest == change.key_digest:
-                    passage: Passage = "silent" if change.silent else "left"
-                    self.on_passage(passage, self.directory.records[change.name])
                     del self.members[change.name]
                     self._probes.excused_until.pop(change.name, None)
                     self.problems.pop(change.name, None)
@@ -209,7 +207,7 @@ class Registry:
             raise TooMany(f"a registration of {name!r} is under way; try again")
         self._joining.add(name)
         try:
-            await self._store.admit(stored)
+            await self.store.admit(stored)
         finally:
             self._joining.remove(name)
 
@@ -219,7 +217,6 @@ class Registry:
             member = self.members[record.name] = Member(
                 key_digest, -math.inf, joined_at=self.clock()
             )
-            self.on_passage("joined", record)
         member.key_digest = key_digest
         self.memory.enrol(record, self.directory.records.get(record.name), key_digest)
         self.directory.put(record)
@@ -233,7 +230,7 @@ class Registry:
 
     def _change(self, change: Renewal | Removal | LandmarkPlan) -> None:
         self.apply(change)
-        self._store.write(change)
+        self.store.write(change)
 
 
 def _digest(key: bytes) -> bytes:

@@ -52,6 +52,15 @@ class LandmarkPlan(Stored):
     assigned: dict[Name, bytes] = Field(default={}, max_length=32)
 
 
+class Passage(Stored):
+    """One host's part in an event. It is stored with its change, and kept until it is told."""
+
+    time: Seconds
+    kind: str = Field(description="Of the event.")
+    name: Name
+    tags: tuple[str, ...] = ()
+
+
 class Event(Stored):
     time: Seconds
     kind: str
@@ -70,6 +79,7 @@ class JournalEntry(Stored):
         default=[], description="Some that its fault lies between."
     )
     ends: Count | None = Field(default=None, description="The entry whose fault this one ends.")
+    tells: int = Field(default=0, description="It tells the passages of its kind up to this one.")
 
 
 class Target(Stored):

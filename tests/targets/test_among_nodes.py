@@ -36,7 +36,7 @@ class Server:
         self.registry = Registry(settings, Store(), lambda: self.now)
         self.records, self.memory = self.registry.directory.records, self.registry.memory
         self.journal = Journal(self.registry.clock)
-        self.keeper = TargetKeeper(self.registry, Store(), self.journal, None)
+        self.keeper = TargetKeeper(self.registry, self.registry.store, self.journal, None)
 
     def join(self, name, **fields):
         self.registry.put(Record(record(name, **fields)), b"")
@@ -53,10 +53,13 @@ def server():
 
 
 async def test_a_targets_own_events_are_told_in_their_order(server):
+    chronicle = Chronicle(server.registry, server.journal)
     await server.add("db")
     await server.keeper.remove("db")
     await server.add("db")
-    server.keeper.close()
+    await server.add("db", tags=("only=retagged",))
+    server.now += 10
+    chronicle.tell_passages(leading=True)
     kinds = [entry.event.kind for entry in server.journal.entries]
     assert kinds == ["target-added", "target-removed", "target-added"]
 

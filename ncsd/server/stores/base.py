@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+import time
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from typing import Literal, Protocol, TypeAlias, TypeVar
 
-from ncsd.server.stores.changes import Change, Publication, slot_of
-from ncsd.stored.server import LandmarkPlan
+from ncsd.errors import InputError
+from ncsd.server.stores.changes import Change, Publication, Removal, slot_of
+from ncsd.stored.server import LandmarkPlan, Passage
 
 # Blobs are what the servers can write again: each host's swept pairs, and the events.
 Shelf: TypeAlias = Literal["pairs", "events"]
@@ -22,6 +24,14 @@ async def in_turns(items: Iterable[_T]) -> AsyncIterator[_T]:
         yield item
         if count % _CHANGES_PER_TURN == 0:
             await asyncio.sleep(0)
+
+
+def decode_passage(data: bytes) -> Passage | None:
+    try:
+        return Passage.from_msgpack(data)
+    except InputError as error:
+        _log.warning("skipping a damaged passage in the store: %s", error)
+        return None
 
 
 class Replica(Protocol):
@@ -45,11 +55,17 @@ class Replica(Protocol):
 
 
 class Store:
-    """Keeps nothing; the real stores extend it. ``trouble`` says why one is not working."""
+    """Keeps nothing; the real stores extend it. ``trouble`` says why one is not working.
+
+    A change that has an event is stored in one step with its passage. The store numbers passages
+    in rising order, and gives each to its ``listeners``, on every server and after a restart.
+    """
 
     def __init__(self) -> None:
         self.trouble: str | None = None
         self.refills = 0  # goes up whenever the store may have lost what ``save_blobs`` kept
+        self.listeners: list[Callable[[int, Passage], None]] = []
+        self._last_number = 0
         self._pending: dict[tuple[str, str], Change] = {}
 
     @property
@@ -72,9 +88,19 @@ class Store:
 
     async def admit(self, host: Publication) -> None:
         """Keep a new host, before it is told that it is registered. May raise NameTaken."""
+        self.note(host.as_joining())
 
     def write(self, change: Change) -> None:
         """Queue a change for the next ``exchange``."""
+        if isinstance(change, Removal) and change.passage:
+            self.note(change.passage)
+
+    def note(self, passage: Passage) -> None:
+        """Queue a passage that comes with no change."""
+        self._announce(self._next_number(), passage)
+
+    async def exchange_passages(self, told: int) -> None:
+        """Of the passages given out so far, delete those up to ``told``. Give out new ones."""
 
     async def exchange(self, replica: Replica) -> None:
         """Write what is queued, and give the replica what others wrote."""
@@ -98,11 +124,25 @@ class Store:
         """
         return b"", None
 
-    async def write_targets(self, rows: Mapping[str, bytes | None], *, new: bool) -> None:
+    async def write_targets(
+        self, rows: Mapping[str, bytes | None], passages: Sequence[Passage] = (), *, new: bool
+    ) -> None:
         """Keep each entry, or delete it for None. Only what is ``new`` may be refused for room."""
+        for passage in passages:
+            self.note(passage)
 
     async def close(self) -> None:
         """Write what is queued, if it can be, and let go."""
+
+    def _next_number(self) -> int:
+        """About the time in microseconds, so that it also rises from one run to the next."""
+        self._last_number = max(time.time_ns() // 1000, self._last_number + 1)
+        return self._last_number
+
+    def _announce(self, number: int, passage: Passage) -> None:
+        self._last_number = max(self._last_number, number)
+        for listener in self.listeners:
+            listener(number, passage)
 
     def _queue(self, change: Change) -> None:
         """Only the last change to each thing is kept, which bounds the queue in an outage."""
@@ -113,7 +153,7 @@ class Store:
             if self._pending.get(key) is change:
                 del self._pending[key]
 
-    def _note(self, trouble: str | None) -> None:
+    def _set_trouble(self, trouble: str | None) -> None:
         """Logs only when the store stops or starts working."""
         if trouble and not self.trouble:
             _log.warning("%s", trouble)

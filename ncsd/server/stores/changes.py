@@ -14,7 +14,7 @@ from pydantic import Field, RootModel
 from ncsd.errors import InputError
 from ncsd.stored import server as stored
 from ncsd.stored.base import explained
-from ncsd.stored.server import LandmarkPlan
+from ncsd.stored.server import LandmarkPlan, Passage
 from ncsd.wire.base import Count, Message, Name
 from ncsd.wire.codec import encode
 from ncsd.wire.fleet import HostRecord, Links, Report
@@ -31,6 +31,10 @@ class Publication:
     key_digest: bytes
     seen_at: float
 
+    def as_joining(self) -> Passage:
+        name, tags = self.record.name, self.record.tags
+        return Passage(time=self.seen_at, kind="host-joined", name=name, tags=tags)
+
 
 class Renewal(Message):
     kind: Literal["renewal"] = "renewal"
@@ -43,7 +47,7 @@ class Removal(Message):
     name: Name
     key_digest: bytes
     revision: Count | None = Field(default=None, description="Of the record that is removed.")
-    silent: bool = Field(default=False, description="Its lease ended; it did not leave.")
+    passage: Passage | None = None
 
 
 Change: TypeAlias = Publication | Renewal | Removal | LandmarkPlan

@@ -33,7 +33,7 @@ from ncsd.server.stores.redis_link import RedisFailure, RedisLink, WrongPassword
 from ncsd.server.stores.redis_stream import ChangeStream
 from ncsd.server.stores.redis_url import read_redis_url
 from ncsd.service.state_folder import newer_format
-from ncsd.stored.server import FORMAT, LandmarkPlan
+from ncsd.stored.server import FORMAT, LandmarkPlan, Passage
 from ncsd.wire.problems import NameTaken, Unavailable
 
 _LEAD_S = 5.0
@@ -43,6 +43,8 @@ _BATCH_BYTES = 1 << 20
 _BLOBS_AT_ONCE = 10
 # So many losses of data in so short a time are no restart.
 _LOSSES, _LOSSES_WITHIN_S = 3, 60.0
+# A passage's number is its entry's milliseconds, and so many bits of its place among those.
+_PLACE_BITS = 20
 _NOTHING = encode_change(Removal(name="-", key_digest=b""))
 
 _log = logging.getLogger(__name__)
@@ -60,6 +62,7 @@ class RedisStore(base.Store):
         self._link = RedisLink(parsed, tls_ca)
         self._me = secrets.token_hex(8).encode()
         self._stream = ChangeStream(self._link, self._me)
+        self._unsent: list[Passage] = []
         self._admissions = asyncio.Semaphore(16)
         self._life = self._pairs_life = b""  # each changes when Redis loses that data
         self._merged_with: object = None  # the primary's address; None asks for a merge
@@ -96,7 +99,9 @@ class RedisStore(base.Store):
         try:
             async with self._admissions:
                 if not self.failing:
-                    *_, verdict = await self._send((c, encode_change(c)) for c in changes)
+                    *_, verdict = await self._send(
+                        ((c, encode_change(c)) for c in changes), joining=True
+                    )
         except RedisFailure as error:
             self._lose(error)
         if verdict == scripts.REFUSED:
@@ -108,6 +113,25 @@ class RedisStore(base.Store):
 
     def write(self, change: Change) -> None:
         self._queue(change)
+
+    def note(self, passage: Passage) -> None:
+        self._unsent.append(passage)
+
+    async def exchange_passages(self, told: int) -> None:
+        if self.failing:
+            return
+        with suppress(RedisFailure):
+            sent = [passage.to_msgpack() for passage in self._unsent]
+            oldest = _entry_id(min(told, self._last_number) + 1)
+            await self._run(scripts.TEND_PASSAGES, oldest, *sent)
+            del self._unsent[: len(sent)]
+            while entries := await self._link.call(
+                "XRANGE", scripts.PASSAGES, _entry_id(self._last_number + 1), "+", "COUNT", _BATCH
+            ):
+                async for entry_id, (_, entry, *_) in base.in_turns(entries):
+                    self._last_number = _number(entry_id)
+                    if passage := base.decode_passage(entry):
+                        self._announce(self._last_number, passage)
 
     async def exchange(self, replica: base.Replica) -> None:
         try:
@@ -150,9 +174,11 @@ class RedisStore(base.Store):
         with self._for_targets():
             return await redis_targets.read(self._link, mark)
 
-    async def write_targets(self, rows: Mapping[str, bytes | None], *, new: bool) -> None:
+    async def write_targets(
+        self, rows: Mapping[str, bytes | None], passages: Sequence[Passage] = (), *, new: bool
+    ) -> None:
         with self._for_targets():
-            await redis_targets.write(self._link, rows, new=new)
+            await redis_targets.write(self._link, rows, passages, new=new)
 
     @contextmanager
     def _for_targets(self) -> Iterator[None]:
@@ -194,12 +220,12 @@ class RedisStore(base.Store):
         await self._flush()
         self._shared_at = time.monotonic()
         if self._shared_at - self._losses[0] < _LOSSES_WITHIN_S:
-            self._note(
+            self._set_trouble(
                 f"{self._where} keeps losing the fleet's keys; "
                 "give it more memory, and the maxmemory-policy noeviction"
             )
         else:
-            self._note(self._no_room if full else None)
+            self._set_trouble(self._no_room if full else None)
 
     async def _tend(self) -> list[Any]:
         mark, lead_ms = secrets.token_hex(8), int(_LEAD_S * 1000)
@@ -242,6 +268,8 @@ class RedisStore(base.Store):
     async def _follow(self, replica: base.Replica) -> None:
         async for change, ours in self._stream.read():
             if ours:
+                if isinstance(change, Removal) and self._pending.get(slot_of(change)) == change:
+                    del self._pending[slot_of(change)]  # only its reply was lost
                 if slot_of(change) not in self._pending and not replica.reflects(change):
                     replica.apply(change)
             elif self._overrules(change):
@@ -279,11 +307,17 @@ class RedisStore(base.Store):
                 elif verdict == scripts.REFUSED:
                     self._merged_with = None
 
-    async def _send(self, batch: Iterable[tuple[Change, bytes]]) -> list[int]:
+    async def _send(
+        self, batch: Iterable[tuple[Change, bytes]], *, joining: bool = False
+    ) -> list[int]:
         arguments: list[str | bytes] = [self._me]
         for change, entry in batch:
             digest = change.key_digest if isinstance(change, Publication | Removal) else b""
-            arguments += change.kind, slot_of(change)[1], digest, entry
+            passage = change.passage if isinstance(change, Removal) else None
+            if joining and isinstance(change, Publication):
+                passage = change.as_joining()
+            noted = passage.to_msgpack() if passage else b""
+            arguments += change.kind, slot_of(change)[1], digest, entry, noted
         last, verdicts = await self._run(scripts.WRITE, *arguments)
         self._stream.expect(last)
         return list(verdicts)
@@ -295,7 +329,16 @@ class RedisStore(base.Store):
         if not self.failing:
             self.trouble = None  # so that this is logged, even after a lesser trouble
         self._merged_with, self._shared_at, self._lead_until = None, -math.inf, 0.0
-        self._note(f"cannot use {self._where} ({error}); answering from memory")
+        self._set_trouble(f"cannot use {self._where} ({error}); answering from memory")
+
+
+def _number(entry_id: bytes) -> int:
+    milliseconds, place = map(int, entry_id.split(b"-"))
+    return (milliseconds << _PLACE_BITS) + place
+
+
+def _entry_id(number: int) -> str:
+    return "{}-{}".format(*divmod(number, 1 << _PLACE_BITS))
 
 
 def _rank(change: Publication | Removal) -> tuple[float, bool]:

@@ -2,17 +2,16 @@
 
 ``hosts`` and ``keys`` are hashes by host name, of records and of keys' digests. ``changes`` is a
 stream of every write. ``leader`` names a server and expires. ``life`` changes whenever data was
-lost. ``pairs`` and ``events`` are hashes of blobs. No host has the empty name, so a field of that
-name marks a hash: where it is missing, the hash was evicted.
+lost. ``pairs`` and ``events`` are hashes of blobs, and ``passages`` is a stream of those that no
+event has told yet. No host has the empty name, so a field of that name marks a hash: where it is
+missing, the hash was evicted.
 """
 
 from ncsd.stored.server import FORMAT
 
-KEYS = [
-    f"ncsd:{part}"
-    for part in ("hosts", "keys", "plan", "changes", "leader", "life", "format", "pairs", "events")
-]
-HOSTS, _, PLAN, CHANGES, _, _, FORMAT_KEY, PAIRS, EVENTS = KEYS
+_PARTS = "hosts keys plan changes leader life format pairs events passages"
+KEYS = [f"ncsd:{part}" for part in _PARTS.split()]
+HOSTS, _, PLAN, CHANGES, _, _, FORMAT_KEY, PAIRS, EVENTS, PASSAGES = KEYS
 SHELVES = {"pairs": PAIRS, "events": EVENTS}
 
 # What WRITE says of each change.
@@ -25,7 +24,7 @@ _STREAM_KEPT_S = 120
 _TRIM_STREAM_ABOVE, _REFUSE_PAIRS_ABOVE, _DROP_PAIRS_ABOVE = 0.5, 0.6, 0.8
 
 _PRELUDE = f"""
-local hosts, keys, plan, changes, leader, life, format, blobs, events = unpack(KEYS)
+local hosts, keys, plan, changes, leader, life, format, blobs, events, passages = unpack(KEYS)
 local probe = redis.pcall('SET', format, '{FORMAT}', 'NX')
 local full = type(probe) == 'table' and probe.err
 if full and not string.find(full, 'OOM') then return probe end
@@ -81,13 +80,13 @@ return {{
 }}
 """
 
-# ARGV: this server, then kind, name, key digest and entry for each change.
+# ARGV: this server, then kind, name, key digest, entry and passage or '' for each change.
 # Gives the last entry that it put on the stream, and a verdict for each change.
 WRITE = f"""{_PRELUDE}
 local me, last, verdicts = ARGV[1], '0-0', {{}}
 local oldest = (tonumber(redis.call('TIME')[1]) - {_STREAM_KEPT_S}) .. '000'
-for at = 2, #ARGV, 4 do
-  local kind, name, digest, entry = unpack(ARGV, at, at + 3)
+for at = 2, #ARGV, 5 do
+  local kind, name, digest, entry, passage = unpack(ARGV, at, at + 4)
   local verdict = {ACCEPTED}
   if kind == 'plan' then
     if redis.call('GET', leader) == me then redis.call('SET', plan, entry)
@@ -104,11 +103,13 @@ for at = 2, #ARGV, 4 do
     else
       redis.call('HSET', hosts, name, entry)
       redis.call('HSET', keys, name, digest)
+      if holder then passage = '' end
     end
   end
   if verdict == {ACCEPTED} then
     local writer = kind == 'renewal' and me or me .. '{ORDERED.decode()}'
     last = redis.call('XADD', changes, 'MINID', '~', oldest, '*', writer, entry)
+    if passage ~= '' then redis.call('XADD', passages, '*', '', passage) end
   end
   table.insert(verdicts, verdict)
 end
@@ -120,6 +121,12 @@ SAVE_BLOBS = f"""{_PRELUDE}
 if full or memory_share() > {_REFUSE_PAIRS_ABOVE} then return 0 end
 redis.call('HSET', ARGV[1] == 'events' and events or blobs, unpack(ARGV, 2))
 return 1
+"""
+
+# ARGV: the oldest passage that is still wanted, then new ones.
+TEND_PASSAGES = f"""{_PRELUDE}
+redis.call('XTRIM', passages, 'MINID', ARGV[1])
+for at = 2, #ARGV do redis.call('XADD', passages, '*', '', ARGV[at]) end
 """
 
 # ARGV: this server.

@@ -18,7 +18,7 @@ from ncsd.server.stores.changes import (
     encode_change,
 )
 from ncsd.service.state_folder import newer_format, set_aside
-from ncsd.stored.server import FORMAT, LandmarkPlan
+from ncsd.stored.server import FORMAT, LandmarkPlan, Passage
 from ncsd.wire.problems import Unavailable
 
 T = TypeVar("T")
@@ -36,6 +36,7 @@ _SCHEMA = f"""
 """
 # Made on first use, within format 1: a release that does not know a table leaves it alone.
 _SHELF = "CREATE TABLE IF NOT EXISTS {} (name TEXT PRIMARY KEY, entry BLOB NOT NULL)"
+_PASSAGES = "CREATE TABLE IF NOT EXISTS passages (id INTEGER PRIMARY KEY, entry BLOB NOT NULL)"
 _EVERYTHING = "SELECT entry FROM plan UNION ALL SELECT entry FROM hosts"
 
 
@@ -48,6 +49,8 @@ class SqliteStore(base.Store):
         self._thread = ThreadPoolExecutor(1)
         self._database: sqlite3.Connection | None = None
         self._flushing = asyncio.Lock()
+        self._unsaved: dict[int, Passage] = {}
+        self._told: int | None = None  # None until the stored passages have been read
 
     async def open(self, replica: base.Replica) -> None:
         try:
@@ -61,12 +64,29 @@ class SqliteStore(base.Store):
 
     async def admit(self, host: Publication) -> None:
         self._queue(host)
+        await super().admit(host)
         if not self.trouble:
             await self._flush()
 
     def write(self, change: Change) -> None:
         if not isinstance(change, Renewal):
             self._queue(change)
+        super().write(change)
+
+    def note(self, passage: Passage) -> None:
+        """It goes into the next commit, as does every change that is queued."""
+        self._unsaved[number := self._next_number()] = passage
+        self._announce(number, passage)
+
+    async def exchange_passages(self, told: int) -> None:
+        self._last_number = max(self._last_number, told)
+        self._unsaved = {number: p for number, p in self._unsaved.items() if number > told}
+        if self._told is None:
+            await self._read_passages()
+        elif told > self._told:
+            async with self._flushing:
+                if await self._try(lambda database: _forget_passages(database, told), False):
+                    self._told = told
 
     async def exchange(self, replica: base.Replica) -> None:
         if self._database is None:
@@ -75,7 +95,7 @@ class SqliteStore(base.Store):
 
     async def save_blobs(self, shelf: base.Shelf, rows: Mapping[str, bytes | None]) -> bool:
         rows = dict(rows)
-        return not self.trouble and await self._try(lambda db: _save(db, shelf, rows), False)
+        return not self.trouble and await self._try(lambda db: _save(db, shelf, rows, {}), False)
 
     async def load_blobs(self, shelf: base.Shelf, names: Sequence[str]) -> dict[str, bytes]:
         query, names = f"SELECT name, CAST(entry AS BLOB) FROM {shelf} WHERE name = ?", list(names)
@@ -91,8 +111,20 @@ class SqliteStore(base.Store):
         """No other server writes them, so they are read once."""
         return b"", await self._must(_targets) if mark is None else None
 
-    async def write_targets(self, rows: Mapping[str, bytes | None], *, new: bool) -> None:
-        await self._must(lambda database: _save(database, "targets", rows))
+    async def write_targets(
+        self, rows: Mapping[str, bytes | None], passages: Sequence[Passage] = (), *, new: bool
+    ) -> None:
+        numbered = {self._next_number(): passage for passage in passages}
+        await self._must(lambda database: _save(database, "targets", rows, numbered))
+        for number, passage in numbered.items():
+            self._announce(number, passage)
+
+    async def _read_passages(self) -> None:
+        if self._database is not None:
+            self._told = 0
+            for number, entry in await self._try(_passages, list[tuple[int, bytes]]()):
+                if passage := base.decode_passage(entry):
+                    self._announce(number, passage)
 
     async def _must(self, work: Callable[[sqlite3.Connection], T]) -> T:
         if (database := self._database) is None:
@@ -119,16 +151,18 @@ class SqliteStore(base.Store):
     async def _flush(self) -> None:
         """Hosts that wait on the lock together share one commit."""
         async with self._flushing:
-            database = self._database
-            if database is None or not (batch := dict(self._pending)):
+            database, batch, passages = self._database, dict(self._pending), dict(self._unsaved)
+            if database is None or not (batch or passages):
                 return
             try:
-                await self._run(lambda: _commit(database, batch.values()))
+                await self._run(lambda: _commit(database, batch.values(), passages))
             except sqlite3.Error as error:
                 self._complain(error)
             else:
                 self._written(batch)
-                self._note(None)
+                for number in passages:
+                    self._unsaved.pop(number, None)
+                self._set_trouble(None)
 
     async def _snapshot(self, database: sqlite3.Connection) -> AsyncIterator[Change]:
         cursor = await self._run(lambda: database.execute(_EVERYTHING))
@@ -147,7 +181,9 @@ class SqliteStore(base.Store):
         return _connect(self._path)
 
     def _complain(self, error: sqlite3.Error) -> None:
-        self._note(f"cannot write {self._path} ({error}); answering from memory until it can")
+        self._set_trouble(
+            f"cannot write {self._path} ({error}); answering from memory until it can"
+        )
 
     async def _run(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
@@ -187,8 +223,11 @@ def _connect_locking(path: Path, mode: str) -> sqlite3.Connection:
     return database
 
 
-def _commit(database: sqlite3.Connection, changes: Iterable[Change]) -> None:
+def _commit(
+    database: sqlite3.Connection, changes: Iterable[Change], passages: Mapping[int, Passage]
+) -> None:
     with database:
+        _add_passages(database, passages)
         for change in changes:
             match change:
                 case Publication():
@@ -200,15 +239,37 @@ def _commit(database: sqlite3.Connection, changes: Iterable[Change]) -> None:
                     database.execute("REPLACE INTO plan VALUES (1, ?)", (encode_change(change),))
 
 
+def _add_passages(database: sqlite3.Connection, passages: Mapping[int, Passage]) -> None:
+    database.execute(_PASSAGES)
+    rows = ((number, passage.to_msgpack()) for number, passage in passages.items())
+    database.executemany("REPLACE INTO passages VALUES (?, ?)", rows)
+
+
+def _passages(database: sqlite3.Connection) -> list[tuple[int, bytes]]:
+    return database.execute("SELECT id, CAST(entry AS BLOB) FROM passages ORDER BY id").fetchall()
+
+
+def _forget_passages(database: sqlite3.Connection, told: int) -> bool:
+    with database:
+        database.execute("DELETE FROM passages WHERE id <= ?", (told,))
+    return True
+
+
 def _targets(database: sqlite3.Connection) -> dict[str, bytes]:
     if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'targets'").fetchone():
         return {}
     return dict(database.execute("SELECT name, CAST(entry AS BLOB) FROM targets"))
 
 
-def _save(database: sqlite3.Connection, shelf: str, rows: Mapping[str, bytes | None]) -> bool:
+def _save(
+    database: sqlite3.Connection,
+    shelf: str,
+    rows: Mapping[str, bytes | None],
+    passages: Mapping[int, Passage],
+) -> bool:
     with database:
         database.execute(_SHELF.format(shelf))
+        _add_passages(database, passages)
         for name, entry in rows.items():
             if entry is None:
                 database.execute(f"DELETE FROM {shelf} WHERE name = ?", (name,))

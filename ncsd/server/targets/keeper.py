@@ -46,7 +46,7 @@ class TargetKeeper:
         self.crews = Crews(registry)
         self.surveyor = Surveyor(registry, self.crews, to_nodes)
         self._registry, self._store, self._table = registry, store, TargetTable(store)
-        self._news = TargetNews(registry, journal)
+        self._news = TargetNews(store, journal)
         self._resolver = resolver.TargetResolver(read_networks(registry.settings.target_networks))
         self._configured = {
             name: self._table.draft(name, request, configured=True)
@@ -58,7 +58,6 @@ class TargetKeeper:
             _log.warning("with --insecure, whoever can connect may add targets in --target-network")
 
     def close(self) -> None:
-        self._news.tell(leading=self._store.leading, at_once=True)
         self._resolver.close()
 
     async def add(self, name: str, request: TargetRequest) -> Tracked:
@@ -102,7 +101,6 @@ class TargetKeeper:
             await self.sync()
             self.crews.forget_departed()
             self._news.note_silences(self.tracked.values())
-            self._news.tell(leading=self._store.leading)
 
     async def keep_resolved(self) -> None:
         while True:
@@ -139,6 +137,9 @@ class TargetKeeper:
             await self._table.sync()
             if self._registry.settings.store:
                 await self._share_configured()
+            if self._store.leading:
+                with suppress(Unavailable):
+                    await self._table.remove_ended()
         except Unavailable:
             if must:
                 raise
@@ -167,7 +168,8 @@ class TargetKeeper:
         for name in self.tracked.keys() - live.keys():
             self._vacate(gone := self.tracked.pop(name))
             self._registry.drop_target(name)
-            self._news.note("removed", gone)
+            if gone.entry is self._configured.get(name):  # which is not stored
+                self._news.note("target-removed", name)
         for name, entry in live.items():
             tracked = self.tracked.get(name)
             if tracked is None or tracked.entry is not entry:
@@ -191,8 +193,6 @@ class TargetKeeper:
         if old:
             self._vacate(old)
             self._registry.drop_target(old.name)
-        if self._loaded:
-            self._news.note("added", new)
         self.tracked[entry.name] = new
         return new
 

@@ -11,7 +11,7 @@ import time
 
 from ncsd.errors import InputError
 from ncsd.server.stores.base import Store
-from ncsd.stored.server import FORMAT, VERSION_DIGITS, Target
+from ncsd.stored.server import FORMAT, VERSION_DIGITS, Passage, Target
 from ncsd.wire.targets import TargetRequest
 
 # A removal is remembered for this long, or until there are so many later ones.
@@ -64,9 +64,21 @@ class TargetTable:
     async def write(self, *entries: StoredTarget) -> None:
         """Memory changes only once the store has."""
         rows = {entry.name: entry.packed() for entry in entries}
-        await self._store.write_targets(rows, new=any(entry.address for entry in entries))
+        passages = [*filter(None, map(self._passage_of, entries))]
+        await self._store.write_targets(rows, passages, new=any(e.address for e in entries))
         self.entries.update((entry.name, entry) for entry in entries)
         self._blobs.update(rows)
+
+    async def remove_ended(self) -> None:
+        """The end of a lifetime is stored like any removal, so that it has its event just once."""
+        now = time.time()
+        removals = [
+            StoredTarget(name=name, version=entry.version + 1, ends_at=entry.ends_at)
+            for name, entry in self.entries.items()
+            if entry.address and not entry.is_live(now)
+        ]
+        for first in range(0, len(removals), _AT_ONCE):
+            await self.write(*removals[first : first + _AT_ONCE])
 
     async def sync(self) -> None:
         """Take what is newer in the store, and give it what it has lost."""
@@ -90,6 +102,15 @@ class TargetTable:
         for name in forgotten:
             del self.entries[name]
         self._mark = mark
+
+    def _passage_of(self, entry: StoredTarget) -> Passage | None:
+        """None for a target that only has other tags or another lifetime."""
+        held, now = self.entries.get(entry.name), time.time()
+        if not entry.address:
+            return Passage(time=entry.ends_at or now, kind="target-removed", name=entry.name)
+        if held and held.address and held.request().endpoint() == entry.request().endpoint():
+            return None
+        return Passage(time=now, kind="target-added", name=entry.name)
 
     def _take(self, name: str, blob: bytes) -> None:
         try:

@@ -6,36 +6,55 @@ from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, islice, starmap
 
 from ncsd.planning.incidents import Incident, name_hosts
-from ncsd.server.registry import Passage, Registry
-from ncsd.server.watch.batches import Batches
+from ncsd.server.registry import Registry
+from ncsd.server.watch.batches import Batch, Batches
 from ncsd.server.watch.journal import Journal
-from ncsd.service.records import Record
-from ncsd.stored.server import JournalEntry
+from ncsd.stored.server import JournalEntry, Passage
 from ncsd.wire.status import MAX_SILENT, SilentHost
 from ncsd.wire.watch import MAX_EVENT_HOSTS
 
 SILENT_FOR_S = 3600.0
 # A server that has not seen a fault of the journal's in this long of watching takes it for ended.
 _UNSEEN_S = 180.0
-_VERBS = {"joined": "joined", "left": "left", "silent": "went silent"}
+_NAMED_TARGETS = 3
+# For one host, and for several.
+_VERBS = {
+    "host-joined": ("joined", "joined"),
+    "host-left": ("left", "left"),
+    "host-silent": ("went silent", "went silent"),
+    "target-added": ("was added", "were added"),
+    "target-removed": (
+        "was removed, or its lifetime ended",
+        "were removed, or their lifetimes ended",
+    ),
+    "target-silent": ("does not answer", "do not answer"),
+    "target-answering": ("answers again", "answer again"),
+}
 
 
 class Chronicle:
     def __init__(self, registry: Registry, journal: Journal) -> None:
         self._registry, self._journal = registry, journal
-        self._batches = Batches(registry)
+        # Apart, so that hosts which keep joining hold up no event of a target's.
+        self._hosts, self._targets = Batches(registry, journal), Batches(registry, journal)
         self._seen: dict[int, Incident] = {}  # what this server has found of each unended entry
         self._told: set[Incident] = set()
         self._started_at = registry.clock()
+        registry.store.listeners.append(self._note)
 
-    def note(self, passage: Passage, record: Record) -> None:
-        self._batches.note(passage, record.name, record.tags)
+    def told_through(self) -> int:
+        """The number up to which every passage has been told."""
+        waiting = *self._hosts.waiting(), *self._targets.waiting()
+        untold = (min(batch.numbers.values()) - 1 for batch in waiting)
+        return min(untold, default=max(self._journal.told.values(), default=0))
 
-    def tell_passages(self, *, leading: bool, at_once: bool = False) -> None:
-        for batch in self._batches.take(at_once=at_once):
-            if leading:
-                message = f"{self._named(batch.hosts)} {_VERBS[batch.kind]}"
-                self._journal.add(f"host-{batch.kind}", sorted(batch.hosts), message)
+    def tell_passages(self, *, leading: bool) -> None:
+        if not leading:
+            return
+        for batch in self._hosts.take():
+            self._tell(batch, self._named({n: each.tags for n, each in batch.passages.items()}))
+        for batch in self._targets.take():
+            self._tell(batch, _named_targets(sorted(batch.passages)))
 
     def tell_faults(self, kinds: tuple[str, str], found: Sequence[Incident], leading: bool) -> None:
         """Bring the journal in line with what is found, whoever wrote it and in whichever run."""
@@ -86,13 +105,22 @@ class Chronicle:
         ]
         return len(named) + unnamed, latest
 
+    def _note(self, number: int, passage: Passage) -> None:
+        if passage.kind in _VERBS:
+            batches = self._hosts if passage.kind.startswith("host-") else self._targets
+            batches.note(number, passage)
+
+    def _tell(self, batch: Batch, who: str) -> None:
+        names, last = sorted(batch.passages), max(batch.numbers.values())
+        message = f"{who} {_VERBS[batch.kind][len(names) > 1]}"
+        self._journal.add(batch.kind, names, message, tells=last, noticed_at=batch.time)
+
     def _passages(self) -> Iterator[tuple[str, Collection[str], int, float]]:
         """Told or not, newest first: each kind, some of its hosts, their number, and its age."""
-        for batch in reversed(self._batches.waiting):
-            age_s = self._registry.clock() - batch.first_at
-            named = list(islice(batch.hosts, MAX_EVENT_HOSTS))
-            yield f"host-{batch.kind}", named, len(batch.hosts), age_s
         now = self._journal.wall_clock()
+        for batch in reversed(self._hosts.waiting()):
+            named = list(islice(batch.passages, MAX_EVENT_HOSTS))
+            yield batch.kind, named, len(batch.passages), max(now - batch.time, 0)
         for event in self._journal.latest(SILENT_FOR_S):
             if event.kind.startswith("host-"):
                 yield event.kind, event.hosts, event.host_count, max(now - event.time, 0)
@@ -118,3 +146,8 @@ class Chronicle:
         how = "over" if remain else "its hosts have gone"
         message = f"{how} after about {minutes:,} min: {event.message}"
         self._journal.add(kind, event.hosts, message, ends=entry)
+
+
+def _named_targets(names: list[str]) -> str:
+    some = ", ".join(names[:_NAMED_TARGETS] + ["..."] * (len(names) > _NAMED_TARGETS))
+    return f"{len(names):,} targets ({some})" if len(names) > 1 else f"target {some}"

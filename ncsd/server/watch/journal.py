@@ -1,6 +1,8 @@
 """The fleet's events: the last thousand, the same on every server, and kept in the store."""
 
+import asyncio
 import logging
+import math
 import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
@@ -17,8 +19,12 @@ _log = logging.getLogger(__name__)
 
 
 class Journal:
+    """``told`` has, for each kind, the number of the last passage that an event has told."""
+
     def __init__(self, wall_clock: Callable[[], float] = time.time) -> None:
         self.entries: list[JournalEntry] = []
+        self.told: dict[str, int] = {}
+        self.added = asyncio.Event()
         self.wall_clock = wall_clock
         self._unreadable: set[str] = set()
 
@@ -30,10 +36,13 @@ class Journal:
         *,
         pairs: Sequence[tuple[str, str]] = (),
         ends: JournalEntry | None = None,
+        tells: int = 0,
+        noticed_at: float = math.inf,
     ) -> JournalEntry:
-        now = self.wall_clock()
+        """An event is dated no earlier than the one before it."""
+        now, earliest = self.wall_clock(), self.entries[-1].event.time if self.entries else 0
         event = Event(
-            time=round(now, 3),
+            time=round(min(max(noticed_at, earliest), now), 3),
             kind=kind,
             hosts=list(hosts[:MAX_EVENT_HOSTS]),
             host_count=ends.event.host_count if ends else len(hosts),
@@ -41,9 +50,11 @@ class Journal:
         )
         number = max(round(now * 1e6), self._last_id + 1)
         entry = JournalEntry(
-            id=number, event=event, pairs=list(pairs), ends=ends.id if ends else None
+            id=number, event=event, pairs=list(pairs), ends=ends.id if ends else None, tells=tells
         )
         self.entries = [*self.entries[1 - MAX_EVENTS :], entry]
+        self._count_told(entry)
+        self.added.set()
         routine = kind in ("host-joined", "host-left")
         _log.log(logging.DEBUG if routine else logging.INFO, "%s: %s", kind, message)
         return entry
@@ -88,6 +99,10 @@ class Journal:
     def _last_id(self) -> int:
         return self.entries[-1].id if self.entries else 0
 
+    def _count_told(self, entry: JournalEntry) -> None:
+        if entry.tells > self.told.get(entry.event.kind, 0):
+            self.told[entry.event.kind] = entry.tells
+
     def _take(self, blobs: dict[str, bytes]) -> None:
         entries = {entry.id: entry for entry in self.entries}
         for key, blob in blobs.items():
@@ -96,6 +111,7 @@ class Journal:
                 if entry.format > FORMAT or str(entry.id) != key:
                     raise InputError("a later release or another program wrote it")
                 entries[entry.id] = entry
+                self._count_told(entry)
             except InputError as error:
                 self._unreadable.add(key)
                 _log.warning("skipping the stored event %s: %s", key, error)

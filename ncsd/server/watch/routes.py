@@ -19,6 +19,7 @@ from ncsd.service.access import Access
 from ncsd.service.group_metrics import group_metrics
 from ncsd.service.operations import labelled
 from ncsd.service.routes import route
+from ncsd.service.tasks import wait_for
 from ncsd.wire.problems import TooMany
 from ncsd.wire.watch import EVENT_KINDS, Events, EventsQuery, Summary, SummaryQuery
 
@@ -93,11 +94,14 @@ class WatchRoutes:
             await asyncio.sleep(_REST * (time.monotonic() - started))
 
     async def keep_journal(self) -> None:
+        """A server that has just taken the lead first reads what the last leader told."""
         while True:
-            await asyncio.sleep(_EXCHANGE_S)
-            self._watcher.chronicle.tell_passages(leading=self._store.leading)
-            await self._journal.exchange(self._store)
+            await wait_for(self._journal.added, _EXCHANGE_S)
+            was_leading = self._store.leading
+            await self.exchange()
+            self._watcher.chronicle.tell_passages(leading=was_leading and self._store.leading)
 
-    async def close(self) -> None:
-        self._watcher.chronicle.tell_passages(leading=self._store.leading, at_once=True)
+    async def exchange(self) -> None:
+        """Events are stored before their passages are deleted."""
         await self._journal.exchange(self._store)
+        await self._store.exchange_passages(self._watcher.chronicle.told_through())

@@ -27,7 +27,6 @@ class Watcher:
         self.cuts, self.losses, self.shifts = CutFinder(rng), LossFinder(), ShiftFinder()
         self._registry = registry
         self._looks, self._looked_at = 0, -math.inf
-        registry.on_passage = self.chronicle.note
 
     def tend(self) -> Callable[[], None] | None:
         """If a look is due, run it on any thread, and then ``adopt`` what it found."""

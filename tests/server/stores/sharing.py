@@ -34,6 +34,20 @@ async def holds(client, *names):
     await eventually(check)
 
 
+async def told(client, expected):
+    """Waits until the events are just these: for each host, their kinds in order."""
+
+    async def check():
+        found = {}
+        for event in (await client.events()).events:
+            for name in event.hosts:
+                found.setdefault(name, []).append(event.kind)
+        assert found == expected
+        return True
+
+    await eventually(check, 30)
+
+
 async def leaders(*servers):
     pages = [(await http("GET", f"{server.url}/metrics")).body for server in servers]
     return [s for s, page in zip(servers, pages, strict=True) if b"\nncsd_server_leader 1" in page]

@@ -8,14 +8,14 @@ from contextlib import closing
 import pytest
 
 from ncsd import NcsdError
-from ncsd.client import Unavailable
+from ncsd.client import Client, Unavailable
 from ncsd.stored.server import Host
 from ncsd.wire.fleet import Credentials
 from ncsd.wire.problems import NameTaken
 from ncsd.wire.status import Health
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
 from tests.records import key_of, positions, post, register
-from tests.server.stores.sharing import holds
+from tests.server.stores.sharing import holds, leave, told
 
 
 class Sqlite:
@@ -28,7 +28,10 @@ class Sqlite:
             return database.execute(statement, values).fetchone()
 
     def entry(self, name):
-        return self.run("SELECT entry FROM hosts WHERE name = ?", name)[0]
+        return self.run("SELECT max(entry) FROM hosts WHERE name = ?", name)[0]
+
+    def count_passages(self):
+        return self.run("SELECT count(*) FROM passages")[0]
 
     def set_entry(self, name, entry):
         self.run("UPDATE hosts SET entry = ? WHERE name = ?", entry, name)
@@ -44,6 +47,9 @@ class Redis:
 
     def entry(self, name):
         return self.redis.hget("ncsd:hosts", name)
+
+    def count_passages(self):
+        return self.redis.xlen("ncsd:passages")
 
     def set_entry(self, name, entry):
         self.redis.hset("ncsd:hosts", name, entry)
@@ -102,6 +108,57 @@ async def test_no_acknowledged_registration_is_lost_to_kill_9(store):
         await lanes
     async with live_fleet(**store.options) as fleet:
         assert {host.name for host in await fleet.client.hosts()} >= set(acknowledged)
+
+
+async def test_no_stored_change_loses_its_event_to_kill_9(store):
+    url = f"http://127.0.0.1:{(port := free_port())}"
+    flags = "--listen", f"127.0.0.1:{port}", "--lease", 6, "--target-network", "127.0.0.0/8"
+    with ncsd_process("server", *flags, *store.flags) as server:
+        await eventually(lambda: register(url, "dies"))
+        async with Client(url) as client:
+
+            async def is_silent():
+                return (await client.status()).fleet.silent
+
+            await eventually(is_silent)
+            await register(url, "leaves")
+            await leave(url, "leaves")
+            await client.add_target("removed", "127.0.0.2")
+            await client.remove_target("removed")
+            await client.add_target("ends", "127.0.0.2", ttl_s=1.5)
+            await eventually(lambda: not store.entry("leaves"))
+            server.end(signal.SIGKILL)
+    expected = {
+        "dies": ["host-joined", "host-silent"],
+        "leaves": ["host-joined", "host-left"],
+        "removed": ["target-added", "target-removed"],
+        "ends": ["target-added", "target-removed"],
+    }
+    async with live_fleet(lease_s=1, **store.options) as fleet:
+        assert [host.name for host in (await fleet.client.status()).fleet.silent_hosts] == ["dies"]
+        await told(fleet.client, expected)
+        await fleet.server.stop()
+        await fleet.start_server()
+        await register(fleet.url, "last")
+        await told(fleet.client, expected | {"last": ["host-joined", "host-silent"]})
+        await eventually(lambda: store.count_passages() == 0)
+
+
+async def test_an_event_that_waits_outlives_a_later_one_and_two_restarts(store):
+    options = {"lease_s": 3, "target_networks": ("127.0.0.0/8",)} | store.options
+    async with live_fleet(**options) as fleet:
+        names = ["h0"]
+        await register(fleet.url, "h0")
+        await fleet.client.add_target("db", "127.0.0.2")
+        while not (await fleet.client.events()).events:  # a run of joins is told at its end
+            names.append(f"h{len(names)}")
+            await register(fleet.url, names[-1])
+            await asyncio.sleep(0.1)
+        for lease_s in 600, 1:
+            await fleet.server.stop()
+            await fleet.start_server(lease_s=lease_s)
+        expected = {name: ["host-joined", "host-silent"] for name in names}
+        await told(fleet.client, expected | {"db": ["target-added"]})
 
 
 async def test_an_ended_lease_stays_ended(store):

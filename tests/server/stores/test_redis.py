@@ -18,7 +18,7 @@ from ncsd.wire.problems import NameTaken
 from ncsd.wire.status import Finding, Health
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
 from tests.records import key_of, positions, post, record, register, renew
-from tests.server.stores.sharing import holds, leaders, opened, publish, second_server
+from tests.server.stores.sharing import holds, leaders, leave, opened, publish, second_server, told
 
 
 async def test_two_servers_share_one_fleet_and_one_leads(redis_server):
@@ -40,6 +40,25 @@ async def test_two_servers_share_one_fleet_and_one_leads(redis_server):
         assert await leaders(first, second) == [first]
         await first.stop()
         await eventually(lambda: leaders(second))
+
+
+async def test_the_next_leader_tells_what_happened_while_none_led(redis_server):
+    redis_server.client.set("ncsd:leader", "a server that has died")
+    async with live_fleet(store=redis_server.url, lease_s=1) as fleet:
+        second = await second_server(fleet)
+        await register(second.url, "a")
+        await leave(second.url, "a")
+        await asyncio.sleep(3)
+        assert (await fleet.client.events()).events == []
+        redis_server.client.delete("ncsd:leader")
+        expected = {"a": ["host-joined", "host-left"]}
+        await told(fleet.client, expected)
+
+        (leader,) = await eventually(lambda: leaders(fleet.server, second))
+        await leader.stop()
+        url = second.url if leader is fleet.server else fleet.url
+        await register(url, "b")
+        await told(fleet.connect(url), expected | {"b": ["host-joined", "host-silent"]})
 
 
 async def test_nodes_fail_no_query_when_their_server_stops(redis_server):

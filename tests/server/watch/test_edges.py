@@ -14,6 +14,7 @@ from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.problems import problems
 from ncsd.server.watch.watcher import Watcher
 from ncsd.service.records import Record
+from ncsd.stored.server import Passage
 from ncsd.wire.answers import NearestQuery
 from ncsd.wire.fleet import Report
 from ncsd.wire.sweep import SweepReport
@@ -33,6 +34,7 @@ class Server:
             made = Record(record(name, **fields))
             made.confirmed_at = self.now
             self.registry.put(made, b"")
+            self.registry.store.note(Passage(time=self.now, kind="host-joined", name=name))
 
     def remove(self, *names, silent=False):
         for name in names:
