@@ -12,7 +12,7 @@ from ncsd.service.memory import Measurement
 from ncsd.service.queries import QueryRoutes
 from ncsd.simulation.worlds import World
 from ncsd.wire.plans import DetourQuery, PlaceRequest
-from tools.bench._faulty import between, cut, flagged, started
+from tests.faults import between, cut, flagged, started
 from tools.bench.plans import routes_of
 
 HOSTS = 36

@@ -15,9 +15,10 @@ from ncsd.simulation.replay import JITTER, LOSS
 from ncsd.simulation.worlds import World, synthetic_world
 from ncsd.wire.fleet import Lease
 from ncsd.wire.sweep import SweepReport
+from tests import faults as _faulty
+from tests.faults import between, events, flagged, started
 from tests.fleets import eventually, free_port
-from tools.bench import _faulty, _synthetic
-from tools.bench._faulty import between, events, flagged, started
+from tools.bench import _synthetic
 from tools.bench._harness import measured, report, speed_test, untimed
 from tools.bench.stalls import GOAL_MS, watched
 

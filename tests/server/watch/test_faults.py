@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ncsd.simulation.worlds import synthetic_world
-from tools.bench._faulty import between, cut, events, flagged, lossy, slowed, spokes, started
+from tests.faults import between, cut, events, flagged, lossy, slowed, spokes, started
 
 HOSTS = 40
 APART = ~np.eye(HOSTS, dtype=bool)

@@ -13,10 +13,10 @@ from ncsd.planning.summaries import MAX_GROUPS, MAX_METRIC_GROUPS
 from ncsd.probing import stamp_prober
 from ncsd.server.watch import summaries
 from ncsd.simulation.worlds import World
+from tests.faults import between, cut, lossy
 from tests.fleets import eventually, http, live_fleet
 from tests.records import POSITIONS, register
 from tests.support import run_ncsd
-from tools.bench._faulty import between, cut, lossy
 
 ODD = 'a"\\{b}'
 
