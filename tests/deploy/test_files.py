@@ -1,4 +1,4 @@
-"""Each deployment file against its own validator. tools/compose-check runs the compose files."""
+"""Each deployment file against its own validator."""
 
 import asyncio
 import errno

@@ -16,9 +16,8 @@ from ncsd.probing import stamp_prober, tcp_prober
 from ncsd.server import ServerSettings, run_server
 from ncsd.service import peers
 from tests.fleets import Running, eventually
-from tests.support import lacking, program
-from tools.bench._harness import Lacking
-from tools.bench._lab import Lab
+from tests.networks.lab import Lab
+from tests.support import program
 
 TOKEN = "the-token-of-the-lab"
 PATIENCE_S = 60
@@ -184,10 +183,7 @@ async def network(tmp_path, monkeypatch):
         monkeypatch.setattr(module, constant, value)
     (token_file := tmp_path / "token").write_text(TOKEN)
     async with AsyncExitStack() as stack:
-        try:
-            network = Network(stack.enter_context(Lab()), stack, token_file)
-        except Lacking as reason:
-            lacking(str(reason))
+        network = Network(stack.enter_context(Lab()), stack, token_file)
         real = socket.getaddrinfo
 
         def look_up(host, port, family=0, *rest, **options):

@@ -12,8 +12,8 @@ from ncsd.service.peers import first_to_accept
 from ncsd.wire.addresses import Address
 from tests.fleets import eventually
 from tests.networks.etc import with_etc
+from tests.processes import running
 from tests.support import program
-from tools.bench._live import running
 
 MAX_CONNECT_ERRORS = 2
 

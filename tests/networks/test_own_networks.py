@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ncsd.client import ApiError, Client
 from tests.fleets import eventually
+from tests.processes import running
 from tests.support import ROOT
-from tools.bench._live import running
 
 
 async def test_targets_are_allowed_in_the_attached_networks_and_no_further(network, monkeypatch):

@@ -13,7 +13,7 @@ from ncsd.service.queries import QueryRoutes
 from ncsd.simulation.worlds import World
 from ncsd.wire.plans import DetourQuery, PlaceRequest
 from tests.faults import between, cut, flagged, started
-from tools.bench.plans import routes_of
+from tests.virtual_plans import routes_of
 
 HOSTS = 36
 ROWS, HUB = np.arange(HOSTS), HOSTS - 1

@@ -1,4 +1,4 @@
-"""The largest requests and replies, on real daemons. ``tools/benchmark stalls`` times them."""
+"""The largest requests and replies, on real daemons."""
 
 import asyncio
 import json

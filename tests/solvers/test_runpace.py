@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from ncsd import InputError
 from ncsd.solvers import nmf, run_pace
 from ncsd.solvers.nnls import nnls
-from tools.bench import _paper
+from tests.solvers import rnc_paper
 
 
 def planted(shape, rank, seed):
@@ -40,7 +40,7 @@ def test_run_pace_fills_unknown_entries():
 def test_run_pace_agrees_with_the_paper_done_with_full_svds(seed):
     true, rng = planted((33, 33), 12, seed)
     noisy = true * rng.lognormal(0, 0.2, true.shape)
-    assert distance(run_pace(noisy, 8).low_rank, _paper.run_pace(noisy, 8)) < 0.01
+    assert distance(run_pace(noisy, 8).low_rank, rnc_paper.run_pace(noisy, 8)) < 0.01
 
 
 @pytest.mark.parametrize("rows", [1, 5, 8, 33])

@@ -1,38 +1,18 @@
 """What the benchmarks of running daemons share: their processes, and plain HTTP."""
 
 import json
-import os
-import random
+import re
+import statistics
 import subprocess
-import sys
-import tempfile
-import time
 import urllib.request
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import psutil
-
 from tests.fleets import free_port
+from tests.processes import running, until
+from tests.support import NCSD, program
 
-NCSD = [sys.executable, "-m", "ncsd"]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-
-@contextmanager
-def running(*command, **options):
-    """A process that is killed when the block ends. Its default state folder is its own."""
-    with tempfile.TemporaryDirectory() as home:
-        options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL} | options
-        process = psutil.Popen(
-            list(map(str, command)), env=os.environ | {"XDG_STATE_HOME": home}, **options
-        )
-        try:
-            yield process
-        finally:
-            with suppress(psutil.NoSuchProcess):
-                process.kill()
-            process.wait()
 
 
 @contextmanager
@@ -49,17 +29,6 @@ def get(url, body=None, parse=json.loads):
     data = None if body is None else json.dumps(body).encode()
     with _DIRECT.open(url, data, timeout=20) as response:
         return parse(response.read())
-
-
-def until(check, within_s=240):
-    """Call ``check`` until it gives something true, and give that."""
-    deadline = time.monotonic() + within_s
-    while time.monotonic() < deadline:
-        with suppress(OSError):
-            if result := check():
-                return result
-        time.sleep(0.25)
-    raise TimeoutError(f"still waiting after {within_s} s")
 
 
 def positioned(url):
@@ -83,11 +52,18 @@ def cpu_s(process):
     return total_ns / 1e9
 
 
-def keep_to_one_core():
-    """Where the system allows it. Threads and processes that start later inherit the core."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [random.choice([*os.sched_getaffinity(0)])])
-
-
 def megabytes(process):
     return process.memory_info().rss / 1e6
+
+
+def ping_ms(address, count=30, interval_s=0.2, window=1, rank=0):
+    """The median RTT that ping sees, of `count` windows of samples that each give one.
+
+    A link's own delay varies, so a node that keeps a window's least (rank 0) or its second least
+    (1) is compared with ping filtered alike. The least of all is luck: a packet may go 1 ms early.
+    """
+    command = program("ping"), "-n", "-c", str(count * window), "-i", str(interval_s), address
+    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    rtt_ms = [float(each) for each in re.findall(r"time=([\d.]+)", output)]
+    starts = range(0, len(rtt_ms) - window + 1, window)
+    return statistics.median(sorted(rtt_ms[start : start + window])[rank] for start in starts)

@@ -18,7 +18,7 @@ from ncsd.server.sweep.memory import identity_of
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import synthetic_world
 from ncsd.wire.fleet import Heartbeat, HostRecord, Lease, Links, Report
-from tools.bench._harness import program
+from tests.support import program
 
 _MODELS = 100
 _LINKS = 32

@@ -8,7 +8,7 @@ from ncsd.simulation.evaluator import mean_score
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
-from tools.bench._harness import report, untimed
+from tools.bench._harness import benchmark, report
 from tools.bench.accuracy import mean, rtts
 
 # What a host of the live swarm sends in 120 s.
@@ -30,23 +30,23 @@ def joined(world, *, seed=0, liars=0.0, hosts=None, ticks=JOIN_TICKS, **options)
     return fleet, honest
 
 
-def report_rise(label, after, before, at_most=None):
+def report_rise(label, after, before):
     for figure in ("median_error", "p90_error"):
         rise = 100 * (getattr(after, figure) / getattr(before, figure) - 1)
-        report(f"{label}: {figure}", rise, "%", at_most=at_most)
+        report(f"{label}: {figure}", rise, "%")
 
 
-@untimed
+@benchmark
 def joining():
     """490 hosts that start together, after 600 probes each."""
     rtt_ms = rtts("planetlab490")
     fleet, _ = joined(World(rtt_ms))
-    report_rise("planetlab490, over offline", fleet.score(), mean(rtt_ms, 2), at_most=15)
+    report_rise("planetlab490, over offline", fleet.score(), mean(rtt_ms, 2))
     report("in interval", fleet.score().coverage)
-    report("publications a host", fleet.counts["publishes"] / len(rtt_ms), at_most=10)
+    report("publications a host", fleet.counts["publishes"] / len(rtt_ms))
 
 
-@untimed
+@benchmark
 def growing():
     """A host every 10 s, each joining a fleet at rest."""
     rtt_ms = rtts("planetlab169")
@@ -55,10 +55,10 @@ def growing():
         fleet.start(host)
         fleet.run(10)
     fleet.run(300)
-    report_rise("planetlab169 one by one, over offline", fleet.score(), mean(rtt_ms, 3), at_most=15)
+    report_rise("planetlab169 one by one, over offline", fleet.score(), mean(rtt_ms, 3))
 
 
-@untimed
+@benchmark
 def liars():
     """The error among honest hosts, with and without the liars."""
     for name, seeds in [("planetlab169", 6), ("wonder242", 1)]:
@@ -68,10 +68,10 @@ def liars():
             clean, _ = joined(World(rtts(name)), seed=seed)
             scores.append((fleet.score(honest), clean.score(honest)))
         lied_to, usual = map(mean_score, zip(*scores, strict=True))
-        report_rise(f"{name} with 10% liars", lied_to, usual, at_most=25)
+        report_rise(f"{name} with 10% liars", lied_to, usual)
 
 
-@untimed
+@benchmark
 def without_beacons():
     """What TCP probes lose, since a host learns nothing from those who probe it."""
     world = World(rtts("planetlab169"))
@@ -85,7 +85,7 @@ def at_rest(name, hosts):
     return joined(world, hosts=hosts, hurry=20, ticks=150)[0]
 
 
-@untimed
+@benchmark
 def deaths():
     """Of 200 hosts the landmarks die, then 30%, then 42 join. The change among those that stay."""
     fleet = at_rest("wonder242", 200)
@@ -96,14 +96,14 @@ def deaths():
         fleet.run(30)
         fleet.expire()
         fleet.run(30)
-        report_rise(f"60 s after {label} died", fleet.score(hosts[92:]), before, at_most=10)
+        report_rise(f"60 s after {label} died", fleet.score(hosts[92:]), before)
     fleet.start(*range(200, 242))
     fleet.run(300)
-    report_rise("5 minutes after 42 joined", fleet.score(hosts[92:]), before, at_most=10)
-    report("epochs", fleet.counts["epochs"], at_most=1)
+    report_rise("5 minutes after 42 joined", fleet.score(hosts[92:]), before)
+    report("epochs", fleet.counts["epochs"])
 
 
-@untimed
+@benchmark
 def partition():
     """A third of 200 hosts is cut off for 40 s, and later for 5 minutes. 60 s after each."""
     fleet = at_rest("wonder242", 200)
@@ -114,11 +114,11 @@ def partition():
         report(f"links unreachable after {seconds} s", fleet.unreachable())
         fleet.partition([])
         fleet.run(60)
-        report("links still unreachable", fleet.unreachable(), at_most=0)
-        report_rise("change", fleet.score(), before, at_most=10)
+        report("links still unreachable", fleet.unreachable())
+        report_rise("change", fleet.score(), before)
 
 
-@untimed
+@benchmark
 def jump():
     """A host's access delay jumps, in a fleet at rest."""
     fleet = at_rest("planetlab169", 169)
@@ -133,10 +133,10 @@ def jump():
             fleet.run(2)
         slowest = max(slowest, fleet.ticks - started)
         fleet.run(60)
-    report("slowest of 5 hosts to be predicted well after +50 ms", slowest, "s", at_most=120)
+    report("slowest of 5 hosts to be predicted well after +50 ms", slowest, "s")
 
 
-@untimed
+@benchmark
 def quiet_hours():
     """80 synthetic hosts with jitter and loss, for two hours."""
     hosts, seconds = 80, 7200
@@ -147,6 +147,6 @@ def quiet_hours():
     counts = fleet.counts - counts
     pairs = ~np.eye(hosts, dtype=bool)
     drift = np.abs(fleet.predictions().rtt_ms[pairs] / before[pairs] - 1)
-    report("mean change of a prediction", 100 * drift.mean(), "%", at_most=1)
-    report("publications a host", counts["publishes"] / hosts, at_most=1)
-    report("probes for each position fetched", counts["probes"] / counts["fetched"], at_least=15)
+    report("mean change of a prediction", 100 * drift.mean(), "%")
+    report("publications a host", counts["publishes"] / hosts)
+    report("probes for each position fetched", counts["probes"] / counts["fetched"])

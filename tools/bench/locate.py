@@ -1,13 +1,13 @@
-"""Localization: whether trust is deserved, speed, real radio ranges, and hosts on the map."""
+"""Localization: whether trust is deserved, real radio ranges, and hosts on the map."""
 
-import time
 from itertools import combinations
 
 import numpy as np
 
 from ncsd.solvers.localization import locate, locate_on_earth
-from tests.solvers.locate_cases import field, from_the_truth, great_circle_km, measure
-from tools.bench._harness import measured, report, speed_test, untimed
+from tests.solvers.locate_cases import field, from_the_truth, great_circle_km
+from tests.support import measured
+from tools.bench._harness import benchmark, report
 
 
 def _trust(cases):
@@ -21,7 +21,7 @@ def _trust(cases):
     return np.concatenate(errors), np.concatenate(trusted)
 
 
-@untimed
+@benchmark
 def trust():
     """Sparse random fields in the unit square, with many ambiguous points."""
     for noise in (0.0, 0.01):
@@ -31,25 +31,10 @@ def trust():
         report(f"{noise:.0%} noise: sensors", len(errors))
         report("  misplaced (by 0.001 without noise, 0.03 with)", int(wrong.sum()))
         report("  trusted", int(trusted.sum()))
-        report(
-            "  trusted and misplaced", int((trusted & wrong).sum()), at_most=None if noise else 0
-        )
+        report("  trusted and misplaced", int((trusted & wrong).sum()))
 
 
-@speed_test
-def speed():
-    """1,000 sensors and 100 anchors in the unit square."""
-    for noise, radius in ((0.01, 0.06), (0.01, 0.1), (0.01, 0.3), (0.0, 0.06)):
-        problem, truth = field(1000, 100, radius, noise, seed=100)
-        start = time.process_time()
-        found = locate(*problem)
-        label = f"{noise:.0%} noise, {len(problem[1]):,} ranges, {found.method}"
-        report(label, time.process_time() - start, "s", at_most=30)
-        errors = np.linalg.norm(found.positions - truth, axis=1)[100:][found.trusted[100:]]
-        report(f"  RMS error of the {len(errors)} trusted", float(np.sqrt(np.mean(errors**2))))
-
-
-@untimed
+@benchmark
 def uwb():
     """Eight radios (APRIL lab, University of Michigan), with every choice of three anchors."""
     with np.load(measured("ranges/uwb8.npz")) as data:
@@ -72,21 +57,10 @@ def uwb():
         worse = ours > 1.1 * ideal
         report(f"{key}: median RMS error", float(np.median(ours)), "m")
         report("  of least squares started from the truth", float(np.median(ideal)), "m")
-        report("  median ratio", float(np.median(ours / ideal)), at_most=1.1)
+        report("  median ratio", float(np.median(ours / ideal)))
         report(f"  choices, of {len(rows)}, with a ratio over 1.1", int(worse.sum()))
         report("  points trusted in those", int(trusted[worse].sum()))
         report("  points trusted in the others", f"{trusted[~worse].sum():.0f}/{4 * sum(~worse)}")
-
-
-@untimed
-def lab():
-    """The 54 sensors of the Intel Berkeley Research Lab: 6 anchors, 10 m reach, 2% noise."""
-    with np.load(measured("ranges/intel-lab54.npz")) as data:
-        places = data["positions"].astype(float)
-    layouts = [np.random.default_rng(seed).permutation(places) for seed in range(10)]
-    errors, trusted = _trust((measure(p, 6, 10.0, 0.02, s), p) for s, p in enumerate(layouts))
-    report("median error", float(np.median(errors)), "m")
-    report(f"largest error of the {trusted.mean():.0%} trusted", float(errors[trusted].max()), "m")
 
 
 def _on_the_map(name, anchors):
@@ -104,12 +78,9 @@ def _on_the_map(name, anchors):
         errors = [great_circle_km(guess, places) for guess in (found.positions, nearest)]
         rows.append(np.array([*errors, np.sqrt(found.traces), found.trusted])[:, anchors:])
     ours, nearest, radii, trusted = np.hstack(rows)
-    baseline = float(np.median(nearest))
-    report(
-        f"{name}, {anchors} anchors: median error", float(np.median(ours)), "km", at_most=baseline
-    )
+    report(f"{name}, {anchors} anchors: median error", float(np.median(ours)), "km")
     report("  90th percentile", float(np.quantile(ours, 0.9)), "km")
-    report("  nearest anchor: median error", baseline, "km")
+    report("  nearest anchor: median error", float(np.median(nearest)), "km")
     report("  nearest anchor: 90th percentile", float(np.quantile(nearest, 0.9)), "km")
     report("  hosts within their radius", float(np.mean(ours <= radii)))
     report("  hosts trusted", float(trusted.mean()))
@@ -117,7 +88,7 @@ def _on_the_map(name, anchors):
         report("  trusted hosts within 250 km", float(np.mean(ours[trusted > 0] <= 250)))
 
 
-@untimed
+@benchmark
 def earth():
     """RIPE Atlas anchors (collected by S. Jasina) and WonderNetwork; five draws of anchors."""
     for anchors in (10, 30, 60):

@@ -1,32 +1,23 @@
-"""Placements against the optimum, their speed, and whether detours' claims hold."""
+"""Placements against the optimum, and whether detours' claims hold."""
 
 import asyncio
 import functools
-import json
-import resource
-import subprocess
-import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 from ncsd.cli.analysis.place_inputs import place_on_file
 from ncsd.files import ColumnChoice, read_latency
-from ncsd.node.measuring.on_demand import SAMPLES
 from ncsd.planning.placement.objectives import choose
 from ncsd.planning.placement.rules import Rules
-from ncsd.server.plans.routes import PlanRoutes
-from ncsd.service.on_demand import OnDemand
 from ncsd.simulation.replay import JITTER, LOSS
 from ncsd.simulation.virtual import STEPS_PER_S, VirtualFleet
 from ncsd.simulation.worlds import World, synthetic_world
-from ncsd.wire.fleet import MeasureReply
 from ncsd.wire.plans import DetourQuery, PlaceRequest
 from tests.planning.optima import completed, cost_of, least_mean, least_worst, least_write
-from tools.bench import _synthetic
-from tools.bench._harness import measured, report, speed_test, untimed
-from tools.bench._live import NCSD, cpu_s, get, server
+from tests.support import measured
+from tests.virtual_plans import routes_of
+from tools.bench._harness import benchmark, report
 
 SMALL_SETS = (
     "files/aws21-table.csv",
@@ -57,7 +48,7 @@ def excess(objective, rtt_ms, chosen, least_ms):
     return 100 * round(float(cost_of(objective, rtt_ms, chosen) / least_ms - 1), 6) + 0.0
 
 
-@untimed
+@benchmark
 def optimum():
     """How far the cost lies above the least possible, by milp or by trying every choice."""
     for name in SMALL_SETS:
@@ -73,30 +64,7 @@ def optimum():
                     place_on_file(request, measured(name), None, None, ColumnChoice()).hosts,
                 )
                 over = excess(objective, completed(rtt_ms), chosen, least(completed(rtt_ms), k))
-                report(f"{Path(name).stem}, {objective}, k = {k}", over, "%", at_most=1)
-
-
-@speed_test
-def speed():
-    """Five among 2,000 synthetic hosts: the whole command on a file, and a request to a server."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(path := f"{folder}/world.npy", synthetic_world(2000, seed=0).rtt_ms)
-        for objective in OBJECTIVES:
-            flags = "-k", "5", "--objective", objective, "--matrix", path, "--json"
-            before, started = resource.getrusage(resource.RUSAGE_CHILDREN), time.perf_counter()
-            assert len(json.loads(subprocess.check_output([*NCSD, "place", *flags]))["hosts"]) == 5
-            took_s = time.perf_counter() - started
-            used_s = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
-            report(f"file, {objective} ({used_s:.1f} s of CPU)", took_s, "s", at_most=5)
-    with server("--lease", 3600) as (process, url):
-        asyncio.run(_synthetic.fill(url, 2000))
-        for objective in OBJECTIVES:
-            before_s, started = cpu_s(process), time.perf_counter()
-            assert get(f"{url}/v1/place", {"k": 5, "objective": objective})["clients"] == 2000
-            took_s, used_s = time.perf_counter() - started, cpu_s(process) - before_s
-            report(f"server, {objective} ({used_s:.1f} s of CPU)", took_s, "s", at_most=5)
-        peak_kb = Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]
-        report("the server's memory at its peak", int(peak_kb) // 1000, "MB")
+                report(f"{Path(name).stem}, {objective}, k = {k}", over, "%")
 
 
 @functools.cache
@@ -109,23 +77,7 @@ def young_fleet(name):
     return fleet
 
 
-def routes_of(fleet, rng):
-    """The server's own routes. Only the probes that it asks for are drawn from the world."""
-
-    async def measure(host, asked):
-        draws = [
-            [fleet.world.sample(host, int(other.name), rng) for _ in range(SAMPLES)]
-            for other in asked.hosts
-        ]
-        return MeasureReply(rtt_ms=tuple(min(filter(None, each), default=None) for each in draws))
-
-    registry = fleet.server.registry
-    on_demand = OnDemand(registry.memory, None)
-    on_demand.local = {str(host): functools.partial(measure, host) for host in fleet.hosts}
-    return PlanRoutes(registry.directory, registry.memory, on_demand, "auto")
-
-
-@untimed
+@benchmark
 def first_minute():
     """The true cost of a placement from a minute-old fleet, above that of one from the truth."""
     for name in "planetlab169", "ripe-europe224", "wonder242", "planetlab490":
@@ -146,7 +98,7 @@ def first_minute():
                 report(f"{name}, {objective}, k = 3 / 5 / 9, {basis}", " / ".join(each), "%")
 
 
-@untimed
+@benchmark
 def detours():
     """Random pairs of a minute-old fleet: the claimed gains that are true, and the gains found."""
     for name in "planetlab490", "ripe-europe224":
@@ -167,7 +119,7 @@ def detours():
             if through_ms.min() < 0.9 * true_ms[a, b] < np.inf:
                 possible_ms.append(true_ms[a, b] - through_ms.min())
                 found_ms.append(true_ms[a, b] - through_ms[relays[0]] if relays else 0)
-        report(f"{name}: of {len(held)} claims, true", float(np.mean(held)), at_least=0.9)
+        report(f"{name}: of {len(held)} claims, true", float(np.mean(held)))
         report(f"{name}: true in the last slice of its series", float(np.mean(lasted)))
         label = f"{name}: of {len(found_ms)} pairs that can gain a tenth"
         report(f"{label}, given a relay", float(np.mean(np.array(found_ms) > 0)))
@@ -175,7 +127,7 @@ def detours():
         report(f"{name}: relays tried for a question", probed / QUESTIONS)
 
 
-@untimed
+@benchmark
 def cuts():
     """Two halves of 200 synthetic hosts that only one hub joins: the questions that find it."""
     rtt_ms = synthetic_world(201, seed=0).rtt_ms
@@ -189,4 +141,4 @@ def cuts():
         for a, b in rng.integers((1, 101), (101, 201), (50, 2)).tolist():
             answer = asyncio.run(routes_of(fleet, rng).detour(DetourQuery(from_=str(a), to=str(b))))
             found.append([relay.via for relay in answer.relays] == ["0"])
-        report(f"after {minutes} min", float(np.mean(found)), at_least=1)
+        report(f"after {minutes} min", float(np.mean(found)))

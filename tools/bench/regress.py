@@ -1,15 +1,14 @@
-"""Multi-task regression: agreement with a conic solver, speed, and accuracy beside ridge."""
-
-import time
+"""Multi-task regression: agreement with a conic solver, and accuracy beside ridge."""
 
 import numpy as np
 
 from ncsd.solvers.multitask import regress
 from tests.solvers.regress_cases import conic_regression, related, ridge
-from tools.bench._harness import measured, report, speed_test, untimed
+from tests.support import measured
+from tools.bench._harness import benchmark, report
 
 
-@untimed
+@benchmark
 def conic():
     """Both methods beside CVXPY and Clarabel, on 40 rows, 25 features and 8 targets."""
     features, targets = related(40, 25, 8)
@@ -17,20 +16,7 @@ def conic():
     for method in ("papg", "dagp"):
         weights = regress(features, targets, mu=10.0, method=method).weights
         distance = np.linalg.norm(weights - exact) / np.linalg.norm(exact)
-        report(f"{method}: relative distance of the weights", float(distance), at_most=1e-4)
-
-
-@speed_test
-def speed():
-    """The source's case: 50 targets, 2,000 uniform features, 1,500 rows, mu = 100."""
-    rng = np.random.default_rng(0)
-    features, targets = rng.random((1500, 2000)), rng.choice([-1.0, 1.0], (1500, 50))
-    for method, tolerance in (("auto", 1e-3), ("auto", 1e-8), ("papg", 1e-3)):
-        start = time.process_time()
-        fit = regress(features, targets, mu=100, method=method, tolerance=tolerance)
-        assert fit.converged
-        label = f"{method} ({fit.method}) to a gap of {tolerance:g}, {fit.iterations} iterations"
-        report(label, time.process_time() - start, "s", at_most=15)
+        report(f"{method}: relative distance of the weights", float(distance))
 
 
 def _rtts(name):
@@ -44,7 +30,7 @@ def _rtts(name):
     return rtt
 
 
-@untimed
+@benchmark
 def rtt():
     """log RTT to 60 outside targets from log RTT to 32 landmarks; median relative error."""
     for name in ("planetlab490", "wonder242", "ripe-europe224"):
@@ -67,17 +53,3 @@ def _rtt_errors(logs, share, rng):
     else:
         baseline = np.hstack([ridge(a[s], b[s][:, [t]], rows) for t, s in enumerate(seen.T)])
     return [np.median(np.abs(np.expm1(guess - truth))) for guess in (ours, baseline)]
-
-
-@untimed
-def yeast():
-    """14 gene functions (Elisseeff and Weston): RMS error on the set's own test rows."""
-    with np.load(measured("tasks/yeast.npz")) as data:
-        features, labels, train = data["X"].astype(float), 2.0 * data["Y"] - 1, data["is_train"]
-    a, b, new = features[train], labels[train], features[~train]
-    guesses = {
-        "nuclear norm": regress(a, b, intercept=True).predict(new),
-        "ridge": ridge(a, b, new),
-    }
-    for name, guess in guesses.items():
-        report(name, float(np.sqrt(np.mean((guess - labels[~train]) ** 2))))

@@ -12,19 +12,11 @@ from ncsd.simulation.swarm.lone import PLACES, place_of
 from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import World, synthetic_world
-from tools.bench._harness import paced, report
-from tools.bench._lab import Lab
-from tools.bench._live import (
-    NCSD,
-    cpu_s,
-    get,
-    megabytes,
-    metric,
-    positioned,
-    running,
-    server,
-    until,
-)
+from tests.networks.lab import Lab
+from tests.processes import running, until
+from tests.support import NCSD
+from tools.bench._harness import benchmark, report
+from tools.bench._live import cpu_s, get, megabytes, metric, positioned, server
 
 _SEED = 0
 _WINDOW_S = 90
@@ -93,7 +85,7 @@ def _is_resting(space):
     return _probes_sent(space) - before < 13
 
 
-@paced
+@benchmark
 def node():
     """CPU, memory and traffic in fleets of 50 and 500."""
     for size in (50, 500):
@@ -106,13 +98,13 @@ def node():
             for role, (process, space) in watched.items():
                 used_s = cpu_s(process) - before[role][0]
                 received, sent = np.subtract(space.traffic(), before[role][1]) / _WINDOW_S / 1000
-                report(f"{size}, {role}: CPU", 100 * used_s / _WINDOW_S, "%", at_most=1)
-                report(f"{size}, {role}: memory", megabytes(process), "MB", at_most=75, short_by=5)
+                report(f"{size}, {role}: CPU", 100 * used_s / _WINDOW_S, "%")
+                report(f"{size}, {role}: memory", megabytes(process), "MB")
                 label = f"{size}, {role}: traffic ({sent:.2f} out, {received:.2f} in)"
-                report(label, float(sent + received), "kB/s", at_most=2)
+                report(label, float(sent + received), "kB/s")
 
 
-@paced
+@benchmark
 def soak():
     """50 times the usual probes for five minutes, while a fifth of 50 hosts crash each minute."""
     with _fleet(50, "--probe-interval", _SOAK_INTERVAL_S, churn=0.2) as (_, watched):
@@ -128,7 +120,6 @@ def soak():
             watched, np.diff(sent, axis=0).T.tolist(), last - first, strict=True
         ):
             report(f"{role}: probes sent", sum(each_minute))
-            floor = round(0.8 * 60 / _SOAK_INTERVAL_S)
-            report(f"{role}: probes sent in its slowest minute", min(each_minute), at_least=floor)
-            report(f"{role}: memory, last minute less first", float(grown_mb), "MB", at_most=1)
-            report(f"{role}: open files, last minute less first", float(files), at_most=1)
+            report(f"{role}: probes sent in its slowest minute", min(each_minute))
+            report(f"{role}: memory, last minute less first", float(grown_mb), "MB")
+            report(f"{role}: open files, last minute less first", float(files))

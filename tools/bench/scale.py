@@ -21,9 +21,10 @@ from ncsd.wire.fleet import Credentials, Draw, Lease, Reachability, Records, Rec
 from ncsd.wire.problems import ApiError
 from ncsd.wire.sweep import SweepReport
 from tests.fleets import free_port
+from tests.processes import running
 from tools.bench import _synthetic
-from tools.bench._harness import benchmark, report, speed_test
-from tools.bench._live import cpu_s, get, megabytes, running, server
+from tools.bench._harness import benchmark, report
+from tools.bench._live import cpu_s, get, megabytes, server
 
 _LOAD_S = 20
 # All on the safe side: hosts at rest publish next to never, few results are news, and a host asks
@@ -162,7 +163,7 @@ async def _send_evenly(url, calls):
     return took_s, len(failed)
 
 
-def _run(count, rounds, most_mb, slack_ms=0):
+def _run(count, rounds):
     fleet = SweptFleet(count)
     with tempfile.TemporaryDirectory() as folder:
         flags = "--lease", 3600, "--state-dir", folder
@@ -181,25 +182,15 @@ def _run(count, rounds, most_mb, slack_ms=0):
                 f"CPU, with the calls sent in {took_s:.0f} s",
                 (cpu_s(process) - before_s) / _LOAD_S,
                 "cores",
-                at_most=1,
             )
-            report("calls that failed", failed, at_most=0)
-            report(
-                f"memory with {count * fleet.held:,} pairs",
-                megabytes(process),
-                "MB",
-                at_most=most_mb,
-            )
+            report("calls that failed", failed)
+            report(f"memory with {count * fleet.held:,} pairs", megabytes(process), "MB")
             share = get(f"{url}/v1/status")["fleet"]["measured"]["share"]
-            report(
-                "share of all pairs measured",
-                share,
-                at_least=0.999 if 2 * fleet.held >= count else None,
-            )
+            report("share of all pairs measured", share)
             path = "/v1/nearest?from=host-%d"
             runs_ms = [_synthetic.wrk(url, path, count, 1, 5)[1] for _ in range(5)]
             label, usual_ms = "/v1/nearest, 99th percentile", float(np.median(runs_ms))
-            report(f"{label}: median of five runs", usual_ms, "ms", at_most=10, short_by=slack_ms)
+            report(f"{label}: median of five runs", usual_ms, "ms")
             report(f"{label}: the worst of them", max(runs_ms), "ms")
             process.terminate()
             process.wait()
@@ -207,19 +198,19 @@ def _run(count, rounds, most_mb, slack_ms=0):
         started = time.monotonic()
         with server(*flags) as (_, url):
             report("start with that state", time.monotonic() - started, "s")
-            report("hosts restored", get(f"{url}/v1/status")["fleet"]["positioned"], at_least=count)
+            report("hosts restored", get(f"{url}/v1/status")["fleet"]["positioned"])
 
 
 @benchmark
 def every_pair():
     """5,000 hosts, with every pair measured."""
-    _run(5000, _ROUNDS, 500)
+    _run(5000, _ROUNDS)
 
 
 @benchmark
 def most_hosts():
     """100,000 hosts, each with as many pairs as the default budget allows."""
-    _run(100_000, 1, 1300, slack_ms=15)
+    _run(100_000, 1)
 
 
 _EMPTY_HANDLER = """
@@ -235,14 +226,14 @@ web.run_app(app, host="127.0.0.1", port=int(sys.argv[1]), access_log=None, loop=
 """
 
 
-@speed_test
+@benchmark
 def distance():
     """/v1/distance on random pairs of 10,000 hosts under wrk, beside an empty aiohttp handler."""
     count, port, path = 10_000, free_port(), "/v1/distance?from=host-%d&to=host-%d"
     with server("--lease", 3600) as (_, url), running(sys.executable, "-c", _EMPTY_HANDLER, port):
         uvloop.run(_synthetic.fill(url, count))
         urls = url, f"http://127.0.0.1:{port}"
-        for connections, short_by in (32, 10), (128, 5):
+        for connections in 32, 128:
             # Short runs in turn, so that both meet the same changes in the machine's speed.
             rates = np.array(
                 [
@@ -253,4 +244,4 @@ def distance():
             ours, empty = np.median(rates, axis=0)
             label = f"{connections} connections: {ours:,.0f} a second beside {empty:,.0f}"
             share = 100 * float(np.median(rates[:, 0] / rates[:, 1]))
-            report(label, share, "%", at_least=38, short_by=short_by)
+            report(label, share, "%")

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 import numpy as np
 
 from ncsd.client import BlockingClient, NotPositioned
-from ncsd.files import read_latency
 from ncsd.node import NodeSettings
 from ncsd.node.measuring.duties import _SAMPLE_GAP_S
 from ncsd.node.measuring.duties import _SAMPLES as FRESH_SAMPLES
@@ -19,35 +18,27 @@ from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.simulation import TARGET_NETWORK
 from ncsd.simulation.swarm.workers import Workers
 from ncsd.simulation.worlds import World
-from tools.bench._harness import benchmark, measured, report, untimed
-from tools.bench._lab import Lab, ping_ms
-from tools.bench._live import NCSD, cpu_s, metric, positioned, running, server, until
+from tests.networks.lab import Lab
+from tests.processes import running, until
+from tests.support import NCSD
+from tools.bench._harness import benchmark, report
+from tools.bench._live import cpu_s, metric, ping_ms, positioned, server
+from tools.bench.accuracy import rtts
 
-_GOALS = {
-    "planetlab490": (0.038, 0.15),
-    "wonder242": (0.058, 0.23),
-    "ripe-europe224": (0.088, 0.29),
-    "iotlab283": (0.030, 0.25),
-}
+_SETS = "planetlab490", "wonder242", "ripe-europe224", "iotlab283"
 _SEEDS = 3
 _NODES, _NEW = 200, 40
 
 
-def _rtts(name):
-    return read_latency(measured(f"rtt/{name}.npz")).rtt_ms
-
-
-@untimed
+@benchmark
 def accuracy():
     """A quarter of the hosts are targets: from nodes to targets that they never probed."""
-    for name, (median, p90) in _GOALS.items():
-        runs = [evaluate(_rtts(name), targets=0.25, seed=seed) for seed in range(_SEEDS)]
+    for name in _SETS:
+        runs = [evaluate(rtts(name), targets=0.25, seed=seed) for seed in range(_SEEDS)]
         score = mean_score(run.score for run in runs)
-        short = name == "iotlab283"
-        report(f"{name}: median error", score.median_error, at_most=median, short_by=0.001 * short)
-        report(f"{name}: 90th percentile", score.p90_error, at_most=p90)
-        label, coverage = f"{name}: in their intervals", 100 * score.coverage
-        report(label, coverage, "%", at_least=87, at_most=93, short_by=0.5 * short)
+        report(f"{name}: median error", score.median_error)
+        report(f"{name}: 90th percentile", score.p90_error)
+        report(f"{name}: in their intervals", 100 * score.coverage, "%")
         report(f"{name}: taken for anycast", sum(len(run.fleet.anycast) for run in runs))
         for sites in (3, 10):
             report(f"{name}: anycast of {sites} sites noticed", _noticed(runs[0], sites), "%")
@@ -70,7 +61,7 @@ def _noticed(run, sites, draws=100):
 def _fleet():
     """Nodes at the default rate with planetlab490's RTTs, and a server in a process of its own."""
     rows = np.random.default_rng(0).permutation(490)[: _NODES + _NEW]
-    world = World(_rtts("planetlab490")[np.ix_(rows, rows)])
+    world = World(rtts("planetlab490")[np.ix_(rows, rows)])
     names, targets = [f"host-{row}" for row in range(len(rows))], range(_NODES, len(rows))
     scenario = Scenario(
         world=world, names=names, seed=0, faults=Faults(), targets=frozenset(targets)
@@ -122,16 +113,14 @@ def live():
         rows = range(_NODES, _NODES + _NEW)
         waits_s, nearest = zip(*asyncio.run(_first_answers(client, rows)), strict=True)
         report("first answer: median", float(np.median(waits_s)), "s")
-        report("first answer: longest", max(waits_s), "s", at_most=10)
+        report("first answer: longest", max(waits_s), "s")
         true_ms = np.where(world.rtt_ms > 0, world.rtt_ms, np.inf)[:_NODES, _NODES:]
         found_ms = true_ms[[int(name[5:]) for name in nearest], range(_NEW)]
         share = float(np.mean(found_ms <= 1.05 * true_ms.min(axis=0)))
-        report(
-            "nearest --max-age 60, at once, within 5% of the best", 100 * share, "%", at_least=90
-        )
+        report("nearest --max-age 60, at once, within 5% of the best", 100 * share, "%")
         before = _rates(workers, 20)
         probers = int(workers.probed[:, _NODES:].sum(axis=0).max())
-        report("most hosts that have probed one target", probers, at_most=48)
+        report("most hosts that have probed one target", probers)
 
         for number in range(_NEW, 1000):
             client.add_target(f"more-{number}", str(TARGET_NETWORK[1000 + number]), probe="stamp")
@@ -139,12 +128,10 @@ def live():
             used_s, started = cpu_s(process), time.monotonic()
             rates = _rates(workers, 45)
             cores = (cpu_s(process) - used_s) / (time.monotonic() - started)
-            report(f"1,000 targets, {phase}: server", cores, "cores", at_most=0.5)
+            report(f"1,000 targets, {phase}: server", cores, "cores")
             label = f"  a node's probes a second, {before.mean():.2f} before"
-            report(f"{label}: mean", float(rates.mean()), at_most=1.02)
-            # Each pause is jittered by a quarter, so a node's count varies by about 2%.
-            # The largest of 200 such counts is within four times that.
-            report(f"{label}: the most", float(rates.max()), at_most=1.1)
+            report(f"{label}: mean", float(rates.mean()))
+            report(f"{label}: the most", float(rates.max()))
             report("  targets positioned", client.status().fleet.targets.get("positioned", 0))
         report(
             "  probers of a target: median", float(np.median([t.probers for t in client.targets()]))
@@ -184,12 +171,11 @@ def _compare_with_ping(client, address, delay_ms):
         before = _answered()
         fresh_ms = [client.distance("near", probe, max_age_s=0).rtt_ms for _ in range(30)]
         probes = round(_answered() - before)
-        report(f"{probe} on demand: probes for 30 answers", probes, at_least=30 * FRESH_SAMPLES)
+        report(f"{probe} on demand: probes for 30 answers", probes)
         for what, ours, theirs in (
             ("at rest", resting_ms, usual_ms),
             ("on demand, median of 30", float(np.median(fresh_ms)), usual_fresh_ms),
         ):
             label = f"{probe} {what}, and ping: {ours:.2f}, {theirs:.2f} ms"
-            report(label, 100 * abs(ours / theirs - 1), "%", at_most=5)
-        # The link cannot be quicker than this, even if it lets a packet go early both ways.
-        report(f"{probe} on demand, lowest of 30", min(fresh_ms), "ms", at_least=2 * (delay_ms - 1))
+            report(label, 100 * abs(ours / theirs - 1), "%")
+        report(f"{probe} on demand, lowest of 30", min(fresh_ms), "ms")

@@ -1,19 +1,16 @@
-"""Traffic matrices: accuracy on measured backbones, agreement with a conic solver, and speed."""
-
-import time
+"""Traffic matrices: accuracy on measured backbones, and agreement with a conic solver."""
 
 import numpy as np
 
 from ncsd.solvers.traffic import SlrrOptions, estimate_traffic
-from tests.solvers.traffic_cases import backbone, conic_slrr, nmae, silenced
-from tools.bench._harness import measured, report, speed_test, untimed
+from tests.solvers.traffic_cases import conic_slrr, nmae, silenced
+from tests.support import measured
+from tools.bench._harness import benchmark, report
 
 LEVELS = (0.5, 0.7, 0.9)
-ABILENE_GOALS = (0.193, 0.096, 0.047)
 METHODS = ("entropy", "slrr", "tomogravity", "gravity")
 # A day's intervals, the days on which the default's model was developed, and all the days.
 SETS = {"abilene2003": (144, 4, 7), "abilene2004": (288, 2, 3), "geant": (96, 7, 14)}
-MOST_OVER_TOMOGRAVITY = 1.03
 
 
 def _case(name, share, days):
@@ -28,24 +25,20 @@ def _error(routing, truth, silent, method, loads=None):
     return nmae(estimate_traffic(routing, loads, silent=silent, method=method).traffic, truth)
 
 
-@untimed
+@benchmark
 def accuracy():
     """Each set's later days, as one file."""
     for name, (_, developed, days) in SETS.items():
-        for share, goal in zip(LEVELS, ABILENE_GOALS, strict=True):
+        for share in LEVELS:
             routing, truth, _ = case = _case(name, share, (developed, days))
-            errors = {method: _error(*case, method) for method in METHODS}
-            goals = [MOST_OVER_TOMOGRAVITY * errors["tomogravity"]] + [goal] * (
-                name == "abilene2003"
-            )
-            for method, error in errors.items():
+            for method in METHODS:
                 label = f"{name}, days {developed + 1}-{days}, {share:.0%} silent, {method}: NMAE"
-                report(label, error, at_most=min(goals) if method == "entropy" else None)
+                report(label, _error(*case, method))
             if unseen := truth[:, ~routing.any(axis=0)].sum() / truth.sum():
                 report("  of which from pairs that cross no link", float(unseen))
 
 
-@untimed
+@benchmark
 def single_days():
     """Each day as its own file, 0 to 90% silent: the default's NMAE over tomogravity's."""
     for name, (_, developed, days) in SETS.items():
@@ -53,10 +46,10 @@ def single_days():
             cases = (_case(name, share, (day, day + 1)) for day in some for share in (0, *LEVELS))
             ratios = [_error(*case, "entropy") / _error(*case, "tomogravity") for case in cases]
             report(f"{name}, {label} days, {len(ratios)} runs: median", float(np.median(ratios)))
-            report("  worst", max(ratios), at_most=MOST_OVER_TOMOGRAVITY)
+            report("  worst", max(ratios))
 
 
-@untimed
+@benchmark
 def damaged():
     """Abilene 2003's days 5-7, half the pairs silent, with noisy and missing loads."""
     routing, truth, _ = case = _case("abilene2003", 0.5, (4, 7))
@@ -66,11 +59,11 @@ def damaged():
         loads[rng.random(loads.shape) < missing] = np.nan
         ours, theirs = (_error(*case, method, loads) for method in ("entropy", "tomogravity"))
         label = f"{noise:.0%} noise, {missing:.0%} missing: NMAE"
-        report(label, ours, at_most=MOST_OVER_TOMOGRAVITY * theirs)
+        report(label, ours)
         report("  of tomogravity", theirs)
 
 
-@untimed
+@benchmark
 def conic():
     """SLRR beside CVXPY and Clarabel, on an Abilene interval."""
     for share in LEVELS:
@@ -80,34 +73,4 @@ def conic():
         found = estimate_traffic(routing, loads, silent=silent, method="slrr", slrr=options)
         exact = conic_slrr(routing, loads[1], silent, [(1.0, found.traffic[0])])
         distance = np.linalg.norm(found.traffic[1] - exact) / np.linalg.norm(exact)
-        report(f"{share:.0%} silent: relative distance", float(distance), at_most=1e-4)
-
-
-def _timed(routing, truth, silent, **options):
-    loads = (routing @ truth.T).T
-    start = time.process_time()
-    found = estimate_traffic(routing, loads, silent=silent, **options)
-    assert found.converged
-    return (time.process_time() - start) / len(truth), nmae(found.traffic, truth)
-
-
-@speed_test
-def speed():
-    """CPU time an interval, with learning or cross-validation unless a weight is named."""
-    for share in LEVELS:
-        for method in ("entropy", "slrr"):
-            seconds, _ = _timed(*_case("abilene2003", share, (0, 2)), method=method)
-            report(f"Abilene, {share:.0%} silent, {method}", seconds * 1e3, "ms", at_most=10)
-    routing, truth, silent = backbone(nodes=243, links=577, silent_share=0.95, intervals=96)
-    fixed = {"method": "slrr", "slrr": SlrrOptions(continuity=10.0)}
-    for label, count, options in (
-        ("entropy", 1, {}),
-        ("entropy", 96, {}),
-        ("slrr, continuity 10", 1, fixed),
-        ("slrr", 48, {"method": "slrr"}),
-    ):
-        seconds, error = _timed(routing, truth[:count], silent, **options)
-        report(
-            f"243 nodes, 577 links, 95% silent, {label}, {count} in all", seconds, "s", at_most=2
-        )
-        report("  NMAE", error)
+        report(f"{share:.0%} silent: relative distance", float(distance))

@@ -2,15 +2,13 @@
 
 import ctypes
 import os
-import re
-import statistics
 import subprocess
 import tempfile
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from tools.bench._harness import Lacking, program
-from tools.bench._live import running, until
+from tests.processes import running, until
+from tests.support import lacking, program
 
 _CLONE_NEWNET = 0x40000000
 
@@ -56,7 +54,7 @@ class Lab(ExitStack):
 
     def __enter__(self):
         if os.geteuid() != 0:
-            raise Lacking("network namespaces need root")
+            lacking("network namespaces need root")
         self._count = 0
         self._switches = self.space()
         return super().__enter__()
@@ -104,16 +102,3 @@ class Lab(ExitStack):
     def _name(self, kind):
         self._count += 1
         return f"{kind}{self._count}"
-
-
-def ping_ms(address, count=30, interval_s=0.2, window=1, rank=0):
-    """The median RTT that ping sees, of `count` windows of samples that each give one.
-
-    A link's own delay varies, so a node that keeps a window's least (rank 0) or its second least
-    (1) is compared with ping filtered alike. The least of all is luck: a packet may go 1 ms early.
-    """
-    command = program("ping"), "-n", "-c", str(count * window), "-i", str(interval_s), address
-    output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    rtt_ms = [float(each) for each in re.findall(r"time=([\d.]+)", output)]
-    starts = range(0, len(rtt_ms) - window + 1, window)
-    return statistics.median(sorted(rtt_ms[start : start + window])[rank] for start in starts)

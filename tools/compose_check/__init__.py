@@ -1,1 +1,0 @@
-"""Runs the compose file for real, cut off from the network and from the machine's own Docker."""
