@@ -42,7 +42,7 @@ from ncsd.service.listener import Daemon, bind_both, listen_address, serving
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.peers import peer_transport
-from ncsd.service.state_folder import claimed
+from ncsd.service.state_folder import DamagedFiles, claimed
 from ncsd.service.tasks import background
 from ncsd.wire.addresses import NODE_PORT, Address, base_url
 from ncsd.wire.fleet import Credentials
@@ -132,7 +132,7 @@ async def run_emulated_node(
             known,
             sync,
             duties,
-            settings.take_over,
+            settings.take_over or state.lost_key,
         )
         interval_s, threads = settings.probe_interval_s, not emulation.crowded
         driver = Driver(
@@ -163,6 +163,7 @@ async def run_emulated_node(
         status = NodeStatusRoutes(
             settings,
             lambda: state.trouble or streams.trouble(),
+            DamagedFiles(settings.state_dir),
             uplink,
             publisher,
             positioner,
@@ -201,10 +202,12 @@ async def run_emulated_node(
             addresses.keep_resolved(),
             diagnosis.run(),
             streams.keep_saved(),
-            _keep_saved(state, publisher, positioner),
+            _keep_saved(state, publisher, positioner, membership),
         ):
             yield NodeDaemon(daemon.url, retag)
         state.save(positioner.position, StoredPairs.of(name, positioner.sweep))
+        if membership.lease:
+            state.note_registered()
 
 
 def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
@@ -215,11 +218,15 @@ def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
     )
 
 
-async def _keep_saved(state: NodeState, publisher: Publisher, positioner: Positioner) -> None:
+async def _keep_saved(
+    state: NodeState, publisher: Publisher, positioner: Positioner, membership: Membership
+) -> None:
     sweep = positioner.sweep
     saved, changes, pairs_due = publisher.record.position, sweep.ledger.changes, 0.0
     while state.is_kept:
         await asyncio.sleep(_SAVE_EVERY_S)
+        if membership.lease:
+            state.note_registered()
         pairs = None
         if sweep.ledger.changes != changes and time.monotonic() > pairs_due:
             changes, pairs_due = sweep.ledger.changes, time.monotonic() + _SAVE_PAIRS_EVERY_S

@@ -8,22 +8,19 @@ import logging
 import math
 import secrets
 import time
+from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
-from ncsd.errors import InputError, NcsdError
+from ncsd.errors import InputError
 from ncsd.positioning import Position
 from ncsd.positioning.host.pair import Assignment
 from ncsd.positioning.host.results import rtt_of
 from ncsd.positioning.host.sweep import Sweep
-from ncsd.service.state_folder import newer_format, set_aside, write_whole
+from ncsd.service.state_folder import File, read_json, set_aside, write_whole
 from ncsd.stored import base, node
-from ncsd.stored.node import FORMAT, KEY_FILE, PAIRS_FILE, POSITION_FILE
+from ncsd.stored.node import FORMAT, KEY_FILE, LOST_KEY_FILE, PAIRS_FILE, POSITION_FILE
 from ncsd.wire.fleet import KEY_BYTES, Contact
 
-_MAX_FILE_BYTES = 1 << 24
-
-_File = TypeVar("_File", bound=node.Versioned)
 _log = logging.getLogger(__name__)
 
 
@@ -61,18 +58,36 @@ class StoredPairs(node.Pairs):
 
 
 class NodeState:
-    """With no folder, nothing is kept. ``trouble`` says why the last write failed."""
+    """With no folder, nothing is kept. ``trouble`` says why the last write failed.
+
+    ``lost_key`` tells that an earlier run may have registered under another key than this one.
+    """
 
     def __init__(self, folder: Path | None, name: str) -> None:
         self.trouble: str | None = None
         self.is_kept = folder is not None
         self._folder = folder
         self._name = name
+        had_key = folder is not None and any(folder.glob(KEY_FILE))
         stored = self._read(KEY_FILE, node.Key)
         self.restored = self._read_position()
         self.key = stored.key if stored else secrets.token_bytes(KEY_BYTES)
         self._key_is_saved = stored is not None
         self.save(None)
+        self.lost_key = False
+        if folder is not None:
+            self.lost_key = stored is None and (had_key or not self._key_is_saved)
+            with suppress(OSError):  # an empty file seldom needs room on the disk
+                if self.lost_key:
+                    (folder / LOST_KEY_FILE).touch(0o600)
+                self.lost_key = (folder / LOST_KEY_FILE).exists()
+
+    def note_registered(self) -> None:
+        """The fleet knows the name by this key."""
+        if self._folder is not None and self.lost_key and self._key_is_saved:
+            self.lost_key = False
+            with suppress(OSError):
+                (self._folder / LOST_KEY_FILE).unlink()
 
     def save(self, position: Position | None, pairs: StoredPairs | None = None) -> None:
         """Blocks on the disk. A failure is noted, never raised."""
@@ -96,12 +111,13 @@ class NodeState:
             self.trouble = None
 
     def restore(self, sweep: Sweep) -> None:
-        if (stored := self._read(PAIRS_FILE, StoredPairs)) and stored.name == self._name:
+        stored = self._read(PAIRS_FILE, StoredPairs)
+        if self._folder and stored and stored.name == self._name:
             try:
                 with base.explained():
                     stored.restore(sweep)
             except InputError as error:
-                _log.warning("skipping the stored pairs: %s", error)
+                set_aside(self._folder / PAIRS_FILE, str(error))
 
     def _read_position(self) -> Position | None:
         stored = self._read(POSITION_FILE, node.Position)
@@ -113,26 +129,11 @@ class NodeState:
             set_aside(self._folder / POSITION_FILE, str(error))
             return None
 
-    def _read(self, file_name: str, kind: type[_File]) -> _File | None:
-        if self._folder is None:
-            return None
-        path = self._folder / file_name
-        try:
-            with path.open("rb") as file:
-                data = file.read(_MAX_FILE_BYTES)
-            if (found := node.Versioned.from_json(data).format) > FORMAT:
-                raise newer_format(path, found, FORMAT)
-            return kind.from_json(data)
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise NcsdError(f"cannot read {path}: {error.strerror}") from error
-        except InputError as error:
-            set_aside(path, str(error))
-            return None
+    def _read(self, file_name: str, kind: type[File]) -> File | None:
+        return read_json(self._folder / file_name, kind, FORMAT) if self._folder else None
 
 
-def _write(path: Path, content: node.Versioned) -> None:
+def _write(path: Path, content: base.Versioned) -> None:
     write_whole(path, content.to_json())
 
 

@@ -49,6 +49,7 @@ class ServerStatusRoutes:
     async def status(self) -> Status:
         """The fleet's size, its self-audited error, and what is wrong."""
         found = [*problems(self._registry, self._watcher), *self._targets.problems()]
+        found[:0] = self._store.damaged.problems()
         if trouble := self._store.trouble:
             found.insert(0, Finding.of("store-failing", trouble))
         return Status(

@@ -43,6 +43,12 @@ class Stored(BaseModel):
             return cls.model_validate_json(data)
 
 
+class Versioned(Stored):
+    """A JSON file."""
+
+    format: int = Field(ge=1)
+
+
 class Contact(Stored):
     name: Name
     address: str

@@ -4,19 +4,17 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ncsd.stored.base import Contact, Count, Identity, Seconds, Stored
+from ncsd.stored.base import Contact, Count, Identity, Seconds, Versioned
 
 FORMAT = 1
 KEY_FILE = "key.json"
+# It is empty, and there while the fleet may hold the name under a key that this node has lost.
+LOST_KEY_FILE = "key.lost"
 POSITION_FILE = "position.json"
 PAIRS_FILE = "pairs.json"
 
 _Rtt = Annotated[float, Field(ge=1e-6, le=1e6)]
 _Reason = Literal["asked", "near", "wide", "audit"]
-
-
-class Versioned(Stored):
-    format: int = Field(ge=1)
 
 
 class Key(Versioned):

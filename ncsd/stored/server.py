@@ -1,15 +1,18 @@
-"""The msgpack entries of a server's store, which are the same in SQLite and in Redis."""
+"""A server's msgpack entries, which are the same in SQLite and in Redis, and its one JSON file."""
 
-from typing import Literal
+import hashlib
+from collections.abc import Mapping
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from ncsd.stored.base import Contact, Count, Identity, Name, Seconds, Stored
+from ncsd.stored.base import Contact, Count, Identity, Name, Seconds, Stored, Versioned
 
 # Of the entries, and of the tables and keys that hold them.
 FORMAT = 1
 # A target's entry follows its version, in this many decimal digits, which Redis's scripts compare.
 VERSION_DIGITS = 16
+TARGETS_FILE = "targets.json"
 
 
 class Links(Stored):
@@ -96,3 +99,21 @@ class Target(Stored):
 
     def packed(self) -> bytes:
         return b"%0*d" % (VERSION_DIGITS, self.version) + self.to_msgpack()
+
+
+class TargetCopy(Versioned):
+    """SQLite's table of targets, a second time."""
+
+    entries: dict[str, bytes]
+    digest: str
+
+    @model_validator(mode="after")
+    def _check_digest(self) -> Self:
+        if self.digest != digest_of(self.entries):
+            raise ValueError("its checksum is wrong")
+        return self
+
+
+def digest_of(entries: Mapping[str, bytes]) -> str:
+    rows = (name.encode() + entry for name, entry in sorted(entries.items()))
+    return hashlib.sha256(b"".join(rows)).hexdigest()

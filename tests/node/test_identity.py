@@ -9,7 +9,7 @@ from ncsd import NcsdError
 from ncsd.node.state import NodeState
 from ncsd.wire.problems import NameTaken
 from tests.fleets import eventually, live_fleet
-from tests.records import positions
+from tests.records import positions, register
 
 
 async def test_the_keys_holder_moves_and_answers_at_once_from_its_saved_position(tmp_path):
@@ -45,6 +45,42 @@ async def test_a_rebuilt_host_is_refused_unless_it_may_take_over():
             return (await fleet.client.host("a")).address.endswith(str(new.port))
 
         await eventually(has_taken_over)
+
+
+@pytest.mark.parametrize("fault", ["a full disk", "a disk that stays full", "a damaged key"])
+async def test_a_node_that_has_lost_its_key_waits_for_its_name(tmp_path, fault):
+    async def codes():
+        return {problem.code for problem in (await fleet.ask("a").status()).problems}
+
+    async def is_waiting():
+        assert not node.task.done(), node.task.result()
+        return "name-taken" in await codes()
+
+    async def has_its_name():
+        return (await fleet.client.host("a")).address.endswith(str(node.port))
+
+    if fault != "a damaged key":
+        (tmp_path / "key.new").mkdir()  # where the key is first written
+    async with live_fleet(lease_s=4) as fleet:
+        node = await fleet.add("a", state_dir=tmp_path, crashes=True)
+        await eventually(has_its_name)
+        await node.stop()
+        if fault == "a full disk":
+            (tmp_path / "key.new").rmdir()
+        elif fault == "a damaged key":
+            (tmp_path / "key.json").write_bytes(b"")
+        for _ in range(2):  # the second start finds the new key that the first has saved
+            await node.stop()
+            node = await fleet.add("a", state_dir=tmp_path)
+            await eventually(is_waiting)
+        assert ("state-damaged" in await codes()) == (fault == "a damaged key")
+        await eventually(has_its_name)
+        await node.stop()
+
+        if fault != "a disk that stays full":
+            await register(fleet.url, "a")
+            with pytest.raises(NameTaken):
+                await (await fleet.add("a", state_dir=tmp_path)).task
 
 
 async def test_the_advertised_address(tmp_path):

@@ -166,9 +166,13 @@ async def test_limits_and_clashes_are_refused(fleet):
         assert (await refusal(call))[0] == status
 
 
-async def test_streams_survive_a_restart_and_a_damaged_file_is_set_aside(fleet, tmp_path):
-    (damaged,) = (tmp_path / "streams").iterdir()
+async def test_streams_survive_a_restart_and_a_damaged_one_comes_back_as_it_was_made(
+    fleet, tmp_path
+):
+    (damaged,) = tmp_path.glob("streams/*.npz")
     node, tracker = fleet.ask("a"), Tracker(20, 2)
+    (as_made,) = await node.streams()
+    await node.push(as_made.name, ROWS[:50])
     for name in (NAME, "deleted"):
         await node.create_stream(name, dimension=20, rank=2)
         await node.push(name, ROWS[:50])
@@ -177,16 +181,18 @@ async def test_streams_survive_a_restart_and_a_damaged_file_is_set_aside(fleet, 
     damaged.write_bytes(damaged.read_bytes()[:500])
     await fleet.add("a", state_dir=tmp_path)
     node = fleet.ask("a")
-    assert [stream.name for stream in await node.streams()] == [NAME]
+    streams = {stream.name: stream for stream in await node.streams()}
+    assert (streams.keys(), streams["s"]) == ({NAME, "s"}, as_made)
+    assert "state-damaged" in [problem.code for problem in (await node.status()).problems]
     expected = [tracker.update(row).filled.tolist() for row in ROWS[:60]]
     assert [update.filled for update in await node.push(NAME, ROWS[50:60])] == expected[50:]
     assert len(list(damaged.parent.glob("*.damaged-*"))) == 1
 
 
-def test_one_damaged_bit_sets_a_file_aside_or_changes_nothing(tmp_path):
+def test_one_damaged_bit_is_mended_from_the_copy_or_changes_nothing(tmp_path):
     files, tracker, rng = StreamFiles(tmp_path), Tracker(600, 2), np.random.default_rng(1)
     files.save("s", whole := packed("s", tracker))
-    (path,) = (tmp_path / "streams").iterdir()
+    (path,) = tmp_path.glob("streams/*.npz")
     # Every bit of the zip's records of one array, and of that header's start; elsewhere, a sample.
     local, central = whole.index(b"basis.npy"), whole.rindex(b"basis.npy")
     places = [*range(local - 30, local + 50), *range(central - 46, central), *range(-22, 0)]
@@ -195,11 +201,11 @@ def test_one_damaged_bit_sets_a_file_aside_or_changes_nothing(tmp_path):
         damaged = bytearray(whole)
         damaged[bit // 8] ^= 1 << bit % 8
         path.write_bytes(damaged)
-        if loaded := list(files.load()):
-            np.testing.assert_equal(loaded[0][1].state(), tracker.state())
-        (left,) = path.parent.iterdir()
-        assert (left == path) == bool(loaded)
-        left.unlink()
+        ((_, loaded),) = files.load()
+        np.testing.assert_equal(loaded.state(), tracker.state())
+        for aside in path.parent.glob("*.damaged-*"):
+            assert (aside.read_bytes(), path.read_bytes()) == (damaged, whole)
+            aside.unlink()
 
 
 @pytest.mark.parametrize("what", ["streams/*.npz", "streams"])

@@ -26,6 +26,7 @@ from ncsd.service.directory import Directory
 from ncsd.service.group_metrics import group_metrics
 from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
+from ncsd.service.state_folder import DamagedFiles
 from ncsd.wire.fleet import MAX_AUDITS, MAX_REPORTED_CHANGES, Report
 from ncsd.wire.problems import ApiError
 from ncsd.wire.status import Accuracy, Finding, NodeStatus, Status
@@ -35,6 +36,7 @@ from ncsd.wire.status import Accuracy, Finding, NodeStatus, Status
 class NodeStatusRoutes:
     _settings: NodeSettings
     _saving_trouble: Callable[[], str | None]
+    _damaged: DamagedFiles
     _uplink: Uplink
     _publisher: Publisher
     _positioner: Positioner
@@ -112,7 +114,7 @@ class NodeStatusRoutes:
     def _own_problems(self) -> list[Finding]:
         trouble = self._saving_trouble()
         unsaved = [Finding.of("state-unwritable", trouble)] if trouble else []
-        return self._diagnosis.findings + unsaved
+        return self._diagnosis.findings + unsaved + self._damaged.problems()
 
     def _node(self) -> NodeStatus:
         position, audit = self._positioner.position, self._positioner.audit()

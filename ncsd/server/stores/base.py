@@ -8,6 +8,7 @@ from typing import Literal, Protocol, TypeAlias, TypeVar
 
 from ncsd.errors import InputError
 from ncsd.server.stores.changes import Change, Publication, Removal, slot_of
+from ncsd.service.state_folder import DamagedFiles
 from ncsd.stored.server import LandmarkPlan, Passage
 
 # Blobs are what the servers can write again: each host's swept pairs, and the events.
@@ -63,6 +64,7 @@ class Store:
 
     def __init__(self) -> None:
         self.trouble: str | None = None
+        self.damaged = DamagedFiles(None)
         self.refills = 0  # goes up whenever the store may have lost what ``save_blobs`` kept
         self.listeners: list[Callable[[int, Passage], None]] = []
         self._last_number = 0

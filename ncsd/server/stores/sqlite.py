@@ -4,11 +4,12 @@ import asyncio
 import sqlite3
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import TypeVar
 
 from ncsd.errors import NcsdError
-from ncsd.server.stores import base
+from ncsd.server.stores import base, target_copy
 from ncsd.server.stores.changes import (
     Change,
     Publication,
@@ -17,17 +18,20 @@ from ncsd.server.stores.changes import (
     decode_change,
     encode_change,
 )
-from ncsd.service.state_folder import newer_format, set_aside
-from ncsd.stored.server import FORMAT, LandmarkPlan, Passage
+from ncsd.service.state_folder import DamagedFiles, newer_format, set_aside
+from ncsd.stored.server import FORMAT, TARGETS_FILE, LandmarkPlan, Passage
 from ncsd.wire.problems import Unavailable
 
 T = TypeVar("T")
 
 FILE_NAME = "server.sqlite"
 _BATCH_ROWS = 500
+_SMALLEST_PAGE_BYTES = 512
+_COMPANIONS = "-wal", "-shm", "-journal"
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 _NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR)
 _SCHEMA = f"""
+    PRAGMA journal_mode = OFF;
     BEGIN;
     CREATE TABLE hosts (name TEXT PRIMARY KEY, entry BLOB NOT NULL);
     CREATE TABLE plan (id INTEGER PRIMARY KEY, entry BLOB NOT NULL);
@@ -50,17 +54,22 @@ class SqliteStore(base.Store):
         self._database: sqlite3.Connection | None = None
         self._flushing = asyncio.Lock()
         self._unsaved: dict[int, Passage] = {}
+        self._copy_is_due = True
         self._told: int | None = None  # None until the stored passages have been read
 
     async def open(self, replica: base.Replica) -> None:
         try:
             self._database = await self._run(self._connect_or_renew)
+        except OSError as error:
+            raise NcsdError(f"cannot open {self._path}: {error.strerror}") from error
         except sqlite3.Error as error:
             if _code(error) not in _NO_ROOM:
                 raise NcsdError(f"cannot open {self._path}: {error}") from error
             self._complain(error)
         else:
             await replica.merge(self._snapshot(self._database))
+            await self._flush()
+        self.damaged = DamagedFiles(self._path.parent)
 
     async def admit(self, host: Publication) -> None:
         self._queue(host)
@@ -118,6 +127,8 @@ class SqliteStore(base.Store):
         await self._must(lambda database: _save(database, "targets", rows, numbered))
         for number, passage in numbered.items():
             self._announce(number, passage)
+        self._copy_is_due = True
+        await self._flush()
 
     async def _read_passages(self) -> None:
         if self._database is not None:
@@ -152,17 +163,27 @@ class SqliteStore(base.Store):
         """Hosts that wait on the lock together share one commit."""
         async with self._flushing:
             database, batch, passages = self._database, dict(self._pending), dict(self._unsaved)
-            if database is None or not (batch or passages):
+            if database is None or not (batch or passages or self._copy_is_due):
                 return
             try:
-                await self._run(lambda: _commit(database, batch.values(), passages))
-            except sqlite3.Error as error:
-                self._complain(error)
-            else:
+                if batch or passages:
+                    await self._run(lambda: _commit(database, batch.values(), passages))
                 self._written(batch)
                 for number in passages:
                     self._unsaved.pop(number, None)
+                if self._copy_is_due:
+                    await self._run(lambda: self._copy_targets(database))
+            except sqlite3.Error as error:
+                self._complain(error)
+            except OSError as error:
+                copy = self._path.with_name(TARGETS_FILE)
+                self._set_trouble(f"cannot write {copy} ({error.strerror}); it is tried again")
+            else:
                 self._set_trouble(None)
+
+    def _copy_targets(self, database: sqlite3.Connection) -> None:
+        target_copy.write(self._path.parent, _targets(database))
+        self._copy_is_due = False
 
     async def _snapshot(self, database: sqlite3.Connection) -> AsyncIterator[Change]:
         cursor = await self._run(lambda: database.execute(_EVERYTHING))
@@ -177,7 +198,7 @@ class SqliteStore(base.Store):
         except sqlite3.DatabaseError as error:
             if _code(error) not in _DAMAGE:
                 raise
-            set_aside(self._path, str(error), companions=("-wal", "-shm", "-journal"))
+            set_aside(self._path, str(error), companions=_COMPANIONS)
         return _connect(self._path)
 
     def _complain(self, error: sqlite3.Error) -> None:
@@ -195,12 +216,27 @@ def _code(error: sqlite3.Error) -> int:
 
 def _connect(path: Path) -> sqlite3.Connection:
     """Others may read the file, for a backup. That takes an index file, and so room on the disk."""
+    if not path.exists():
+        _create(path)
+    elif (size := path.stat().st_size) < _SMALLEST_PAGE_BYTES:
+        # SQLite would take it for a new one, and delete its log.
+        raise sqlite3.DatabaseError(f"it is cut to {size} bytes")
     try:
         return _connect_locking(path, "NORMAL")
     except sqlite3.Error as error:
         if _code(error) not in _NO_ROOM:
             raise
     return _connect_locking(path, "EXCLUSIVE")
+
+
+def _create(path: Path) -> None:
+    """All or nothing, so that an empty file is always a damaged one."""
+    draft = path.with_suffix(".new")
+    for stale in draft, *(Path(f"{path}{ending}") for ending in _COMPANIONS):
+        stale.unlink(missing_ok=True)
+    with closing(sqlite3.connect(draft)) as database:
+        database.executescript(_SCHEMA)
+    draft.rename(path)
 
 
 def _connect_locking(path: Path, mode: str) -> sqlite3.Connection:
@@ -212,11 +248,13 @@ def _connect_locking(path: Path, mode: str) -> sqlite3.Connection:
             raise newer_format(path, found, FORMAT)
         if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise sqlite3.DatabaseError("it fails SQLite's own check")
+        database.execute(f"{_EVERYTHING} LIMIT 0")
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")
-        if found == 0:
-            database.executescript(_SCHEMA)
-        database.execute(f"{_EVERYTHING} LIMIT 0")
+        if found == 0:  # as in a file that is restored from a dump
+            database.execute(f"PRAGMA user_version = {FORMAT}")
+        if lost := target_copy.lost_from(_targets(database), path.parent):
+            _save(database, "targets", lost, {})
     except (sqlite3.Error, NcsdError):
         database.close()
         raise
