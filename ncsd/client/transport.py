@@ -15,6 +15,7 @@ import aiohttp
 from pydantic import BaseModel
 from yarl import URL
 
+from ncsd.client.names import HttpResolver, is_awaited
 from ncsd.errors import InputError
 from ncsd.wire.certificates import SystemTrust, trusting_context
 from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
@@ -72,9 +73,11 @@ class Transport:
     def session(self) -> aiohttp.ClientSession:
         if self._session is None:
             connector = (
-                aiohttp.TCPConnector(ssl=self._tls, keepalive_timeout=_KEEP_ALIVE_S)
+                aiohttp.TCPConnector(
+                    ssl=self._tls, resolver=HttpResolver(), keepalive_timeout=_KEEP_ALIVE_S
+                )
                 if self._keep_alive
-                else aiohttp.TCPConnector(ssl=self._tls, force_close=True)
+                else aiohttp.TCPConnector(ssl=self._tls, resolver=HttpResolver(), force_close=True)
             )
             self._session = aiohttp.ClientSession(
                 connector=connector,
@@ -161,7 +164,8 @@ class Transport:
             ):
                 data = await _read(response, url, call.max_reply_bytes)
         except TimeoutError as error:
-            raise Unavailable(f"{url} did not answer within {timeout_s:g} s") from error
+            late = "was not looked up" if is_awaited(URL(url).raw_host or "") else "did not answer"
+            raise Unavailable(f"{url} {late} within {timeout_s:g} s") from error
         except (aiohttp.ClientError, OSError) as error:
             raise Unavailable(f"cannot reach {url}: {_reason(error)}") from error
         return await _interpret(response, data, url, reply)

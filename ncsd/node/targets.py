@@ -6,7 +6,7 @@ from ncsd.service.access import Access
 from ncsd.service.routes import route
 from ncsd.wire.targets import Target, TargetRequest, Targets
 
-_TIMEOUT_S = 15.0
+_TIMEOUT_S = 25.0  # the server may first wait for a slow name server
 
 
 class NodeTargetRoutes:

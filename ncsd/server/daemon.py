@@ -4,7 +4,7 @@ import asyncio
 import socket
 import time
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, aclosing, asynccontextmanager, closing
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 
 import numpy as np
 
@@ -72,7 +72,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         watcher = Watcher(registry, journal, rng.spawn(1)[0])
         watch = WatchRoutes(registry, store, journal, watcher)
         stack.push_async_callback(watch.exchange)
-        targets = stack.enter_context(closing(TargetKeeper(registry, store, journal, to_nodes)))
+        targets = TargetKeeper(registry, store, journal, to_nodes)
         await watch.exchange()
         await targets.sync()
         on_demand.of_targets, listing = targets.surveyor.measure, TargetRoutes(registry, targets)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from aiohappyeyeballs import start_connection
 
+from ncsd.client import names
 from ncsd.client.transport import Call, Transport, trust
 from ncsd.errors import InputError, NcsdError
 from ncsd.probing.handshake import half_opening_socket
@@ -108,9 +109,12 @@ async def locate(transport: PeerTransport, contact: Contact) -> Located:
     return Located(url, certified, contact.name, usable[address], transport.tokens)
 
 
-async def resolve(contact: Contact) -> Destination:
-    """Where to probe the host. Raises InputError for an address that must not be contacted."""
-    return Destination.of(*await _usable(contact))
+async def resolve(contact: Contact, *, afresh: bool = False) -> Destination:
+    """Where to probe the host. Raises InputError for an address that must not be contacted.
+
+    With ``afresh`` it waits for a slow resolver, and takes no earlier answer.
+    """
+    return Destination.of(*await _usable(contact, afresh=afresh))
 
 
 async def first_to_accept(*addresses: Address) -> Address:
@@ -135,13 +139,13 @@ def checked_address(host: str, port: int) -> Address:
     return address
 
 
-async def _usable(contact: Contact) -> dict[Address, str]:
+async def _usable(contact: Contact, *, afresh: bool = False) -> dict[Address, str]:
     """At most one address of each family, best first, each with the text that advertised it."""
     found: dict[Address, str] = {}
     failures: list[NcsdError] = []
     for text in contact.addresses():
         try:
-            for address in await look_up(Address.parse(text)):
+            for address in await look_up(Address.parse(text), afresh=afresh):
                 if family_of(address.host) not in [family_of(each.host) for each in found]:
                     found[checked_address(*address)] = text
         except NcsdError as error:
@@ -153,16 +157,9 @@ async def _usable(contact: Contact) -> dict[Address, str]:
     return {address: text for address, text in found.items() if source_for(address)} or found
 
 
-async def look_up(address: Address) -> list[Address]:
+async def look_up(address: Address, *, afresh: bool = False) -> list[Address]:
     """The IP addresses that it stands for, those of IPv4 first."""
     host, port = address
-    hosts = [host]
-    if as_ip(host) is None:
-        try:
-            async with asyncio.timeout(PEER_TIMEOUT_S):
-                loop = asyncio.get_running_loop()
-                found = await loop.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        except OSError as error:
-            raise Unavailable(f"the name {host} does not resolve") from error
-        hosts = [str(entry[4][0]) for entry in found]
+    ask = names.look_up_afresh if afresh else names.look_up
+    hosts = [host] if as_ip(host) else await ask(host)
     return [Address(each, port) for each in sorted((str(as_ip(h)) for h in hosts), key=family_of)]

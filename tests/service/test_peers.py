@@ -2,6 +2,8 @@
 
 import asyncio
 import gzip
+import socket
+import threading
 from contextlib import aclosing, asynccontextmanager
 
 import pytest
@@ -98,20 +100,24 @@ async def test_the_address_is_checked_after_it_is_resolved(host):
 async def test_names_are_resolved_again_and_a_bad_one_stops_nothing(monkeypatch):
     monkeypatch.setattr(addresses, "_RESOLVED_FOR_S", 0)
     monkeypatch.setattr(addresses, "_RETRY_S", 0.05)
-    zone, loop = {"moving": "127.0.0.2"}, asyncio.get_running_loop()
-    real = loop.getaddrinfo
+    zone, real, ended = {"moving": "127.0.0.2"}, socket.getaddrinfo, threading.Event()
 
-    async def look_up(host, port, **options):
+    def look_up(host, port, **options):
+        if host == "slow":
+            ended.wait(60)
         if host not in zone:
             raise OSError("no such name")
-        return await real(zone[host], port, **options)
+        return real(zone[host], port, **options)
 
-    monkeypatch.setattr(loop, "getaddrinfo", look_up)
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
     book = AddressBook()
     async with background(book.keep_resolved()):
-        for name in ("bad", "moving"):
+        for name in ("slow", "bad", "moving"):
             book.add(Contact(name=name, address=f"{name}:1"))
         await eventually(lambda: book.address("moving") == ("127.0.0.2", 1))
-        assert (book.address("bad"), book.is_pending("bad")) == (None, False)
+        await eventually(lambda: not book.is_pending("bad"))
+        assert book.address("bad") is None
         zone.update(moving="127.0.0.3", bad="127.0.0.4")
         await eventually(lambda: book.address("moving") == ("127.0.0.3", 1) and book.address("bad"))
+        assert book.is_pending("slow")
+    ended.set()

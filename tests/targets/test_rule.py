@@ -50,12 +50,12 @@ def test_an_ipv6_network_does_not_open_ipv4_through_mapped_addresses():
         check_probeable("::ffff:10.1.2.3", read_networks(["::/0"]))
 
 
-def test_of_a_names_addresses_only_an_allowed_one_is_chosen_and_it_stays():
-    choose = TargetResolver(SOME).choose
-    assert choose(["10.0.0.1", "fd77::1", "10.1.0.7", "10.1.0.8"]) == "10.1.0.7"
-    assert choose(["10.1.0.7", "10.1.0.8"], present="10.1.0.8") == "10.1.0.8"
+def test_of_a_names_addresses_only_the_allowed_ones_are_kept():
+    allowed = TargetResolver(SOME).allowed
+    found = allowed(["10.0.0.1", "fd77::1", "10.1.0.8", "10.1.0.7"])
+    assert found == ["10.1.0.7", "10.1.0.8", "fd77::1"]
     with pytest.raises(InputError):
-        choose(["10.2.0.1"], present="10.1.0.8")
+        allowed(["10.2.0.1"])
 
 
 @pytest.mark.parametrize("texts", [["10.1.2.3/8"], ["lan"], [""], ["10.0.0.0/8"] * 65])

@@ -22,6 +22,7 @@ class _Entry:
     contact: Contact
     address: Address | None = None
     resolve_at: float = 0.0
+    looking: bool = False
 
 
 class AddressBook:
@@ -64,16 +65,19 @@ class AddressBook:
         return name in self._entries and self._entries[name].resolve_at == 0
 
     async def keep_resolved(self) -> None:
-        while True:
-            due = [each for each in self._entries.values() if each.resolve_at <= time.monotonic()]
-            await asyncio.gather(*map(_look_up, due))
-            await wait_for(self._added, _RETRY_S)
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                for entry in self._entries.values():
+                    if entry.resolve_at <= time.monotonic() and not entry.looking:
+                        entry.looking = True
+                        tasks.create_task(_look_up(entry))
+                await wait_for(self._added, _RETRY_S)
 
 
 async def _look_up(entry: _Entry) -> None:
     """While the resolver is down, the last address stands."""
     try:
-        entry.address, wait_s = await resolve(entry.contact), _RESOLVED_FOR_S
+        entry.address, wait_s = await resolve(entry.contact, afresh=True), _RESOLVED_FOR_S
     except NcsdError:
         wait_s = _RETRY_S
-    entry.resolve_at = time.monotonic() + wait_s
+    entry.resolve_at, entry.looking = time.monotonic() + wait_s, False

@@ -8,7 +8,7 @@ only the nodes that call it.
 import math
 import zlib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,10 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Crews:
+    """``on_stray`` is given the identity and the time of each answer that is for no site here."""
+
     def __init__(self, registry: Registry) -> None:
+        self.on_stray: Callable[[int, float], None] = lambda _identity, _answered_at: None
         self._registry, self._charges = registry, registry.memory.charges
         self._networks = registry.settings.target_networks
         self._sites: dict[int, Site] = {}
@@ -65,6 +68,8 @@ class Crews:
         self._able[node], now = report.able, self._registry.clock()
         rejections = dict(report.rejections)
         for identity, rtt_ms, *ages_s, failures in wire.OUTCOME.iter_unpack(report.outcomes):
+            if identity not in self._sites and rtt_ms > 0 and not failures and ages_s[0] >= 0:
+                self.on_stray(identity, now - ages_s[0])
             site = self._sites.get(identity)
             if site is None or site.barred.get(node, -math.inf) > now:
                 continue

@@ -6,13 +6,15 @@ import math
 import time
 from contextlib import suppress
 
+from ncsd.client.names import FIRST_WAIT_S, STANDS_S
 from ncsd.errors import InputError
 from ncsd.pacing import jittered
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
-from ncsd.server.targets import resolver
+from ncsd.server.targets.addresses import TargetAddresses
 from ncsd.server.targets.crews import Crews
 from ncsd.server.targets.news import TargetNews
+from ncsd.server.targets.resolver import TargetResolver
 from ncsd.server.targets.surveyor import Surveyor
 from ncsd.server.targets.table import StoredTarget, TargetTable
 from ncsd.server.targets.tracked import Tracked
@@ -25,8 +27,9 @@ from ncsd.wire.target_rule import read_networks
 from ncsd.wire.targets import MAX_TARGETS, TargetRequest
 
 RESOLVED_FOR_S = 60.0
-# While a name does not resolve, it is tried this often, and its last address stands for so long.
-_RETRY_S, _STANDS_S = 10.0, 600.0
+# While a name does not resolve, it is tried this often.
+_RETRY_S = 10.0
+_LOOK_UPS_AT_ONCE = 64
 # In Redis, a target from a server's settings lasts this long unless some server renews it.
 CONFIGURED_FOR_S = 120.0
 _TICK_S, _SYNC_S = 0.2, 1.0
@@ -45,9 +48,11 @@ class TargetKeeper:
         self.tracked: dict[str, Tracked] = {}
         self.crews = Crews(registry)
         self.surveyor = Surveyor(registry, self.crews, to_nodes)
+        self._addresses = TargetAddresses(registry, self.crews, self.surveyor)
+        self.crews.on_stray = self._addresses.follow_answer
         self._registry, self._store, self._table = registry, store, TargetTable(store)
         self._news = TargetNews(store, journal)
-        self._resolver = resolver.TargetResolver(read_networks(registry.settings.target_networks))
+        self._resolver = TargetResolver(read_networks(registry.settings.target_networks))
         self._configured = {
             name: self._table.draft(name, request, configured=True)
             for name, request in registry.settings.targets.items()
@@ -57,14 +62,12 @@ class TargetKeeper:
         if registry.settings.target_networks and registry.settings.insecure:
             _log.warning("with --insecure, whoever can connect may add targets in --target-network")
 
-    def close(self) -> None:
-        self._resolver.close()
-
     async def add(self, name: str, request: TargetRequest) -> Tracked:
         """A name that does not resolve is taken, since it may later."""
-        ip, present = None, self.tracked[name].ip if name in self.tracked else None
-        with suppress(Unavailable):
-            ip = await self._resolver.resolve(request.endpoint()[1].host, present)
+        ips = None
+        with suppress(Unavailable, TimeoutError):
+            async with asyncio.timeout(FIRST_WAIT_S):
+                ips = await self._resolver.resolve(request.endpoint()[1].host)
         async with self._table.turn:
             await self._sync(must=True)
             if name in self._registry.members:
@@ -76,8 +79,8 @@ class TargetKeeper:
             self._follow()
         if (tracked := self.tracked.get(name)) is None:
             raise InputError("'ttl_s' is so short that the target has already ended")
-        if ip:
-            self._settle(tracked, ip)
+        if ips:
+            self._settle(tracked, ips)
         return tracked
 
     async def remove(self, name: str) -> Tracked:
@@ -103,12 +106,23 @@ class TargetKeeper:
             self._news.note_silences(self.tracked.values())
 
     async def keep_resolved(self) -> None:
-        while True:
-            now = self._registry.clock()
-            due = [each for each in self.tracked.values() if each.resolve_at <= now]
-            due.sort(key=lambda each: each.resolve_at)
-            await asyncio.gather(*map(self._resolve, due[: resolver.AT_ONCE]))
-            await asyncio.sleep(0 if due else _TICK_S)
+        room = asyncio.Semaphore(_LOOK_UPS_AT_ONCE)
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                now = self._registry.clock()
+                due = [each for each in self.tracked.values() if each.resolve_at <= now]
+                for tracked in sorted(due, key=lambda each: each.resolve_at):
+                    await room.acquire()
+                    tasks.create_task(self._resolve(tracked)).add_done_callback(
+                        lambda _: room.release()
+                    )
+                await asyncio.sleep(_TICK_S)
+
+    async def review(self, tracked: Tracked) -> float:
+        """Gives the CPU time that a solve took."""
+        cost_s = await self.surveyor.review(tracked)
+        self._addresses.fail_over(tracked)
+        return cost_s
 
     async def keep_surveyed(self) -> None:
         """Targets that have no position go first."""
@@ -122,7 +136,7 @@ class TargetKeeper:
             ]
             for *_, name in sorted(due):
                 if tracked := self.tracked.get(name):
-                    await asyncio.sleep(_REST * await self.surveyor.review(tracked))
+                    await asyncio.sleep(_REST * await self.review(tracked))
                 if clock() - started > 5 * _TICK_S:
                     break
             else:
@@ -166,7 +180,7 @@ class TargetKeeper:
         now, records = time.time(), self._registry.directory.records
         live = {n: e for n, e in (self._table.entries | self._configured).items() if e.is_live(now)}
         for name in self.tracked.keys() - live.keys():
-            self._vacate(gone := self.tracked.pop(name))
+            self._addresses.vacate(gone := self.tracked.pop(name))
             self._registry.drop_target(name)
             if gone.entry is self._configured.get(name):  # which is not stored
                 self._news.note("target-removed", name)
@@ -175,7 +189,9 @@ class TargetKeeper:
             if tracked is None or tracked.entry is not entry:
                 tracked = self._take_up(entry, tracked)
             if name in self._registry.members:
-                self._vacate(tracked, ("shadowed", "a node has its name; remove or rename one"))
+                self._addresses.vacate(
+                    tracked, ("shadowed", "a node has its name; remove or rename one")
+                )
                 tracked.resolve_at = math.inf
             elif name not in records:
                 tracked.resolve_at = -math.inf
@@ -191,44 +207,33 @@ class TargetKeeper:
             self.surveyor.publish(old)
             return old
         if old:
-            self._vacate(old)
+            self._addresses.vacate(old)
             self._registry.drop_target(old.name)
         self.tracked[entry.name] = new
         return new
 
     def _settle_literal(self, tracked: Tracked) -> None:
         try:
-            self._settle(tracked, self._resolver.choose([tracked.endpoint.host]))
+            self._settle(tracked, self._resolver.allowed([tracked.endpoint.host]))
         except InputError as error:
-            self._vacate(tracked, ("forbidden", str(error)))
+            self._addresses.vacate(tracked, ("forbidden", str(error)))
         tracked.resolve_at = math.inf
 
     async def _resolve(self, tracked: Tracked) -> None:
-        clock, present = self._registry.clock, tracked.ip
+        clock = self._registry.clock
         tracked.resolve_at = clock() + jittered(RESOLVED_FOR_S)
         try:
-            self._settle(tracked, await self._resolver.resolve(tracked.endpoint.host, present))
+            self._settle(tracked, await self._resolver.resolve(tracked.endpoint.host))
         except InputError as error:
-            self._vacate(tracked, ("forbidden", str(error)))
+            self._addresses.vacate(tracked, ("forbidden", str(error)))
         except Unavailable as error:
             tracked.resolve_at = min(tracked.resolve_at, clock() + _RETRY_S)
-            if clock() - tracked.resolved_at > _STANDS_S:
-                self._vacate(tracked, ("unresolved", str(error)))
+            if clock() - tracked.resolved_at > STANDS_S:
+                self._addresses.vacate(tracked, ("unresolved", str(error)))
         if self.tracked.get(tracked.name) is tracked:
             self.surveyor.publish(tracked)
 
-    def _settle(self, tracked: Tracked, ip: str) -> None:
-        """The only place where a target gets an address, which the resolver has checked."""
-        if self.tracked.get(tracked.name) is not tracked or tracked.name in self._registry.members:
-            return
-        tracked.resolved_at = self._registry.clock()
-        if tracked.ip != ip:
-            self._vacate(tracked)
-            tracked.site = tracked.site_at(ip)
-            self.crews.add(tracked.site)
-            self.surveyor.publish(tracked)
-
-    def _vacate(self, tracked: Tracked, trouble: tuple[str, str] | None = None) -> None:
-        if tracked.site:
-            self.crews.remove(tracked.site)
-        tracked.site, tracked.trouble = None, trouble
+    def _settle(self, tracked: Tracked, ips: list[str]) -> None:
+        if self.tracked.get(tracked.name) is tracked and tracked.name not in self._registry.members:
+            tracked.resolved_at = self._registry.clock()
+            self._addresses.settle(tracked, ips)

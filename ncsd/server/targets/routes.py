@@ -120,13 +120,11 @@ class TargetRoutes:
             return state, reason and f"this target is not probed: {reason}"
         where = f"{tracked.probe} probes at {tracked.address.removesuffix(':0')}"
         if site.silent:
-            how = "has never answered" if site.answered_at == -math.inf else "has stopped answering"
+            how = "has stopped answering" if site.has_answered else "has never answered"
+            if len(tracked.ips) > 1:
+                how = f"has {len(tracked.ips)} addresses, which take turns, and does not answer"
             return "silent", f"this target {how} {where}{_cause_of_silence(site)}"
-        registry = self._registry
-        if (
-            not site.crew
-            and registry.clock() - max(tracked.since, site.recruited_at) > registry.lease_s
-        ):
+        if tracked.is_unassigned(self._registry.clock(), self._registry.lease_s):
             return "unassigned", (
                 f"no node can send this target {where}: one needs a position, a route there, this "
                 f"release of ncsd, and {_NEEDS[tracked.probe]}"

@@ -90,7 +90,7 @@ class Surveyor:
             record.position = position
             self._registry.directory.put(record)
         if record:
-            answered = site and site.answered_at > -math.inf
+            answered = site and site.has_answered
             record.confirmed_at = site.answered_at if site and answered else tracked.since
 
     async def measure(self, node: Record, target: Record) -> float | None:

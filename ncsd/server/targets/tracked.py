@@ -54,6 +54,10 @@ class Site:
     def silent(self) -> bool:
         return self.silent_after is not None
 
+    @property
+    def has_answered(self) -> bool:
+        return self.answered_at > -math.inf
+
     def rejections(self) -> Counter[Rejection]:
         """How many probers had their last probe turned back, for each reason."""
         return Counter(each.rejection for each in self.soundings.values() if each.rejection)
@@ -67,11 +71,14 @@ class Site:
         return found.rtt_ms or None
 
     def judge(self) -> None:
+        if self.silent_after is None:
+            if self.is_failing():
+                self.silent_after = self.answered_at
+        elif self.answered_at > self.silent_after + _DATING_S:
+            self.silent_after = None
+
+    def is_failing(self) -> bool:
         """Probers that it has never answered count only if it has answered none."""
-        if self.silent_after is not None:
-            if self.answered_at > self.silent_after + _DATING_S:
-                self.silent_after = None
-            return
         everyone = self.soundings.values()
         witnesses = [each for each in everyone if each.rtt_ms] or everyone
         losses = [
@@ -79,14 +86,17 @@ class Site:
             for each in witnesses
             if each.failures and each.probed_at > self.answered_at
         ]
-        agreed = losses and len(losses) >= min(SILENT_PROBERS, len(witnesses))
-        if agreed and sum(losses) >= min(SILENT_LOSSES, DEAD_AFTER * len(witnesses)):
-            self.silent_after = self.answered_at
+        if not losses or len(losses) < min(SILENT_PROBERS, len(witnesses)):
+            return False
+        return sum(losses) >= min(SILENT_LOSSES, DEAD_AFTER * len(witnesses))
 
 
 @dataclass(eq=False)
 class Tracked:
-    """Without a ``site``, ``trouble`` is its state and the reason."""
+    """Without a ``site``, ``trouble`` is its state and the reason.
+
+    ``ips`` are all its addresses, and ``moved_at`` is when it last gave one up for another.
+    """
 
     entry: StoredTarget
     since: float
@@ -95,6 +105,8 @@ class Tracked:
     resolve_at: float = -math.inf
     resolved_at: float = -math.inf
     restored: bool = False
+    ips: list[str] = field(default_factory=list)
+    moved_at: float = -math.inf
 
     def __post_init__(self) -> None:
         self.name = self.entry.name
@@ -108,11 +120,19 @@ class Tracked:
     def address(self) -> str:
         return str(Address(self.site.duty.ip, self.site.duty.port) if self.site else self.endpoint)
 
+    def is_unassigned(self, now: float, lease_s: float) -> bool:
+        """Whether no node has been found to probe it, though there has been time."""
+        if self.site is None or self.site.crew:
+            return False
+        return now - max(self.since, self.moved_at, self.site.recruited_at) > lease_s
+
+    def identity_at(self, ip: str) -> int:
+        """A hash, so that every server finds the same."""
+        described = repr((self.name, self.probe, ip, self.endpoint.port))
+        return int.from_bytes(hashlib.blake2b(described.encode(), digest_size=8).digest())
+
     def site_at(self, ip: str) -> Site:
-        """Its identity is a hash, so that every server finds the same."""
-        port = self.endpoint.port
-        digest = hashlib.blake2b(repr((self.name, self.probe, ip, port)).encode(), digest_size=8)
-        identity = int.from_bytes(digest.digest())
+        identity, port = self.identity_at(ip), self.endpoint.port
         return Site(
             Duty(name=self.name, identity=identity, probe=self.probe, ip=ip, port=port, gap_s=1e6)
         )

@@ -2,11 +2,11 @@
 
 import asyncio
 import math
-import socket
 from contextlib import suppress
 from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 
+from ncsd.client.names import look_up_afresh
 from ncsd.errors import InputError
 from ncsd.service.dns.recent import Recent
 from ncsd.service.records import Record
@@ -17,8 +17,8 @@ Ip = IPv4Address | IPv6Address
 
 MAX_ADDRESSES = 16
 _RESOLVED_FOR_S = 30.0
-# A resolver that hangs must not take every thread from the solvers.
-_RESOLVING_AT_ONCE = 2
+# Askers must leave room for the daemon's own look-ups.
+_RESOLVING_AT_ONCE = 64
 _ANY_PORT = 1
 
 
@@ -49,14 +49,10 @@ class HostAddresses:
         await self._resolved.aclose()
 
     async def _resolve(self, host: str) -> list[Ip]:
-        try:
-            async with self._turn:
-                loop = asyncio.get_running_loop()
-                entries = await loop.getaddrinfo(host, None, type=socket.SOCK_STREAM)
-        except (OSError, UnicodeError) as error:
-            raise Unavailable(f"{host} does not resolve") from error
+        async with self._turn:
+            texts = await look_up_afresh(host)
         found = []
-        for text in sorted({str(entry[4][0]) for entry in entries}):
+        for text in sorted(set(texts)):
             with suppress(InputError):
                 check_contactable(Address(text, _ANY_PORT))
                 found += [ip] if (ip := as_ip(text)) else []
