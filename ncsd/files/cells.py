@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from ncsd import InputError
 
@@ -32,6 +32,9 @@ LABEL_HEADER = re.compile(
 )
 _SPACES = "\xa0\u202f\u2009"
 _UNSEEN = str.maketrans(_SPACES, " " * len(_SPACES), "\u200b\xad")
+# Readers drop a byte-order mark wherever it is, and some programs end a line at the other two.
+_LOST = re.compile("[\ufeff\u2028\u2029]")
+_ESCAPE = re.compile(r"\\u\{((?!d[89a-f]..\})(?:10|[1-9a-f])?[0-9a-f]{4})\}")
 _GROUPING = rf"[ '\u2019{_SPACES}]"
 _NUMBER = re.compile(
     rf"(?P<sign>[-+\u2212]?)"
@@ -95,7 +98,7 @@ def guard(name: str, *, among_numbers: bool = False, alone: bool = False) -> str
 
     A header that stands ``alone`` above one column has no neighbour to show that it is one.
     """
-    name = re.sub(f";{_INNER_FORMULA}", ";'", name)
+    name = re.sub(f";{_INNER_FORMULA}", ";'", _escaped(name))
     risky = name.lstrip("' ").startswith(_FORMULA_STARTS) or _is_guarded(name)
     risky |= alone and name != "" and not is_word(name)
     return "'" + name if risky or (among_numbers and _misleads(name)) else name
@@ -106,7 +109,24 @@ def as_name(cell: str) -> str:
     name = cell[1:] if _is_guarded(cell) else cell
     if ";'" in name:
         name = re.sub(f";'{_INNER_FORMULA}", ";", name)
+    name = _respelt(name)
+    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), name) if "\\" in name else name
+
+
+def _respelt(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name.translate(_UNSEEN)).strip()
+
+
+def _escaped(name: str) -> str:
+    r"""Write as ``\u{00a0}`` what a reader would respell, since two hosts may differ in that."""
+
+    def escape(text: str, stays: Callable[[str], bool]) -> str:
+        return "".join(each if stays(each) else f"\\u{{{ord(each):04x}}}" for each in text)
+
+    name = _ESCAPE.sub(lambda found: r"\u{005c}" + found[0][1:], name)
+    if _respelt(name) != name or _LOST.search(name):
+        name = escape(name, str.isprintable)
+    return name if _respelt(name) == name else escape(name, str.isascii)
 
 
 def _is_guarded(cell: str) -> bool:

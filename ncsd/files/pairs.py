@@ -12,7 +12,7 @@ from ncsd.files.cells import Numbers, quoted
 from ncsd.files.notes import doubt
 from ncsd.solvers.arrays import Floats, Ints
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\u2028\u2029]")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 _ENDS = ("", " host", " name", " node", " region", " id", " ip", " addr")
 _TIMES = ("rtt", "latency", "ping", "delay")
 PAIR_COLUMNS = {

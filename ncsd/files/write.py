@@ -21,7 +21,7 @@ from ncsd.files.output import check_output, replacing
 from ncsd.files.source import PathLike
 
 # Any separator that a spreadsheet may split at, and what our reader takes for another form.
-_NEEDS_QUOTES = re.compile(r'[,;|\t"\r\n]|^[#%/\[{<]|^sep=| : ', re.IGNORECASE)
+_NEEDS_QUOTES = re.compile(r'[,;|\t"\r\n \[{]|^[#%/<]|^sep=', re.IGNORECASE)
 
 
 class RowWriter:
@@ -177,5 +177,4 @@ def _cell(value: object) -> str:
 
 def _text_cell(text: str, *, among_numbers: bool = False, alone: bool = False) -> str:
     cell = guard(text, among_numbers=among_numbers, alone=alone)
-    plain = not _NEEDS_QUOTES.search(cell) and not (alone and " " in cell)
-    return cell if plain else '"' + cell.replace('"', '""') + '"'
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell

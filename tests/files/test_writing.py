@@ -4,7 +4,7 @@ import unicodedata
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
@@ -23,6 +23,7 @@ from ncsd.files import (
     write_records,
     write_table,
 )
+from ncsd.wire.base import is_name
 
 AWKWARD = [
     "=1+1",
@@ -77,8 +78,23 @@ def test_a_lone_column_keeps_a_name_that_looks_like_a_number(tmp_path, name):
     assert (table.column_names, table.values.tolist()) == ((name,), [[1]])
 
 
-@settings(max_examples=300)
-@given(st.integers(1, 5).flatmap(distinct_names))
+# Pieces that a reader drops, respells, or takes for the start of another form.
+PIECES = [
+    *"\u2028\u2029\xa0\u3000\u202f\u200b\xad\ufeff\ufffd\u0301\u212b\u1100\u1161\u0661\xb2",
+    *"eé1 ,;|\"'=#\\{}[]<>%/:.-+@*",
+    *AWKWARD,
+    *["\\u{0041}", "\\u{", "PING a (b) 1 bytes", "64 bytes from ", "traceroute to ", 'up{a="'],
+    *["graph [", "digraph {", "HOST: a Loss%", "total", "sep=", "inf", "rtt_us", "(s)", "A", "a"],
+    *["@data", "<graphml", "?SNDlib", "NODES (", "%%MatrixMarket", "x" * 250],
+]
+fleet_names = (
+    st.lists(st.sampled_from(PIECES), min_size=1, max_size=3).map("".join) | st.text(max_size=4)
+).filter(is_name)
+
+
+@settings(max_examples=500)
+@given(st.lists(names | fleet_names, min_size=1, max_size=5, unique=True).map(tuple))
+@example(("a\u2028b", "\u2029", "é", "e\u0301", "a b", "a\xa0b", "\ufeff", "\u200b"))
 def test_a_fleet_replays_exactly(tmp_path_factory, hosts):
     path = tmp_path_factory.getbasetemp() / "fleet.csv"
     rtt_ms = np.random.default_rng(0).lognormal(3, 3, (len(hosts),) * 2)
