@@ -25,12 +25,15 @@ MAX_WATCHERS = 1000
 MAX_WAIT_S = 600.0
 _DEFAULT_WAIT_S = 300.0
 _POLL_S = 0.5
+# Consul writes coordinates in one batch this often, so its watchers expect to wake no oftener.
+_PERIOD_S = 5.0
 # As in Consul, a wait grows by up to this share, so that watchers do not all wake at once.
 _WAIT_JITTER = 1 / 16
 _DIMENSIONS = 8
 _HOSTS_PER_TURN = 500
-_UNIT_S = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "ms": 0.001, "s": 1, "m": 60, "h": 3600}
-_SPAN = r"([0-9]{1,18}(?:\.[0-9]{1,9})?)(ns|us|µs|ms|s|m|h)"
+# Go's time.ParseDuration, which takes both the micro sign and the Greek mu.
+_UNIT_S = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 0.001, "s": 1, "m": 60, "h": 3600}
+_SPAN = rf"([0-9]+(?:\.[0-9]*)?|\.[0-9]+)({'|'.join(_UNIT_S)})"
 
 
 class ConsulQuery(Message):
@@ -39,8 +42,14 @@ class ConsulQuery(Message):
     index: str = Field(
         default="", pattern="^[0-9]{0,20}$", description="Wait until X-Consul-Index is not this."
     )
-    wait: str = Field(default="", pattern=f"^(0|({_SPAN}){{0,6}})$", description="Like 30s.")
+    wait: str = Field(default="", pattern=f"^([-+]?(0|({_SPAN})+))?$", description="Like 30s.")
     segment: str = Field(default="", description="Every host is in the segment with no name.")
+
+    @property
+    def wait_s(self) -> float:
+        """As in Consul, a wait that is not above 0 is the default."""
+        asked_s = sum(float(n) * _UNIT_S[unit] for n, unit in re.findall(_SPAN, self.wait))
+        return min(asked_s, MAX_WAIT_S) if asked_s and self.wait[0] != "-" else _DEFAULT_WAIT_S
 
 
 class _Pascal(Message):
@@ -67,24 +76,28 @@ class ConsulNodes(RootModel[list[ConsulNode]]):
 
 
 class ConsulRoutes:
+    """The fleet is encoded at most once in a period, for all who ask in it."""
+
     def __init__(self, registry: Registry) -> None:
         self._registry = registry
         self._watchers = 0
         # Consul's index only grows; starting from the clock keeps that true across a restart.
         self._first_index = time.time_ns() // 10**6
+        self._index, self._indexed_in = 0, -1
+        self._listing, self._listed_in = (b"", 0), -1
+        self._encoding = asyncio.Lock()
 
     @route("GET", "/v1/coordinate/nodes", Access.READ, reply=ConsulNodes, media=JSON)
     async def consul_nodes(self, request: web.BaseRequest, query: ConsulQuery) -> web.Response:
         """Every host's coordinates, in Consul's form."""
         await self._watch(request, query, self._fleet_index)
-        index = self._fleet_index()
-        names = [] if query.segment else list(self._registry.directory.positioned)
-        parts = []
-        for start in range(0, len(names), _HOSTS_PER_TURN):
-            nodes = self._nodes(names[start : start + _HOSTS_PER_TURN])
-            parts.append(encode(nodes, JSON)[1:-1])
-            await asyncio.sleep(0)
-        return _response(b"[" + b",".join(filter(None, parts)) + b"]", index)
+        if query.segment:
+            return _response(b"[]", self._fleet_index())
+        async with self._encoding:
+            if self._listed_in != (period := _period()):
+                index = self._fleet_index()
+                self._listing, self._listed_in = (await self._encode_fleet(), index), period
+        return _response(*self._listing)
 
     @route("GET", "/v1/coordinate/node/{name}", Access.READ, reply=ConsulNodes, media=JSON)
     async def consul_node(
@@ -104,7 +117,18 @@ class ConsulRoutes:
         return _response(encode(to_problem(unknown), JSON), index(), unknown.status)
 
     def _fleet_index(self) -> int:
-        return self._first_index + self._registry.directory.changes
+        if self._indexed_in != (period := _period()):
+            self._index = self._first_index + self._registry.directory.changes
+            self._indexed_in = period
+        return self._index
+
+    async def _encode_fleet(self) -> bytes:
+        names, parts = list(self._registry.directory.positioned), []
+        for start in range(0, len(names), _HOSTS_PER_TURN):
+            nodes = self._nodes(names[start : start + _HOSTS_PER_TURN])
+            parts.append(encode(nodes, JSON)[1:-1])
+            await asyncio.sleep(0)
+        return b"[" + b",".join(filter(None, parts)) + b"]"
 
     async def _watch(
         self, request: web.BaseRequest, query: ConsulQuery, index: Callable[[], int]
@@ -114,16 +138,16 @@ class ConsulRoutes:
             return
         if self._watchers >= MAX_WATCHERS:
             raise TooMany(f"{MAX_WATCHERS} blocking queries are waiting already")
-        spans = [float(n) * _UNIT_S[unit] for n, unit in re.findall(_SPAN, query.wait)]
-        wait_s = min(sum(spans) or _DEFAULT_WAIT_S, MAX_WAIT_S)
-        deadline = time.monotonic() + wait_s * random.uniform(1, 1 + _WAIT_JITTER)
+        deadline = time.monotonic() + query.wait_s * random.uniform(1, 1 + _WAIT_JITTER)
+        looked_in = _period()
         self._watchers += 1
         try:
-            while held == index() and (left_s := deadline - time.monotonic()) > 0:
-                # aiohttp lets a handler run on after its client has gone.
-                if request.transport is None:
-                    break
+            # aiohttp lets a handler run on after its client has gone.
+            while request.transport and (left_s := deadline - time.monotonic()) > 0:
                 await asyncio.sleep(min(_POLL_S, left_s))
+                if looked_in != (period := _period()) and held != index():
+                    return
+                looked_in = period
         finally:
             self._watchers -= 1
 
@@ -149,6 +173,10 @@ class ConsulRoutes:
             adjustment=0.0,
             height=position.height_ms / 1000,
         )
+
+
+def _period() -> int:
+    return int(time.monotonic() // _PERIOD_S)
 
 
 def _response(body: bytes, index: int, status: int = 200) -> web.Response:

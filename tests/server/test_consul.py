@@ -1,7 +1,9 @@
 """Consul's coordinate routes, read by py-consul."""
 
 import asyncio
+import itertools
 import math
+import time
 from functools import partial
 
 import consul
@@ -69,6 +71,64 @@ async def test_a_blocking_query_waits_for_a_change(method, names):
         later, nodes = await waiting
         assert int(later) > int(index)
         assert [node["Node"] for node in nodes] == ["b"]
+
+
+async def test_watchers_wake_at_most_every_five_seconds_and_share_one_listing():
+    async with live_fleet() as fleet:
+        await register(fleet.url, "a", 0)
+
+        async def publish():
+            for revision in itertools.count(2):
+                await register(fleet.url, "a", revision % 40, revision=revision)
+                await asyncio.sleep(0.05)
+
+        async def watch(path):
+            replies, index = [], ""
+            while len(replies) < 4:
+                replies.append(await http("GET", f"{fleet.url}/v1/coordinate/{path}?index={index}"))
+                index = replies[-1].headers["X-Consul-Index"]
+            return replies, time.monotonic() - started
+
+        publishing, started = asyncio.create_task(publish()), time.monotonic()
+        watched = await asyncio.gather(*map(watch, ["nodes"] * 20 + ["node/a"]))
+        publishing.cancel()
+        assert min(taken_s for _, taken_s in watched) >= 5
+        listings = {(r.headers["X-Consul-Index"], r.body) for rs, _ in watched[:20] for r in rs}
+        assert len(listings) == len(dict(listings))
+
+
+async def test_wait_is_any_of_gos_durations():
+    good = [
+        ".5s",
+        "5.s",
+        "+5s",
+        "-5s",
+        "-0",
+        "1.0000000001s",
+        "1\u03bcs",
+        "1\xb5s",
+        "1h" + "1ns" * 9,
+    ]
+    bad = ["5", ".s", "s", "1d", "1s-1s", "1e3s", "1 s", "+", "00", "1S", "1s\n"]
+    async with live_fleet() as fleet:
+        url = f"{fleet.url}/v1/coordinate/nodes"
+        for wait in good + bad:
+            reply = await http("GET", url, params={"wait": wait})
+            assert reply.status == (200 if wait in good else 400), wait
+
+
+@pytest.mark.parametrize(
+    ("wait", "seconds"),
+    [
+        (".5s", 0.5),
+        ("+1.m.5s", 60.5),
+        ("2ms500\u03bcs", 0.0025),
+        ("-5s", 300),
+        ("9" * 400 + "h", 600),
+    ],
+)
+def test_how_long_a_wait_is(wait, seconds):
+    assert routes.ConsulQuery(wait=wait).wait_s == pytest.approx(seconds)
 
 
 async def test_watchers_are_limited_and_one_that_hangs_up_frees_its_place(monkeypatch):
