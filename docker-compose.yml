@@ -31,6 +31,7 @@ services:
     environment:
       <<: *access
       NCSD_LISTEN: 0.0.0.0:7400
+      NCSD_ALLOW_HOST: server
       NCSD_TARGET: gateway=gateway
     ports:
       - 127.0.0.1:7400:7400

@@ -46,6 +46,7 @@ services:
       NCSD_OPEN_READS: ${OPEN_READS:-true}
       NCSD_READ_TOKEN_FILE: ${READ_TOKEN_FILE:-}
       NCSD_LISTEN: 0.0.0.0:7400
+      NCSD_ALLOW_HOST: server2
       NCSD_TARGET: gateway=gateway
       NCSD_STORE: redis://redis:6379/0
     ports:

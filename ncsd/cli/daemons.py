@@ -50,6 +50,10 @@ class TokenFlags:
     token_file: Annotated[Path | None, _access("File with the fleet token.")] = None
     open_reads: Annotated[bool, _access("Allow queries with no token.")] = False
     insecure: Annotated[bool, _access("Listen beyond loopback with no token.")] = False
+    allow_host: Annotated[
+        list[str] | None,
+        _access("Answer under this name too, with no token; may be repeated.", "NAME"),
+    ] = None
 
 
 @dataclass
@@ -112,12 +116,6 @@ def _set_log_level(level: str) -> None:
 def default_state_dir(leaf: str) -> Path:
     home = os.environ.get("XDG_STATE_HOME") or Path("~/.local/state").expanduser()
     return Path(home) / "ncsd" / leaf
-
-
-def prepare(flags: LogFlags) -> None:
-    """A daemon's first step, before its slow imports: a SIGHUP now waits until it is serving."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
-    start_logging(flags)
 
 
 def import_aiohttp_lightly() -> None:

@@ -7,6 +7,7 @@ import ssl
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 from urllib.parse import quote, urlencode
@@ -17,6 +18,7 @@ from yarl import URL
 
 from ncsd.client.names import HttpResolver, is_awaited
 from ncsd.errors import InputError
+from ncsd.wire.base import NAME_RULE
 from ncsd.wire.certificates import SystemTrust, trusting_context
 from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
 from ncsd.wire.large import decoded, read_whole
@@ -25,6 +27,8 @@ from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
 MAX_REPLY_BYTES = 64 << 20
 # Shorter than a daemon's own idle limit, so that it never closes a connection as we reuse it.
 _KEEP_ALIVE_S = 7.0
+# nginx takes a request line of at most 8 KiB, and other proxies about as much.
+_MAX_TARGET_BYTES = 7500
 _NO_TIMEOUT = aiohttp.ClientTimeout()
 
 
@@ -61,23 +65,30 @@ class Transport:
         tls: ssl.SSLContext | bool,
         timeout_s: float,
         keep_alive: bool = True,
+        connections: int = 100,
     ) -> None:
+        """A call past the ``connections`` waits for one, within its time. 0 is no limit."""
         self.urls = list(urls)
         self._token = token
         self._tls = tls
         self._timeout_s = timeout_s
         self._keep_alive = keep_alive
+        self._connections = connections
         self._session: aiohttp.ClientSession | None = None
 
     @property
     def session(self) -> aiohttp.ClientSession:
         if self._session is None:
+            pool = partial(
+                aiohttp.TCPConnector,
+                ssl=self._tls,
+                resolver=HttpResolver(),
+                limit=self._connections,
+            )
             connector = (
-                aiohttp.TCPConnector(
-                    ssl=self._tls, resolver=HttpResolver(), keepalive_timeout=_KEEP_ALIVE_S
-                )
+                pool(keepalive_timeout=_KEEP_ALIVE_S)
                 if self._keep_alive
-                else aiohttp.TCPConnector(ssl=self._tls, resolver=HttpResolver(), force_close=True)
+                else pool(force_close=True)
             )
             self._session = aiohttp.ClientSession(
                 connector=connector,
@@ -139,13 +150,12 @@ class Transport:
 
         ``prove`` makes headers of the method, the target and the body, to go in place of the token.
         """
-        target = call.path + _query_string(call.query)
-        body = b"" if call.body is None else encode(call.body)
+        method, target, body = _spelt(call)
         headers = {"Accept": MSGPACK}
         if call.method == "GET":  # by which a daemon tells this from release 0.1, which sent none
             headers["User-Agent"] = "ncsd"
-        headers |= prove(call.method, target, body) if prove else self.authorization()
-        if call.body is not None:
+        headers |= prove(method, target, body) if prove else self.authorization()
+        if body:
             headers["Content-Type"] = MSGPACK
         timeout_s = call.timeout_s or self._timeout_s
         try:
@@ -153,7 +163,7 @@ class Transport:
             async with (
                 asyncio.timeout(timeout_s),
                 self.session.request(
-                    call.method,
+                    method,
                     URL(url + target, encoded=True),
                     data=body or None,
                     headers=headers,
@@ -169,6 +179,16 @@ class Transport:
         except (aiohttp.ClientError, OSError) as error:
             raise Unavailable(f"cannot reach {url}: {_reason(error)}") from error
         return await _interpret(response, data, url, reply)
+
+
+def _spelt(call: Call) -> tuple[str, str, bytes]:
+    """The method, target and body. A query that is too long for a URL is posted."""
+    if len(call.path) > _MAX_TARGET_BYTES:
+        raise InputError(f"a name is too long: it must have {NAME_RULE}")
+    target = call.path + _query_string(call.query)
+    if call.query and len(target) > _MAX_TARGET_BYTES:
+        return "POST", call.path, encode(call.query)
+    return call.method, target, b"" if call.body is None else encode(call.body)
 
 
 def _query_string(query: BaseModel | None) -> str:

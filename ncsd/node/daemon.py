@@ -214,7 +214,11 @@ def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
     """In random order, so that a fleet spreads itself over its servers."""
     urls = [base_url(url) for url in random.sample(settings.servers, len(settings.servers))]
     return Transport(
-        urls, token=guard.own_token, tls=trust(settings.tls_ca), timeout_s=_SERVER_TIMEOUT_S
+        urls,
+        token=guard.own_token,
+        tls=trust(settings.tls_ca),
+        timeout_s=_SERVER_TIMEOUT_S,
+        connections=0,  # the uplink limits queries, and a heartbeat must not wait behind them
     )
 
 

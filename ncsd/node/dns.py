@@ -13,7 +13,7 @@ from prometheus_client.core import GaugeMetricFamily
 from ncsd.client.transport import Call
 from ncsd.errors import NcsdError
 from ncsd.node.fleet.known import KEPT_S, KnownHosts
-from ncsd.node.fleet.uplink import Uplink
+from ncsd.node.fleet.uplink import Busy, Uplink
 from ncsd.node.queries import NodeQueries
 from ncsd.node.settings import NodeSettings
 from ncsd.pacing import RateLimit, jittered
@@ -75,7 +75,7 @@ class NodeView(FleetView):
     async def look_up(self, subject: Subject, asker: Asker) -> list[Record] | None:
         word = None
         if not self._uplink.trouble:
-            with suppress(Unavailable):
+            with suppress(Unavailable, Busy):
                 word = await self._words.get(subject, partial(self._consult, subject))
         if (text := await self._held(subject)) is None:
             if self.catalogue.is_parent(subject) or (word and word.is_parent):

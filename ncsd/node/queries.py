@@ -23,7 +23,7 @@ from ncsd.service.records import Record
 from ncsd.wire import answers
 from ncsd.wire.answers import Distance, DistanceQuery, HostDetail, HostPage, Matrix, Nearest
 from ncsd.wire.base import is_name
-from ncsd.wire.problems import Conflict, Unavailable, UnknownHost
+from ncsd.wire.problems import Conflict, TooMany, Unavailable, UnknownHost
 
 _SLOW_TIMEOUT_S = 30.0
 # A server's answer for a pair is given again for this long, and its hosts' records kept for that.
@@ -183,7 +183,7 @@ class NodeQueries(QueryRoutes):
         )
 
     async def _keep(self, names: Iterable[str]) -> None:
-        with suppress(Unavailable):
+        with suppress(Unavailable, TooMany):
             await self._known.look_up(names, _RECORD_KEPT_S)
 
     async def _look_up(self, names: Iterable[str]) -> Unavailable | None:

@@ -47,3 +47,7 @@ class NodeSettings(DaemonSettings):
         check_range("--probe-interval", self.probe_interval_s, 0.01, 60)
         check_range("--sweep", self.sweep, 0, MAX_SWEEP)
         check_range("--references", self.references, 4, 48)
+
+    def names(self) -> list[str]:
+        advertised = parse_advertised(self.advertise, NODE_PORT) if self.advertise else ()
+        return [*super().names(), *(address.host for address in advertised)]

@@ -6,6 +6,7 @@ from enum import Enum
 from aiohttp import web
 
 from ncsd.pacing import RateLimit
+from ncsd.service.own_names import OwnNames
 from ncsd.service.settings import DaemonSettings
 from ncsd.wire.addresses import Address, as_ip
 from ncsd.wire.fleet import Contact
@@ -33,6 +34,7 @@ class Guard:
             TokenFile(settings.read_token_file) if settings.read_token_file else None
         )
         self._open_reads = settings.open_reads
+        self._names = OwnNames(settings)
         self._rate = RateLimit(settings.rate_limit)
 
     def own_token(self) -> str | None:
@@ -46,9 +48,11 @@ class Guard:
         # Comparing it with Host would let a page in by DNS rebinding.
         if access is Access.WRITE and "Origin" in request.headers:
             raise Forbidden("a web page may not write to ncsd; call this route from a program")
-        if self.fleet_tokens is None or access is Access.OPEN:
+        if access is Access.OPEN:
             return
-        if access is Access.READ and self._open_reads:
+        if self.fleet_tokens is None or (access is Access.READ and self._open_reads):
+            if not (self.fleet_tokens and self.fleet_tokens.accepts(_presented(request))):
+                self._names.check(request.headers.get("Host"))
             return
         if peers and (proof := _proof(request)) is not None:
             self._check_proof(request, proof, self.fleet_tokens)

@@ -1,12 +1,11 @@
 """From an HTTP request to a handler's arguments, and from its result or error to a response."""
 
 import asyncio
-import functools
 import logging
 import time
 from collections import Counter, defaultdict
 from collections.abc import AsyncIterator, Iterable
-from typing import Any, get_origin
+from typing import Any
 
 from aiohttp import web
 from aiohttp.hdrs import CONTENT_LENGTH, CONTENT_TYPE
@@ -16,7 +15,7 @@ from pydantic import BaseModel
 
 from ncsd.errors import InputError
 from ncsd.service.access import Guard
-from ncsd.service.routes import Handler, Route
+from ncsd.service.routes import Handler, Route, repeatable
 from ncsd.wire import problems
 from ncsd.wire.codec import JSON, checked, encode, media_type
 from ncsd.wire.large import decoded, encoded, is_large, lists_of, read_whole
@@ -102,22 +101,16 @@ def in_pieces(pieces: list[bytes], status: int, media: str) -> web.Response:
 
 
 def _query(request: web.Request, kind: type[BaseModel]) -> BaseModel:
-    repeatable = _repeatable(kind)
+    lists = repeatable(kind)
     fields: dict[str, Any] = {}
     for key, value in request.query.items():
-        if key in repeatable:
+        if key in lists:
             fields.setdefault(key, []).append(value)
         elif key in fields:
             raise InputError(f"'{key[:64]}' is given twice")
         elif key:
             fields[key] = value
     return checked(kind, fields)
-
-
-@functools.cache
-def _repeatable(kind: type[BaseModel]) -> frozenset[str]:
-    fields = kind.model_fields.items()
-    return frozenset(name for name, field in fields if get_origin(field.annotation) is tuple)
 
 
 async def _body(request: web.Request, limit: int) -> bytes:

@@ -1,19 +1,23 @@
 """Binding a port and serving routes on it."""
 
+import asyncio
 import errno
 import ipaddress
 import logging
 import socket
 from collections.abc import AsyncIterator, Iterable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from dataclasses import dataclass
 
 from aiohttp import web
 
 from ncsd.errors import InputError, NcsdError
+from ncsd.service.acceptor import Acceptor
 from ncsd.service.access import Guard
+from ncsd.service.connections import Connections, HttpConnection
 from ncsd.service.dispatch import application
 from ncsd.service.operations import OperationRoutes
+from ncsd.service.process import share_of_files
 from ncsd.service.routes import routes_of
 from ncsd.service.settings import DaemonSettings
 from ncsd.service.tasks import background
@@ -121,21 +125,32 @@ async def serving(
     tls = serving_context(settings.tls_cert, settings.tls_key) if settings.tls_cert else None
     routes = [pair for owner in (*owners, operations) for pair in routes_of(owner)]
     operations.routes = [declared for declared, _ in routes]
-    runner = web.AppRunner(
-        application(routes, guard, operations.traffic),
-        shutdown_timeout=_SHUTDOWN_S,
-        access_log=None,
-        logger=_protocol_log,
-        auto_decompress=False,
-        keepalive_timeout=IDLE_CONNECTION_S,
-        max_line_size=MAX_REQUEST_LINE_BYTES,
-    )
+    connections = Connections(share_of_files(1 / 2))
+    operations.sources.append(connections.metrics)
+    app = application(routes, guard, operations.traffic)
+    app.middlewares.append(connections.admit)
+    runner = web.AppRunner(app, shutdown_timeout=_SHUTDOWN_S)
+
+    def take(accepted: socket.socket, _: object) -> None:
+        assert runner.server
+        connection = HttpConnection(
+            runner.server,
+            loop=asyncio.get_running_loop(),
+            access_log=None,  # type: ignore[arg-type]
+            logger=_protocol_log,
+            auto_decompress=False,
+            keepalive_timeout=IDLE_CONNECTION_S,
+            max_line_size=MAX_REQUEST_LINE_BYTES,
+        )
+        connections.take(accepted, connection, tls)
+
     await runner.setup()
     try:
-        await web.SockSite(runner, bound, ssl_context=tls, backlog=_BACKLOG).start()
-        async with background(operations.watch_loop_lag()):
-            host, port = bound.getsockname()[:2]
-            local = Address("127.0.0.1" if is_wildcard(host) else host, port)
-            yield Daemon(url=local.url(tls=tls is not None))
+        with closing(Acceptor(bound, take, connections.has_room)):
+            async with background(operations.watch_loop_lag()):
+                host, port = bound.getsockname()[:2]
+                local = Address("127.0.0.1" if is_wildcard(host) else host, port)
+                yield Daemon(url=local.url(tls=tls is not None))
     finally:
+        await connections.stop_opening()
         await runner.cleanup()

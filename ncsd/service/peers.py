@@ -12,6 +12,7 @@ from ncsd.errors import InputError, NcsdError
 from ncsd.probing.handshake import half_opening_socket
 from ncsd.probing.paths import Destination, family_of, source_for
 from ncsd.service.access import Guard
+from ncsd.service.process import share_of_files
 from ncsd.service.records import Record
 from ncsd.service.settings import DaemonSettings
 from ncsd.wire.addresses import Address, as_ip, check_contactable
@@ -22,6 +23,7 @@ from ncsd.wire.proofs import PROOF_SCHEME, prove
 from ncsd.wire.tokens import TokenFile
 
 PEER_TIMEOUT_S = 4.0
+_MOST_CONNECTIONS = 1024
 MAX_RECORD_BYTES = 1 << 18
 # How long the first address has before the second is tried too, as RFC 8305 recommends.
 _HEAD_START_S = 0.25
@@ -46,7 +48,13 @@ class PeerTransport(Transport):
 
     def __init__(self, settings: DaemonSettings, tokens: TokenFile | None) -> None:
         tls = trust(settings.tls_ca)
-        super().__init__(token=lambda: None, tls=tls, timeout_s=PEER_TIMEOUT_S, keep_alive=False)
+        super().__init__(
+            token=lambda: None,
+            tls=tls,
+            timeout_s=PEER_TIMEOUT_S,
+            keep_alive=False,
+            connections=share_of_files(1 / 16, _MOST_CONNECTIONS),
+        )
         self.tokens = tokens
         self.tls_only = settings.tls_cert is not None
 

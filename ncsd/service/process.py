@@ -59,6 +59,16 @@ def raise_open_file_limit() -> int:
     return soft if soft >= 0 else _MOST_OPEN_FILES
 
 
+def share_of_files(share: float, most: int = _MOST_OPEN_FILES) -> int:
+    """How many sockets one use may hold.
+
+    HTTP clients have a half of the open files. Calls to the server have a quarter, and calls to
+    peers and DNS clients a sixteenth each, which leaves an eighth for state, probes and the rest.
+    """
+    soft = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    return min(most, int(share * (soft if soft >= 0 else _MOST_OPEN_FILES)))
+
+
 def _loop_factory() -> Callable[[], asyncio.AbstractEventLoop]:
     try:
         import uvloop

@@ -19,7 +19,7 @@ from ncsd.service.lookalikes import lookalikes
 from ncsd.service.memory import Memory
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.records import Record
-from ncsd.service.routes import route
+from ncsd.service.routes import MAX_NAMES_BYTES, route
 from ncsd.service.spelling import no_host, no_tag
 from ncsd.wire.answers import (
     MAX_NEAREST,
@@ -85,7 +85,7 @@ class QueryRoutes:
         skipped = [name for name in names if not self._has_answer(origin, known.get(name))]
         return Nearest(hosts=found, skipped=skipped, hint=self._hint(query.tag, skipped))
 
-    @route("POST", "/v1/matrix", Access.READ)
+    @route("POST", "/v1/matrix", Access.READ, max_body_bytes=MAX_NAMES_BYTES)
     async def matrix(self, body: MatrixRequest) -> Matrix:
         """Every distance among up to 1,000 hosts."""
         records, model = [self._find(name) for name in body.hosts], body.model or self._model
@@ -194,7 +194,8 @@ class QueryRoutes:
         """A value is split at its commas unless it is a host's name as it stands."""
         known = self._directory.records
         split = ([value] if value in known else value.split(",") for value in values)
-        names = list(dict.fromkeys(name.strip() for part in split for name in part if name.strip()))
+        spelt = (name if name in known else name.strip() for part in split for name in part)
+        names = list(dict.fromkeys(filter(None, spelt)))
         if len(names) > MAX_NEAREST or (values and not names):
             raise InputError(f"'among' takes 1 to {MAX_NEAREST:,} names")
         return names

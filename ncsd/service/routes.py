@@ -7,14 +7,16 @@ A handler is an async method. Its parameters are taken by name: ``query`` and ``
 import functools
 import inspect
 from collections.abc import Awaitable, Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, Literal, TypeVar, get_type_hints
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar, get_origin, get_type_hints
 
 from pydantic import BaseModel
 
 from ncsd.service.access import Access
 
 MAX_BODY_BYTES = 1 << 20
+# A thousand of the longest names, with every character escaped as JSON may do it.
+MAX_NAMES_BYTES = 4 << 20
 
 Handler = Callable[..., Awaitable[Any]]
 H = TypeVar("H", bound=Handler)
@@ -85,7 +87,34 @@ def route(
 def routes_of(owner: object) -> Iterator[tuple[Route, Handler]]:
     """The object's routes. A subclass overrides a handler without marking it again."""
     for declared in _declared(type(owner)):  # type: ignore[arg-type]
-        yield declared, getattr(owner, declared.name)
+        yield declared, (handler := getattr(owner, declared.name))
+        if declared.query and repeatable(declared.query):
+            yield _posted(declared, handler)
+
+
+@functools.cache
+def repeatable(query: type[BaseModel]) -> frozenset[str]:
+    """The parameters that may be given more than once."""
+    fields = query.model_fields.items()
+    return frozenset(name for name, field in fields if get_origin(field.annotation) is tuple)
+
+
+def _posted(declared: Route, handler: Handler) -> tuple[Route, Handler]:
+    """A query with a list can outgrow a URL, so it is also taken as a body."""
+
+    async def from_body(body: BaseModel, **parts: Any) -> Any:
+        return await handler(query=body, **parts)
+
+    twin = replace(
+        declared,
+        method="POST",
+        name=f"{declared.name}_posted",
+        description=f"{declared.description}\n\nAs GET, for a query that is too long for a URL.",
+        query=None,
+        body=declared.query,
+        max_body_bytes=MAX_NAMES_BYTES,
+    )
+    return twin, from_body
 
 
 @functools.cache

@@ -1,11 +1,13 @@
 """The settings that both daemons take."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from ncsd.errors import InputError
 from ncsd.limits import ModelName
 from ncsd.positioning.model.prediction import check_model
+from ncsd.wire.addresses import Address
 from ncsd.wire.base import NAME_RULE, is_name
 
 
@@ -19,6 +21,7 @@ class DaemonSettings:
     read_token_file: Path | None = None
     open_reads: bool = False
     insecure: bool = False
+    allow_host: Sequence[str] | None = None
     tls_cert: Path | None = None
     tls_key: Path | None = None
     tls_ca: Path | None = None
@@ -36,9 +39,23 @@ class DaemonSettings:
             raise InputError("give --read-token-file or --open-reads, not both")
         if self.tls_key and not self.tls_cert:
             raise InputError("--tls-key needs --tls-cert")
+        self._allowed_hosts()
         check_model(self.model)
         check_range("--rate-limit", self.rate_limit, 1, 10_000_000)
         check_range("--dns-rate-limit", self.dns_rate_limit, 0, 10_000_000)
+
+    def names(self) -> list[str]:
+        """What these settings call the daemon's host."""
+        return [Address.parse_listen(self.listen, 0).host, *self._allowed_hosts()]
+
+    def _allowed_hosts(self) -> list[str]:
+        if isinstance(self.allow_host, str):
+            raise InputError("--allow-host takes a list of names")
+        try:
+            texts = [text.strip() for value in self.allow_host or () for text in value.split(",")]
+            return [Address.parse(text, 0).host for text in texts]
+        except InputError as error:
+            raise InputError(f"--allow-host takes names like ncsd.example.org: {error}") from None
 
 
 def check_range(flag: str, value: float, lowest: float, highest: float) -> None:

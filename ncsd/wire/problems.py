@@ -113,6 +113,12 @@ class TooLarge(ApiError):
     status, code = 413, "too-large"
 
 
+class Misdirected(ApiError):
+    """The Host header has a name that is not the daemon's."""
+
+    status, code = 421, "misdirected"
+
+
 class TooMany(ApiError):
     """The request is past a rate or count limit."""
 

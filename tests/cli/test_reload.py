@@ -10,6 +10,7 @@ import pytest
 from ncsd.client import Client, Unavailable
 from tests.certificates import issued
 from tests.fleets import eventually, free_port, live_fleet, ncsd_process
+from tests.support import ROOT
 
 
 async def shows(url, folder):
@@ -94,3 +95,24 @@ async def test_a_server_reloads_its_log_level_even_if_asked_as_it_starts(tmp_pat
         await eventually(lambda: "reloaded" in server.log() or server.popen.poll())
         assert "is serving" not in server.log()
         assert server.end() == 0
+
+
+HANG_UP_AT_EACH_IMPORT = """
+import os, signal, sys
+
+def hang_up(event, arguments):
+    if event == "import" and arguments[0] in ("ncsd.cli.app", "typer", "numpy", "aiohttp"):
+        os.kill(os.getpid(), signal.SIGHUP)
+
+sys.addaudithook(hang_up)
+"""
+
+
+@pytest.mark.parametrize("role", ["server", "node"])
+async def test_a_daemon_outlives_a_sighup_during_its_imports(role, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(HANG_UP_AT_EACH_IMPORT)
+    flags = ["--server", f"127.0.0.1:{free_port()}"] if role == "node" else []
+    env = {"PYTHONPATH": f"{tmp_path}{os.pathsep}{ROOT}"}
+    with ncsd_process(role, "--listen", "127.0.0.1:0", *flags, env=env) as daemon:
+        await eventually(lambda: "reloaded" in daemon.log() or daemon.popen.poll())
+        assert await asyncio.to_thread(daemon.end) == 0

@@ -192,7 +192,7 @@ async def test_requests_past_the_rate_are_refused():
     [
         (b"Content-Length: 9999999999", b"", b"413"),
         (b"Content-Length: 9999999999\r\nExpect: 100-continue", b"", b"413"),
-        (b"Transfer-Encoding: chunked", b"80000\r\n%s\r\n" % (b" " * 0x80000) * 3, b"413"),
+        (b"Transfer-Encoding: chunked", b"80000\r\n%s\r\n" % (b" " * 0x80000) * 9, b"413"),
         (b"Content-Length: 2\r\nContent-Encoding: gzip", b"{}", b"400"),
         (b"Content-Length: 10", b"{", b"408"),
         (b"Content-Length: x", b"", b"400"),
@@ -203,7 +203,7 @@ async def test_bad_bodies_are_refused_quietly(head, body, status, caplog, monkey
     monkeypatch.setattr(dispatch, "BODY_TIMEOUT_S", 1)
     async with live_fleet() as fleet:
         reader, writer = await asyncio.open_connection("127.0.0.1", fleet.server.port)
-        writer.write(b"POST /v1/matrix HTTP/1.1\r\nHost: a\r\n" + head + b"\r\n\r\n" + body)
+        writer.write(b"POST /v1/matrix HTTP/1.1\r\nHost: localhost\r\n" + head + b"\r\n\r\n" + body)
         assert (await reader.readline()).split()[1] == status
         writer.close()
     assert not caplog.records
@@ -212,7 +212,7 @@ async def test_bad_bodies_are_refused_quietly(head, body, status, caplog, monkey
 async def test_a_client_that_waits_is_asked_for_its_body():
     async with live_fleet() as fleet:
         reader, writer = await asyncio.open_connection("127.0.0.1", fleet.server.port)
-        writer.write(b"POST /v1/matrix HTTP/1.1\r\nHost: a\r\nContent-Length: 17\r\n")
+        writer.write(b"POST /v1/matrix HTTP/1.1\r\nHost: localhost\r\nContent-Length: 17\r\n")
         writer.write(b"Expect: 100-Continue\r\n\r\n")
         assert await reader.readuntil(b"\r\n\r\n") == b"HTTP/1.1 100 Continue\r\n\r\n"
         writer.write(b'{"hosts":["who"]}')

@@ -89,7 +89,11 @@ async def test_a_head_request_for_a_large_reply_gets_no_body(fleet):
 
 @pytest.mark.parametrize(
     "requests",
-    [b"", b"GET /healthz HTT", b"GET /v1/streams/s/subspace HTTP/1.1\r\nHost: a\r\n\r\n" * 4],
+    [
+        b"",
+        b"GET /healthz HTT",
+        b"GET /v1/streams/s/subspace HTTP/1.1\r\nHost: localhost\r\n\r\n" * 4,
+    ],
     ids=["silent", "unfinished", "unread"],
 )
 async def test_a_connection_that_is_left_idle_is_closed(requests, monkeypatch, caplog):

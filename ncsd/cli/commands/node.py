@@ -50,7 +50,7 @@ def command(
     ] = None,
 ) -> None:
     """Run a node: it probes a few hosts, positions itself and answers queries."""
-    daemons.prepare(logs)
+    daemons.start_logging(logs)
     daemons.import_aiohttp_lightly()
     from ncsd.node import NodeSettings
     from ncsd.node.daemon import Emulation, NodeDaemon, run_emulated_node

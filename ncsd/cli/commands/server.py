@@ -55,7 +55,7 @@ def command(
     model: daemons.Model = "auto",
 ) -> None:
     """Run the information server, which nodes register with and anyone can ask."""
-    daemons.prepare(logs)
+    daemons.start_logging(logs)
     from ncsd.server import ServerSettings, run_server
     from ncsd.wire.addresses import SERVER_PORT, Address
 

@@ -2,15 +2,27 @@
 
 import asyncio
 import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, nullcontext
 
 from ncsd.client.transport import Call, Transport
 from ncsd.node.fleet.whereabouts import NoAddress
+from ncsd.service.process import share_of_files
 from ncsd.wire.codec import M
 from ncsd.wire.fleet import Lease
-from ncsd.wire.problems import ApiError, Forbidden, Unauthorized, Unavailable
+from ncsd.wire.problems import ApiError, Forbidden, TooMany, Unauthorized, Unavailable
 from ncsd.wire.status import Finding
 
+MAX_QUERIES = 256
+_TURN_WAIT_S = 2.0
+# The node's own calls, which are few, and never wait for a query.
+_OWN = ("/v1/fleet/draw", "/v1/fleet/check", "/v1/fleet/leave")
+
 _log = logging.getLogger(__name__)
+
+
+class Busy(TooMany):
+    """The node has all the queries at its server that it may have."""
 
 
 class Uplink:
@@ -22,6 +34,8 @@ class Uplink:
         self.fleet_size = 0
         self.metrics_by: str | None = None
         self._transport = transport
+        self._most_queries = share_of_files(1 / 4, MAX_QUERIES)
+        self._turns = asyncio.Semaphore(self._most_queries)
 
     async def renew(self, heartbeat: Call) -> Lease:
         """Ask, whatever the last heartbeat found. A server that is cut off is the last resort."""
@@ -32,13 +46,29 @@ class Uplink:
 
     async def ask(self, call: Call, reply: type[M]) -> M:
         """Ask unless the servers are known to be down. Any fault of the line is Unavailable."""
-        if self.trouble:
-            raise Unavailable(self.trouble.message)
+        async with nullcontext() if self.trouble or call.path in _OWN else self._turn():
+            if self.trouble:
+                raise Unavailable(self.trouble.message)
+            try:
+                return await self._transport.ask(call, reply)
+            except (Unavailable, Unauthorized, Forbidden) as error:
+                self.due.set()
+                raise Unavailable(explain(error).message) from error
+
+    @asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
         try:
-            return await self._transport.ask(call, reply)
-        except (Unavailable, Unauthorized, Forbidden) as error:
-            self.due.set()
-            raise Unavailable(explain(error).message) from error
+            async with asyncio.timeout(_TURN_WAIT_S):
+                await self._turns.acquire()
+        except TimeoutError:
+            raise Busy(
+                f"this node is busy: {self._most_queries} queries are waiting for its server; "
+                "try again soon, or ask the server"
+            ) from None
+        try:
+            yield
+        finally:
+            self._turns.release()
 
     def note(self, failure: ApiError | None) -> None:
         """Record a heartbeat's outcome, and log it if it is news."""

@@ -10,12 +10,14 @@ from typing import Any
 
 from ncsd.errors import InputError, NcsdError
 from ncsd.probing.timed_socket import Datagram, TimedSocket
+from ncsd.service.acceptor import Acceptor
 from ncsd.service.dns.addresses import HostAddresses
 from ncsd.service.dns.responder import Incoming, Responder
 from ncsd.service.dns.view import FleetView
 from ncsd.service.dns.zone import Zone
 from ncsd.service.listener import bind_both, listen_address
 from ncsd.service.operations import OperationRoutes
+from ncsd.service.process import share_of_files
 from ncsd.service.settings import DaemonSettings
 from ncsd.wire.addresses import Address, is_loopback
 from ncsd.wire.stamp import MAX_PACKET_BYTES
@@ -41,7 +43,7 @@ async def serving_dns(
         responder = Responder(Zone(view, addresses), settings)
         operations.sources += responder.metrics, view.metrics
         ports = await stack.enter_async_context(aclosing(_Ports(responder, udp)))
-        stack.callback((await asyncio.start_server(ports.accept, sock=tcp)).close)
+        stack.callback(Acceptor(tcp, ports.accept).close)
         _log.info("answering DNS at %s", Address(*udp.getsockname()[:2]))
         yield
 
@@ -75,15 +77,14 @@ class _Ports:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
-    def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        peer = writer.get_extra_info("peername")
-        full = len(self._connections) >= MAX_CONNECTIONS
-        if not peer or full or self._connected[peer[0]] >= MAX_CONNECTIONS_OF_ONE:
+    def accept(self, connection: socket.socket, peer: tuple[str, int]) -> None:
+        full = len(self._connections) >= share_of_files(1 / 16, MAX_CONNECTIONS)
+        if full or self._connected[peer[0]] >= MAX_CONNECTIONS_OF_ONE:
             self._responder.limited["busy"] += 1
-            writer.transport.abort()
+            connection.close()
         else:
             self._connected[peer[0]] += 1
-            _start(self._converse(reader, writer, *peer[:2]), self._connections)
+            _start(self._converse(connection, *peer), self._connections)
 
     def _receive(self, packet: Datagram) -> None:
         incoming = Incoming(packet.data, packet.source[0], packet.source[1], udp=True)
@@ -107,9 +108,8 @@ class _Ports:
         if reply:
             self._udp.send(lambda _: reply, packet.source, packet.arrived_at)
 
-    async def _converse(
-        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, host: str, port: int
-    ) -> None:
+    async def _converse(self, connection: socket.socket, host: str, port: int) -> None:
+        reader, writer = await asyncio.open_connection(sock=connection)
         try:
             with suppress(OSError, EOFError):
                 while True:
