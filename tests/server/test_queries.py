@@ -196,7 +196,7 @@ async def test_errors_are_problem_documents_that_name_the_cause(fleet):
         ("GET", "/v1/matrix", None, 405, "POST"),
         ("POST", "/v1/matrix", b"{", 400, "JSON"),
         ("POST", "/v1/matrix", json.dumps({"hosts": ["h00"] * 1001}), 400, "1000"),
-        ("POST", "/v1/matrix", b" " * (2**20 - 1) + b"{}", 413, "1,048,576"),
+        ("POST", "/v1/matrix", b" " * (2**22 - 1) + b"{}", 413, "4,194,304"),
     ]:
         reply = await http(method, fleet.url + path, data=body)
         problem = json.loads(reply.body)
