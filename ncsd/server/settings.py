@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 
 from ncsd.errors import InputError
 from ncsd.limits import MAX_LANDMARKS
-from ncsd.server.stores.redis_url import read_redis_url
 from ncsd.service.settings import DaemonSettings, check_name, check_range
 from ncsd.wire.addresses import as_ip
 from ncsd.wire.target_rule import check_probeable, read_networks
@@ -29,8 +28,6 @@ class ServerSettings(DaemonSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.store:
-            read_redis_url(self.store)
         check_range("--landmark-count", self.landmark_count, 2, MAX_LANDMARKS)
         if len(self.landmarks) > self.landmark_count:
             raise InputError(f"--landmark can name at most {self.landmark_count} hosts")

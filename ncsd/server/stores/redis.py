@@ -6,7 +6,6 @@ is filled again.
 """
 
 import asyncio
-import logging
 import math
 import secrets
 import time
@@ -47,19 +46,15 @@ _LOSSES, _LOSSES_WITHIN_S = 3, 60.0
 _PLACE_BITS = 20
 _NOTHING = encode_change(Removal(name="-", key_digest=b""))
 
-_log = logging.getLogger(__name__)
-
 
 class RedisStore(base.Store):
     """While Redis is down, servers answer from memory, end no lease and admit no new host."""
 
     def __init__(self, url: str, tls_ca: Path | None = None) -> None:
         super().__init__()
-        parsed = read_redis_url(url)
-        for warning in parsed.warnings:
-            _log.warning("%s", warning)
+        parsed = read_redis_url(url, tls_ca)
         self._where = f"Redis at {parsed.shown}"
-        self._link = RedisLink(parsed, tls_ca)
+        self._link = RedisLink(parsed)
         self._me = secrets.token_hex(8).encode()
         self._stream = ChangeStream(self._link, self._me)
         self._unsent: list[Passage] = []
@@ -128,9 +123,9 @@ class RedisStore(base.Store):
             while entries := await self._link.call(
                 "XRANGE", scripts.PASSAGES, _entry_id(self._last_number + 1), "+", "COUNT", _BATCH
             ):
-                async for entry_id, (_, entry, *_) in base.in_turns(entries):
+                async for entry_id, fields in base.in_turns(entries):
                     self._last_number = _number(entry_id)
-                    if passage := base.decode_passage(entry):
+                    if passage := base.decode_passage(fields.get(b"", b"")):
                         self._announce(self._last_number, passage)
 
     async def exchange(self, replica: base.Replica) -> None:
@@ -252,12 +247,12 @@ class RedisStore(base.Store):
         if plan := await self._stored_plan():
             yield plan
         cursor = None
-        while cursor != b"0":
+        while cursor != 0:
             await self._follow(replica)
             cursor, page = await self._link.call(
                 "HSCAN", scripts.HOSTS, cursor or 0, "COUNT", _BATCH
             )
-            async for change in base.in_turns(map(decode_change, page[1::2])):
+            async for change in base.in_turns(map(decode_change, page.values())):
                 if change and self._overrules(change):
                     yield change
 

@@ -49,7 +49,8 @@ class ChangeStream:
             joined = bool(entries) and entries[0][0] == self._cursor
             self.broken |= not (joined or self._rejoining)
             self._rejoining = False
-            async for entry_id, (writer, entry, *_) in in_turns(entries[joined:]):
+            async for entry_id, fields in in_turns(entries[joined:]):
+                (writer, entry), *_ = fields.items()
                 self._cursor = entry_id
                 missing.discard(entry_id)
                 if writer != self._me and (change := decode_change(entry)):

@@ -34,9 +34,9 @@ async def read(link: RedisLink, known: bytes | None) -> tuple[bytes, dict[str, b
         return mark, None
     found: dict[str, bytes] = {}
     cursor = None
-    while cursor != b"0":
+    while cursor != 0:
         cursor, page = await link.call("HSCAN", KEY, cursor or 0, "COUNT", _AT_ONCE)
-        found.update(zip((n.decode(errors="replace") for n in page[::2]), page[1::2], strict=True))
+        found.update((name.decode(errors="replace"), entry) for name, entry in page.items())
     found.pop("", None)
     return mark, found
 

@@ -7,6 +7,7 @@ import pytest
 from redis.asyncio.connection import parse_url
 
 from ncsd import InputError, NcsdError
+from ncsd.client import Unavailable
 from ncsd.server import ServerSettings
 from tests.certificates import issued
 from tests.fleets import eventually, free_port, live_fleet
@@ -31,19 +32,20 @@ async def admitted(fleet):
         (f"redis://{HERE}/hunter@secret", "percent-encode"),
         ("redis://:hunter", "port"),
         (f"redis://{HERE}?password=hunter&secret=1", "option"),
-        (f"redis://{HERE}?pasword=hunter", "did you mean password"),
-        (f"redis://:hunter@{HERE}?sockettimeout=1", "'sockettimeout'.*socket_timeout"),
+        (f"redis://{HERE}?pasword=hunter", "'pasword' is unknown"),
+        (f"redis://:hunter@{HERE}?sockettimeout=1", "'sockettimeout' is unknown"),
         (f"redis://{HERE}?socket_timeout=soon", "socket_timeout"),
-        (f"redis://{HERE}?ssl_ca_certs=ca.pem", "rediss://"),
-        (f"redis://{HERE}?sentinel_password=hunter", "redis\\+sentinel://"),
-        (f"redis+sentinel://{HERE}/primary/fleet", "database"),
+        (f"redis://{HERE}?ssl_ca_certs=ca.pem", "'ssl_ca_certs'.*not for this form"),
+        (f"redis://{HERE}?sentinel_password=hunter", "'sentinel_password'.*not for this form"),
+        ("redis://:1?hunter@127.0.0.1", "percent-encode"),
+        (f"redis://{HERE}?socket_timeout=0", "socket_timeout.*above 0"),
         (f"redis://{HERE},{HERE}", "one address"),
-        (f"rediss://{HERE}?ssl_cert_reqs=maybe", "ssl_cert_reqs"),
+        (f"rediss://{HERE}?ssl_cert_reqs=maybe", "Certificate Requirements"),
         (f"rediss://{HERE}?ssl_ca_certs=absent.pem", "TLS"),
         (f"rediss://{HERE}?ssl_certfile=absent.pem&ssl_password=hunter", "TLS"),
         (f"redis+sentinel://:hunter@{HERE}", "name of the primary"),
         ("redis://127.0.0.1?port=99999", "port"),
-        (f"rediss://{HERE}?ssl_include_verify_flags=hunter", "VERIFY_X509_STRICT"),
+        (f"rediss://{HERE}?ssl_include_verify_flags=hunter", "ssl_include_verify_flags"),
         ("unix://", "path"),
         (f"postgres://:hunter@{HERE}", "Redis URL"),
     ],
@@ -62,11 +64,11 @@ async def test_a_bad_url_is_refused_by_its_cause_and_never_shown(redis_server, u
         (f"redis://{HERE}/fleet", "database 0"),
         (f"redis://{HERE}/secret?db=3", "database 3"),
         (f"redis://{HERE}/1/2", "database 12"),
-        (f"redis://{HERE}/2#secret", "%23"),
-        (f"redis://{HERE}?db=2&db=3", "twice"),
-        (f"redis://{HERE}?db=2&secret", "no value"),
-        (f"redis://{HERE}?socket_keepalive=off", "as true"),
-        (f"redis://{HERE}?socket_timeout=86400", "socket_timeout"),
+        (f"redis://{HERE}/2#secret", None),
+        (f"redis://{HERE}?db=2&db=3", None),
+        (f"redis://{HERE}?db=2&secret", None),
+        (f"redis://{HERE}?socket_keepalive=off", None),
+        (f"redis://{HERE}?socket_timeout=86400&max_connections=1&decode_responses=1", None),
         (f"redis://{HERE}/+2/?health_check_interval=-1&", None),
         (f"redis://{HERE}?encoding=utf-8&encoding_errors=strict&retry_on_error=TimeoutError", None),
         ("redis://?host=127.0.0.1&port=PORT&db=4", None),
@@ -110,6 +112,21 @@ async def test_any_password_works_when_it_is_encoded(tmp_path_factory, form):
         with pytest.raises(NcsdError, match="refuses the password"):
             async with live_fleet(store=url.replace("a%2Fb", "wrong")):
                 pass
+
+
+async def test_a_limit_on_connecting_is_no_limit_on_commands(redis_server):
+    async with live_fleet(store=f"{redis_server.url}?socket_connect_timeout=0.3") as fleet:
+        await admitted(fleet)
+        redis_server.client.client_pause(1000)
+        await register(fleet.url, "b", 1)
+
+
+async def test_a_limit_on_commands_is_kept(redis_server):
+    async with live_fleet(store=f"{redis_server.url}?socket_timeout=0.3") as fleet:
+        await admitted(fleet)
+        redis_server.client.client_pause(2500)
+        with pytest.raises(Unavailable, match="cannot use Redis"):
+            await register(fleet.url, "b", 1)
 
 
 async def test_a_password_that_redis_echoes_is_not_passed_on(caplog):
