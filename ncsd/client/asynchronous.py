@@ -12,7 +12,7 @@ from ncsd.client.targets import TargetCalls
 from ncsd.client.transport import Call, Transport, segment, trust
 from ncsd.errors import InputError
 from ncsd.limits import ModelName
-from ncsd.wire.addresses import base_url
+from ncsd.wire.addresses import IpVersion, base_url
 from ncsd.wire.answers import (
     MAX_PAGE,
     Distance,
@@ -93,6 +93,7 @@ class Client(CompletionCalls, PlanCalls, StreamCalls, TargetCalls):
         k: int = 5,
         among: Iterable[str] | None = None,
         tags: Iterable[str] = (),
+        ip_version: IpVersion | None = None,
         model: ModelName | None = None,
         max_age_s: float | None = None,
         source: Literal["predicted"] | None = None,
@@ -102,11 +103,8 @@ class Client(CompletionCalls, PlanCalls, StreamCalls, TargetCalls):
         if among is not None and not names:
             return []
         fields = {"from": from_, "k": k, "among": names, "tag": several(tags), "model": model}
-        call = Call(
-            "GET",
-            "/v1/nearest",
-            checked(NearestQuery, fields | {"max_age_s": max_age_s, "source": source}),
-        )
+        options = {"ip_version": ip_version, "max_age_s": max_age_s, "source": source}
+        call = Call("GET", "/v1/nearest", checked(NearestQuery, fields | options))
         return _noted(await self._transport.ask(call, Nearest)).hosts
 
     async def matrix(

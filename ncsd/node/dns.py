@@ -20,12 +20,13 @@ from ncsd.pacing import RateLimit, jittered
 from ncsd.service.dns.listener import serving_dns
 from ncsd.service.dns.names import Subject
 from ncsd.service.dns.recent import Recent
-from ncsd.service.dns.sharing import MAX_EQUALS, Choice
+from ncsd.service.dns.sharing import MAX_EQUALS, Choice, Wanted
 from ncsd.service.dns.view import FRESH_S, Asker, FleetView
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.queries import QueryRoutes
 from ncsd.service.records import Record
 from ncsd.service.tasks import background
+from ncsd.wire.addresses import IpVersion
 from ncsd.wire.answers import HostPage, HostsQuery, NearestQuery
 from ncsd.wire.base import is_name
 from ncsd.wire.problems import TooMany, Unavailable
@@ -72,11 +73,15 @@ class NodeView(FleetView):
         self._checks: Recent[object] = Recent(_CHECK_S, _CHECK_S)
         self._searches = RateLimit(1)
 
-    async def look_up(self, subject: Subject, asker: Asker) -> list[Record] | None:
+    async def look_up(
+        self, subject: Subject, asker: Asker, version: IpVersion | None = None
+    ) -> list[Record] | None:
+        version = version if subject.branch == "nearest" else None
         word = None
         if not self._uplink.trouble:
             with suppress(Unavailable, Busy):
-                word = await self._words.get(subject, partial(self._consult, subject))
+                consult = partial(self._consult, subject, version)
+                word = await self._words.get((subject, version), consult)
         if (text := await self._held(subject)) is None:
             if self.catalogue.is_parent(subject) or (word and word.is_parent):
                 return []
@@ -85,7 +90,7 @@ class NodeView(FleetView):
             raise Unavailable("only a server can tell whether this name exists")
         if subject.branch == "host":
             return self._records([text])
-        choice = word.choice if word and word.choice else await self._choose_alone(text)
+        choice = (word and word.choice) or await self._choose_alone(Wanted(text, version))
         return self._records(choice.order_for(self._who(asker)))
 
     async def keep_neighbours(self) -> None:
@@ -121,7 +126,7 @@ class NodeView(FleetView):
         )
         return self._name if itself or network.is_loopback else str(network)
 
-    async def _consult(self, subject: Subject) -> _Word:
+    async def _consult(self, subject: Subject, version: IpVersion | None) -> _Word:
         """Bring the subject's records up to date, and have a tag's hosts ranked."""
         if text := await self._held(subject):
             await self._confirm(subject._replace(text=text))
@@ -131,8 +136,9 @@ class NodeView(FleetView):
                 return _Word(is_parent)
         if subject.branch == "host":
             return _Word()
-        before = self._chooser.last(self._own(), text)
-        choice = await self._chooser.choose(self._queries.nearest, self._own(), text)
+        wanted = Wanted(text, version)
+        before = self._chooser.last(self._own(), wanted)
+        choice = await self._chooser.choose(self._queries.nearest, self._own(), wanted)
         # One that has dropped out may have left since its record was confirmed.
         with suppress(Unavailable):
             await self._known.look_up(before.names - choice.names, fresh_s=0)
@@ -186,11 +192,11 @@ class NodeView(FleetView):
             raise TooMany("too many unknown names were asked for")
         return await self._uplink.ask(Call("GET", "/v1/hosts", HostsQuery(search=text)), HostPage)
 
-    async def _choose_alone(self, tag: str) -> Choice:
-        check = NearestQuery(tag=(tag,), k=_CHECKED, max_age_s=_CHECK_S / 2)
-        self._checks.start(tag, partial(self._nearest_held, check))
-        choose = partial(self._chooser.choose, self._nearest_held, self._own(), tag)
-        return await self._own_choices.get(tag, choose)
+    async def _choose_alone(self, wanted: Wanted) -> Choice:
+        check = wanted.query(self._own(), _CHECKED).model_copy(update={"max_age_s": _CHECK_S / 2})
+        self._checks.start(wanted, partial(self._nearest_held, check))
+        choose = partial(self._chooser.choose, self._nearest_held, self._own(), wanted)
+        return await self._own_choices.get(wanted, choose)
 
     def _own(self) -> Record:
         return self._directory.records[self._name]

@@ -18,7 +18,7 @@ from ncsd.node.memory import NodeMemory
 from ncsd.positioning import ModelName
 from ncsd.service.distances import position_of
 from ncsd.service.on_demand import OnDemand
-from ncsd.service.queries import QueryRoutes, knows_targets
+from ncsd.service.queries import QueryRoutes, fits, knows_targets
 from ncsd.service.records import Record
 from ncsd.wire import answers
 from ncsd.wire.answers import Distance, DistanceQuery, HostDetail, HostPage, Matrix, Nearest
@@ -154,14 +154,14 @@ class NodeQueries(QueryRoutes):
         origin, held = self._origin(query.from_), self._directory.records
         if origin.name != self._name:
             position_of(origin)
-        own = origin.name == self._name and not query.tag
+        own = origin.name == self._name and not (query.tag or query.ip_version)
         whole = bool(among) or self._listings.has_everyone() or self._listings.has_nearest(query)
         if not (whole or own or self._listings.has_nearest(query, outgrown=True)):
             raise _cannot_know("which hosts are nearest", outage)
         candidates = []
         for name in among or {*held, *self._memory.close_to(origin)}:
             if record := held.get(name) or (self._memory.stand_in(name) if own else None):
-                candidates += [record] * set(query.tag).issubset(record.tags)
+                candidates += [record] * fits(record, query)
             elif among and not self._known.is_absent(name):
                 raise _cannot_know(f"how far {name[:253]!r} is", outage)
         found = await self._ranked(origin, candidates, query)

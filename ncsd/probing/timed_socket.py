@@ -88,6 +88,14 @@ class TimedSocket:
             return None
         return sent_ns
 
+    def destination_of(self, datagram: Datagram) -> str:
+        """Which of this host's addresses it came to."""
+        for level, _, value in datagram.arrived_at:
+            if level == socket.IPPROTO_IP:
+                return socket.inet_ntop(socket.AF_INET, value[4:8])
+            return socket.inet_ntop(socket.AF_INET6, value[:16])
+        return self.host
+
     def drain(self) -> None:
         if self._rejected:
             for rejection, quoted in queued_rejections(self._socket):

@@ -13,10 +13,11 @@ from ncsd.errors import NcsdError
 from ncsd.server.registry import Registry
 from ncsd.service.dns.names import Subject
 from ncsd.service.dns.recent import Recent
-from ncsd.service.dns.sharing import MAX_EQUALS, Choice, reachable
+from ncsd.service.dns.sharing import MAX_EQUALS, Choice, Wanted, reachable
 from ncsd.service.dns.view import FRESH_S, Asker, FleetView, site_of
 from ncsd.service.queries import QueryRoutes
 from ncsd.service.records import Record
+from ncsd.wire.addresses import IpVersion
 from ncsd.wire.answers import NearestQuery
 from ncsd.wire.codec import checked
 from ncsd.wire.problems import NotPositioned, TooMany, Unavailable
@@ -41,7 +42,9 @@ class ServerView(FleetView):
         self._turn, self._rests_until = asyncio.Lock(), 0.0
         self._unknown_askers = 0
 
-    async def look_up(self, subject: Subject, asker: Asker) -> list[Record] | None:
+    async def look_up(
+        self, subject: Subject, asker: Asker, version: IpVersion | None = None
+    ) -> list[Record] | None:
         await self.catalogue.update()
         if (text := self.catalogue.exact(subject)) is None:
             if reason := self._not_ready():
@@ -51,8 +54,9 @@ class ServerView(FleetView):
             return self._records([text])
         origin, who = self._place(asker)
         self._unknown_askers += not origin
-        choose = partial(self._paced, origin, text)
-        choice = await self._choices.get((origin and origin.name, text), choose)
+        wanted = Wanted(text, version)
+        choose = partial(self._paced, origin, wanted)
+        choice = await self._choices.get((origin and origin.name, wanted), choose)
         return self._records(choice.order_for(who))
 
     async def aclose(self) -> None:
@@ -62,7 +66,7 @@ class ServerView(FleetView):
         meaning = "DNS answers worked out for askers near no known host."
         yield CounterMetricFamily("ncsd_dns_unknown_askers", meaning, self._unknown_askers)
 
-    async def _paced(self, origin: Record | None, tag: str) -> Choice:
+    async def _paced(self, origin: Record | None, wanted: Wanted) -> Choice:
         """Ranking gets at most half of the loop's time, so that askers cannot starve heartbeats."""
         asked_at = time.monotonic()
         async with self._turn:
@@ -73,8 +77,8 @@ class ServerView(FleetView):
             try:
                 if origin:
                     with suppress(NotPositioned):
-                        return await self._chooser.choose(self._queries.nearest, origin, tag)
-                return await self._any_with(tag)
+                        return await self._chooser.choose(self._queries.nearest, origin, wanted)
+                return await self._any_of(wanted)
             finally:
                 self._rests_until = time.monotonic() + time.thread_time() - started
 
@@ -88,8 +92,8 @@ class ServerView(FleetView):
                 return self._directory.records[name], name if itself else str(told)
         return None, str(told)
 
-    async def _any_with(self, tag: str) -> Choice:
-        holders = self._records(self._directory.tagged(tag, MAX_EQUALS))
+    async def _any_of(self, wanted: Wanted) -> Choice:
+        holders = self._records(self._directory.tagged(wanted.tag, MAX_EQUALS, wanted.ip_version))
         names = [each.name for each in holders if not self._memory.is_silent(each)]
         doubted, heard = set(names), False
         for witness in sorted(self._directory.landmarks)[:_WITNESSES]:

@@ -10,6 +10,7 @@ from ncsd.positioning import ModelName, Position
 from ncsd.service.index import PositionIndex
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools
+from ncsd.wire.addresses import IpVersion
 
 
 class Directory:
@@ -67,14 +68,15 @@ class Directory:
         without: Bools | None = None,
         *,
         targets: bool = False,
+        ip_version: IpVersion | None = None,
     ) -> list[Record]:
         """Roughly the nearest hosts, nearest first."""
-        names = self._index.shortlist(origin, count, model, tags, without, targets)
+        names = self._index.shortlist(origin, count, model, tags, without, targets, ip_version)
         return [self.records[name] for name in names]
 
-    def tagged(self, tag: str, count: int) -> list[str]:
+    def tagged(self, tag: str, count: int, ip_version: IpVersion | None = None) -> list[str]:
         """The first so many names of the positioned hosts that have the tag."""
-        return heapq.nsmallest(count, self._index.holders(tag))
+        return heapq.nsmallest(count, self._index.holders(tag, ip_version))
 
     def count_tagged(self, tag: str) -> int:
         """Of the positioned hosts."""

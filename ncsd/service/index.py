@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ncsd.positioning import ModelName, Position
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Ints
+from ncsd.wire.addresses import IpVersion
 
 _STRIDE = 16
 
@@ -26,6 +27,7 @@ class PositionIndex:
         self._epochs = np.empty(0, np.int64)  # zero in a free slot
         self._identities, self._sweeps = np.empty(0, np.uint64), np.empty(0, bool)
         self._targets = np.empty(0, bool)
+        self._may_have: dict[IpVersion, Bools] = {4: np.empty(0, bool), 6: np.empty(0, bool)}
 
     def add(self, record: Record, position: Position) -> None:
         name = record.name
@@ -43,6 +45,8 @@ class PositionIndex:
         self._epochs[slot] = position.epoch
         self._identities[slot], self._sweeps[slot] = record.identity, record.sweeps
         self._targets[slot] = record.target
+        for version, slots in self._may_have.items():
+            slots[slot] = record.may_have(version)
         for tag in record.tags:
             self.tagged[tag].add(slot)
 
@@ -63,6 +67,7 @@ class PositionIndex:
         tags: Collection[str] = (),
         without: Bools | None = None,
         targets: bool = False,
+        ip_version: IpVersion | None = None,
     ) -> list[str]:
         """Up to ``count`` hosts of the origin's epoch, nearest first, before any correction.
 
@@ -72,6 +77,8 @@ class PositionIndex:
         eligible = self._epochs[:used] == origin.epoch
         if not targets:
             eligible &= ~self._targets[:used]
+        if ip_version:
+            eligible &= self._may_have[ip_version][:used]
         if without is not None:
             eligible[: len(without)] &= ~without
         for tag in tags:
@@ -95,8 +102,11 @@ class PositionIndex:
     def by_slot(self, values: Mapping[str, int], otherwise: int) -> Ints:
         return np.fromiter(map(values.get, self._names, repeat(otherwise)), np.intp)
 
-    def holders(self, tag: str) -> list[str]:
-        return [self._names[slot] for slot in self.tagged.get(tag, ())]
+    def holders(self, tag: str, ip_version: IpVersion | None) -> list[str]:
+        slots = np.fromiter(self.tagged.get(tag, ()), np.intp)
+        if ip_version:
+            slots = slots[self._may_have[ip_version][slots]]
+        return [self._names[slot] for slot in slots.tolist()]
 
     def identities(self, epoch: int) -> tuple[NDArray[np.uint64], Bools]:
         """Those of the nodes of an epoch, and which of them sweep."""
@@ -111,6 +121,7 @@ class PositionIndex:
         self._identities = np.resize(self._identities, capacity)
         self._sweeps = np.resize(self._sweeps, capacity)
         self._targets = np.resize(self._targets, capacity)
+        self._may_have = {key: np.resize(old, capacity) for key, old in self._may_have.items()}
 
 
 def _least(values: NDArray[np.float32], count: int) -> Ints:

@@ -70,16 +70,16 @@ class QueryRoutes:
     async def nearest(self, query: NearestQuery) -> Nearest:
         """The hosts nearest to one."""
         origin, model = self._origin(query.from_), query.model or self._model
-        known, tags = self._directory.records, set(query.tag)
+        known = self._directory.records
         if names := self._among(query.among):
             if not any(name in known for name in names):
                 self._find(names[0])
             candidates = {known[name] for name in names if name in known}
         else:
-            candidates = self._shortlist(origin, max(_SHORTLIST, 2 * query.k), model, tags)
+            candidates = self._shortlist(origin, query, model)
         if origin.target and query.max_age_s is not None:  # nobody can measure between two targets
             candidates = {each for each in candidates if not each.target}
-        fitting = (each for each in candidates if tags.issubset(each.tags))
+        fitting = (each for each in candidates if fits(each, query))
         if not (found := await self._ranked(origin, fitting, query)):
             distances.position_of(origin)
         skipped = [name for name in names if not self._has_answer(origin, known.get(name))]
@@ -120,9 +120,8 @@ class QueryRoutes:
         record = self._find(name)
         return record.detail(distances.position_of(record))
 
-    def _shortlist(
-        self, origin: Record, count: int, model: ModelName, tags: set[str]
-    ) -> set[Record]:
+    def _shortlist(self, origin: Record, query: NearestQuery, model: ModelName) -> set[Record]:
+        count, tags = max(_SHORTLIST, 2 * query.k), set(query.tag)
         directory, known = self._directory, self._directory.records
         measured = chain(origin.linked, self._memory.close_to(origin))
         found = {known[name] for name in measured if name in known}
@@ -131,7 +130,9 @@ class QueryRoutes:
             found.update(map(known.__getitem__, islice(directory.unpositioned, MAX_NEAREST)))
         if origin.position is None:
             return found
-        nearest = partial(directory.near, origin.position, count, model, tags)
+        nearest = partial(
+            directory.near, origin.position, count, model, tags, ip_version=query.ip_version
+        )
         near = nearest(targets=bool(directory.targets))
         if origin.target:
             near += nearest()
@@ -204,6 +205,10 @@ class QueryRoutes:
 def knows_targets(request: web.Request) -> bool:
     """Nodes and clients of release 0.1 take every listed host for a node, and would call it."""
     return "User-Agent" in request.headers or request.headers.get("Accept") != MSGPACK
+
+
+def fits(record: Record, query: NearestQuery) -> bool:
+    return all(tag in record.tags for tag in query.tag) and record.may_have(query.ip_version)
 
 
 def _to_cursor(name: str) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from ncsd.positioning import Position
 from ncsd.positioning.host.peer import Link
 from ncsd.solvers.arrays import Floats
+from ncsd.wire.addresses import Address, IpVersion, as_ip
 from ncsd.wire.answers import Coordinates, Host, HostDetail, Reference
 from ncsd.wire.fleet import NOWHERE, Contact, HostRecord, Links
 
@@ -71,6 +72,14 @@ class Record:
     @property
     def age_s(self) -> float:
         return max(0.0, time.monotonic() - self.confirmed_at)
+
+    def may_have(self, version: IpVersion | None) -> bool:
+        """Whether it has an address of that IP version, or goes by a name, which might."""
+        if version is None:
+            return True
+        addresses = filter(None, (self.address, self.other_address))
+        ips = (as_ip(Address.parse(each, 0).host) for each in addresses)
+        return any(ip is None or ip.version == version for ip in ips)
 
     def link_to(self, name: str) -> Link | None:
         if self._filter >> hash(name) % _FILTER_BITS & 1 and name in self.linked:

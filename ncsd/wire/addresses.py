@@ -2,7 +2,7 @@
 
 import ipaddress
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 from urllib.parse import urlsplit
 
 from ncsd.errors import InputError
@@ -17,6 +17,7 @@ _THIS_NETWORK = ipaddress.ip_network("0.0.0.0/8")
 _METADATA = frozenset(map(ipaddress.ip_address, ("fd00:ec2::254", "100.100.100.200")))
 
 _Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
+IpVersion: TypeAlias = Literal[4, 6]
 
 
 class Address(NamedTuple):

@@ -2,9 +2,10 @@
 
 from typing import Annotated, Literal, TypeAlias
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from ncsd.limits import ModelName
+from ncsd.wire.addresses import IpVersion
 from ncsd.wire.base import Message, Name, Query, Seconds, Tags
 
 MAX_NEAREST = 1000
@@ -36,6 +37,11 @@ class DistanceQuery(_FromHost):
     to: Name
 
 
+def _as_number(value: object) -> object:
+    """A query string holds text, which pydantic does not convert for a ``Literal``."""
+    return int(value) if value in ("4", "6") and isinstance(value, str) else value
+
+
 class NearestQuery(_FromHost):
     k: int = Field(default=5, ge=1, le=MAX_NEAREST, description="How many hosts to return at most.")
     among: tuple[str, ...] = Field(
@@ -44,6 +50,9 @@ class NearestQuery(_FromHost):
         description="The candidates: repeated, or joined by commas.",
     )
     tag: Tags = Field(default=(), description="Only hosts that have every one of these tags.")
+    ip_version: Annotated[IpVersion, BeforeValidator(_as_number)] | None = Field(
+        default=None, description="Only hosts that have such an address, or go by a name."
+    )
 
 
 class Distance(Message):

@@ -13,7 +13,7 @@ from ncsd.service.directory import Directory
 from ncsd.service.dns.addresses import hosts_of
 from ncsd.service.dns.catalogue import Catalogue
 from ncsd.service.dns.names import Subject
-from ncsd.service.dns.sharing import Choice, Chooser
+from ncsd.service.dns.sharing import Choice, Chooser, Wanted
 from ncsd.service.records import Record
 from ncsd.wire.answers import Distance, Nearest
 from ncsd.wire.base import is_name
@@ -99,7 +99,7 @@ async def choose(chooser, rtts_ms, suspect=(), tags=()):
             ]
         )
 
-    return await chooser.choose(nearest, Record(record("me", tags=tags)), "role=web")
+    return await chooser.choose(nearest, Record(record("me", tags=tags)), Wanted("role=web", None))
 
 
 async def test_unreachable_and_suspect_hosts_are_skipped():

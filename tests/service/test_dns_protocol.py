@@ -3,6 +3,12 @@
 import re
 from collections import Counter
 
+import dns.asyncquery
+import dns.edns
+import dns.message
+import dns.rrset
+
+from ncsd.service.dns.zone import Zone
 from tests.fleets import free_port
 from tests.records import register
 from tests.resolvers import dig, dnsmasq, values
@@ -36,7 +42,13 @@ async def test_dig_gets_the_nearest_host_in_every_way_of_asking():
 async def test_negative_answers_and_refusals():
     async with served() as (_, port):
         assert (await dig(port, "ncsd", "SOA")).section("ANSWER") == SOA
-        assert (await dig(port, "ncsd", "NS")).values == ["ncsd."]
+        reply = await dig(port, "ncsd", "NS")
+        assert reply.values == ["ns.ncsd."]
+        assert reply.section("ADDITIONAL") == [["ns.ncsd.", "5", "IN", "A", "127.0.0.1"]]
+        assert [await values(port, "ns.ncsd", kind) for kind in ("A", "AAAA")] == [
+            ["127.0.0.1"],
+            [],
+        ]
         empty = ["ncsd", "host.ncsd", "nearest.ncsd", "role.nearest.ncsd", "example.host.ncsd"]
         empty += ["west.host.ncsd AAAA", "a.host.ncsd SRV", f"{WEB} TXT", "y.nearest.ncsd"]
         absent = ["x.ncsd", "z.host.ncsd", "z.a.host.ncsd", "z.role.nearest.ncsd", "z.nearest.ncsd"]
@@ -60,6 +72,29 @@ async def test_negative_answers_and_refusals():
             reply = await dig(port, *question.split())
             assert (reply.status, reply.flags & {"aa", "ra"}) == (status, set()), question
         assert await values(port, "ncsd", "AXFR") == "REFUSED"
+
+
+async def test_every_error_has_an_opt_record_if_the_query_had_one(monkeypatch):
+    async def ask(query):
+        reply = await dns.asyncquery.udp(query, "127.0.0.1", timeout=10, port=port)
+        assert reply.question == query.question
+        return reply.rcode().name, reply.edns
+
+    def with_subnet(data, version=0):
+        options = [dns.edns.GenericOption(dns.edns.OptionType.ECS, data)]
+        return dns.message.make_query(WEB, "A", use_edns=version, options=options)
+
+    async with served() as (_, port):
+        # An unknown family, too long a prefix, too few bytes, and nothing.
+        for subnet in "00031800010203", "000121000102030405", "0001180001", "":
+            assert await ask(with_subnet(bytes.fromhex(subnet))) == ("FORMERR", 0)
+        assert await ask(with_subnet(b"", version=1)) == ("BADVERS", 0)
+        for edns in -1, 0:
+            crowded = dns.message.make_query(WEB, "A", use_edns=edns)
+            crowded.answer = [dns.rrset.from_text(f"{n}.", 0, "IN", "TXT", "x") for n in range(5)]
+            assert await ask(crowded) == ("FORMERR", edns)
+        monkeypatch.setattr(Zone, "respond", None)  # as a bug would have it
+        assert await ask(dns.message.make_query(WEB, "A", use_edns=0)) == ("SERVFAIL", 0)
 
 
 async def test_the_server_finds_the_asker_by_subnet_then_by_source():

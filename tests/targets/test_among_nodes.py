@@ -1,6 +1,6 @@
 """Where targets meet events, DNS, the sweep and measuring on demand, on a clock of the test's."""
 
-from contextlib import aclosing, closing
+from contextlib import aclosing
 from ipaddress import ip_address
 
 import numpy as np
@@ -48,8 +48,7 @@ class Server:
 
 @pytest.fixture
 def server():
-    with closing((made := Server()).keeper):
-        yield made
+    return Server()
 
 
 async def test_a_targets_own_events_are_told_in_their_order(server):

@@ -74,4 +74,4 @@ class Listings:
 
 
 def _key(query: NearestQuery) -> Hashable:
-    return query.from_, frozenset(query.tag)
+    return query.from_, frozenset(query.tag), query.ip_version

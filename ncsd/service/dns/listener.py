@@ -87,7 +87,8 @@ class _Ports:
             _start(self._converse(connection, *peer), self._connections)
 
     def _receive(self, packet: Datagram) -> None:
-        incoming = Incoming(packet.data, packet.source[0], packet.source[1], udp=True)
+        host, port = packet.source[:2]
+        incoming = Incoming(packet.data, host, port, self._udp.destination_of(packet), udp=True)
         if not self._responder.admits(incoming):
             return
         if (reply := self._responder.repeat(incoming)) is not None:
@@ -110,6 +111,7 @@ class _Ports:
 
     async def _converse(self, connection: socket.socket, host: str, port: int) -> None:
         reader, writer = await asyncio.open_connection(sock=connection)
+        asked = writer.get_extra_info("sockname")[0]
         try:
             with suppress(OSError, EOFError):
                 while True:
@@ -117,7 +119,8 @@ class _Ports:
                         if (size := int.from_bytes(await reader.readexactly(2))) > MAX_PACKET_BYTES:
                             self._responder.limited["unreadable"] += 1
                             return
-                        incoming = Incoming(await reader.readexactly(size), host, port, udp=False)
+                        data = await reader.readexactly(size)
+                    incoming = Incoming(data, host, port, asked, udp=False)
                     if not self._responder.admits(incoming):
                         return
                     reply = await self._reply(incoming)

@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import struct
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ from prometheus_client.core import CounterMetricFamily
 
 from ncsd.pacing import RateLimit
 from ncsd.service.dns.addresses import Ip
+from ncsd.service.dns.failures import HEADER, failure
 from ncsd.service.dns.view import site_of
 from ncsd.service.dns.zone import MAX_UDP_BYTES, Zone
 from ncsd.service.operations import labelled
@@ -28,12 +28,10 @@ from ncsd.wire.addresses import as_ip
 _NETWORKS = 10
 _REPEATED_S = 0.5
 _MAX_REPEATED = 4096
-_HEADER = struct.Struct("!6H")
 # A question, an IXFR's SOA, EDNS and a signature. Parsing hundreds would only waste time.
 _MAX_RECORDS = 4
-_OPCODE_BITS = 0x7800
 _FIRST_USER_PORT = 1024
-_MAX_TCP_BYTES = 0xFFFF
+_PLAIN_UDP_BYTES, _MAX_TCP_BYTES = 512, 0xFFFF
 _CODES = "noerror", "nxdomain", "servfail", "refused", "formerr", "notimp", "badvers"
 _REASONS = "truncated", "rate", "busy", "unreadable"
 
@@ -41,12 +39,17 @@ _log = logging.getLogger(__name__)
 
 
 class Incoming(NamedTuple):
-    """A query's bytes, and where it came from."""
+    """A query's bytes, where it came from, and the address that it was sent to."""
 
     data: bytes
     host: str
     port: int
+    asked: str
     udp: bool
+
+    def key(self) -> tuple[bytes, str, str, bool]:
+        """The same for queries that get the same reply."""
+        return self.data[2:], self.host, self.asked, self.udp
 
 
 class _Reply(NamedTuple):
@@ -70,13 +73,13 @@ class Responder:
         self._queries = RateLimit(settings.rate_limit)
         self._long = RateLimit(settings.dns_rate_limit)
         self._all_long = RateLimit(_NETWORKS * settings.dns_rate_limit)
-        self._repeated: dict[tuple[bytes, str, bool], _Reply] = {}
+        self._repeated: dict[tuple[bytes, str, str, bool], _Reply] = {}
         self._repeated_until = 0.0
 
     def admits(self, incoming: Incoming) -> bool:
         """A response is never answered, so that two servers cannot be set at each other."""
         data = incoming.data
-        if len(data) < _HEADER.size or data[2] & 0x80:
+        if len(data) < HEADER.size or data[2] & 0x80:
             self.limited["unreadable"] += 1
         elif not self._queries.allows(incoming.host):
             self.limited["rate"] += 1
@@ -88,27 +91,28 @@ class Responder:
         """The reply that this very query from this address has just had, if any."""
         if (now := time.monotonic()) > self._repeated_until:
             self._repeated, self._repeated_until = {}, now + _REPEATED_S
-        reply = self._repeated.get((incoming.data[2:], incoming.host, incoming.udp))
+        reply = self._repeated.get(incoming.key())
         return reply and self._sendable(incoming, reply)
 
     async def work_out(self, incoming: Incoming) -> bytes:
+        with_short = incoming.udp and _site(incoming.host) is not None
         if (query := _parsed(incoming.data)) is None:
             # Old services on low ports answer anything, so a forged source could start an exchange.
             if incoming.udp and incoming.port < _FIRST_USER_PORT:
                 self.limited["unreadable"] += 1
                 return b""
-            known = dns.opcode.from_flags(_HEADER.unpack_from(incoming.data)[1]) == dns.opcode.QUERY
-            code = dns.rcode.FORMERR if known else dns.rcode.NOTIMP
-            return self._sendable(incoming, _bare(incoming.data, code))
+            known = dns.opcode.from_flags(HEADER.unpack_from(incoming.data)[1]) == dns.opcode.QUERY
+            response = failure(incoming.data, dns.rcode.FORMERR if known else dns.rcode.NOTIMP)
+            return self._sendable(incoming, _rendered(response, _PLAIN_UDP_BYTES, with_short))
+        size = min(max(query.payload, _PLAIN_UDP_BYTES), MAX_UDP_BYTES)
         try:
-            response = await self._zone.respond(query, _ip(incoming.host))
-            size = min(max(query.payload, 512), MAX_UDP_BYTES) if incoming.udp else _MAX_TCP_BYTES
-            reply = _rendered(response, size, incoming.udp and _site(incoming.host) is not None)
+            response = await self._zone.respond(query, _ip(incoming.host), _ip(incoming.asked))
+            reply = _rendered(response, size if incoming.udp else _MAX_TCP_BYTES, with_short)
         except Exception:  # noqa: BLE001 - one query must not take the daemon down
             _log.exception("a DNS query failed")
-            reply = _bare(incoming.data, dns.rcode.SERVFAIL)
+            reply = _rendered(failure(incoming.data, dns.rcode.SERVFAIL), size, with_short)
         if len(self._repeated) < _MAX_REPEATED:
-            self._repeated[incoming.data[2:], incoming.host, incoming.udp] = reply
+            self._repeated[incoming.key()] = reply
         return self._sendable(incoming, reply)
 
     def metrics(self) -> Iterator[Metric]:
@@ -130,7 +134,7 @@ class Responder:
 
 
 def _parsed(data: bytes) -> dns.message.Message | None:
-    if sum(_HEADER.unpack_from(data)[2:]) > _MAX_RECORDS:
+    if sum(HEADER.unpack_from(data)[2:]) > _MAX_RECORDS:
         return None
     try:
         return dns.message.from_wire(data)
@@ -145,13 +149,6 @@ def _rendered(response: dns.message.Message, size: int, with_short: bool) -> _Re
         response.flags |= dns.flags.TC
         short = response.to_wire(max_size=size, prefer_truncation=True)
     return _Reply(response.rcode().name.lower(), whole[2:], short[2:])
-
-
-def _bare(query: bytes, code: dns.rcode.Rcode) -> _Reply:
-    """A header and nothing else."""
-    flags = _HEADER.unpack_from(query)[1] & (_OPCODE_BITS | int(dns.flags.RD))
-    body = _HEADER.pack(0, flags | int(dns.flags.QR) | code, 0, 0, 0, 0)[2:]
-    return _Reply(code.name.lower(), body, body)
 
 
 @functools.lru_cache(_MAX_REPEATED)

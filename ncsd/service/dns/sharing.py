@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ncsd.service.dns.recent import MAX_KEPT
 from ncsd.service.records import Record
+from ncsd.wire.addresses import IpVersion
 from ncsd.wire.answers import Distance, Nearest, NearestQuery
 from ncsd.wire.codec import checked
 from ncsd.wire.problems import NotPositioned
@@ -19,6 +20,17 @@ _FIRST_K = 16
 _JOIN, _LEAVE = (1.1, 0.25), (1.2, 0.5)
 # How far at most an asker is taken to be from the host that stands in for it.
 _NEXT_DOOR_MS = 1.0
+
+
+class Wanted(NamedTuple):
+    """The hosts that have a tag, and may have an address of an IP version."""
+
+    tag: str
+    ip_version: IpVersion | None
+
+    def query(self, origin: Record, k: int) -> NearestQuery:
+        fields = {"from": origin.name, "tag": [self.tag], "ip_version": self.ip_version, "k": k}
+        return checked(NearestQuery, fields)
 
 
 class Choice(NamedTuple):
@@ -47,26 +59,26 @@ class Chooser:
     """Turns the answers of ``nearest`` into choices, and remembers the last of each."""
 
     def __init__(self) -> None:
-        self._last: OrderedDict[tuple[str, str], Choice] = OrderedDict()
+        self._last: OrderedDict[tuple[str, Wanted], Choice] = OrderedDict()
 
-    def last(self, origin: Record, tag: str) -> Choice:
-        return self._last.get((origin.name, tag), Choice(()))
+    def last(self, origin: Record, wanted: Wanted) -> Choice:
+        return self._last.get((origin.name, wanted), Choice(()))
 
     async def choose(
-        self, nearest: Callable[[NearestQuery], Awaitable[Nearest]], origin: Record, tag: str
+        self, nearest: Callable[[NearestQuery], Awaitable[Nearest]], origin: Record, wanted: Wanted
     ) -> Choice:
-        key = origin.name, tag
-        before = self.last(origin, tag).equals
+        key = origin.name, wanted
+        before = self.last(origin, wanted).equals
+        itself = wanted.tag in origin.tags and origin.may_have(wanted.ip_version)
         k = min(max(_FIRST_K, 2 * len(before)), MAX_EQUALS)
         while True:
-            query = checked(NearestQuery, {"from": origin.name, "tag": [tag], "k": k})
             try:
-                rtts_ms = reachable((await nearest(query)).hosts)
+                rtts_ms = reachable((await nearest(wanted.query(origin, k))).hosts)
             except NotPositioned:
-                if tag not in origin.tags:
+                if not itself:
                     raise
                 rtts_ms = {}
-            if tag in origin.tags:
+            if itself:
                 rtts_ms[origin.name] = min([_NEXT_DOOR_MS, *rtts_ms.values()])
             choice = _split(rtts_ms, set(before))
             # If the list ends among the equals, noise would decide who is on it.

@@ -13,6 +13,7 @@ from ncsd.service.dns.catalogue import Catalogue
 from ncsd.service.dns.names import Subject
 from ncsd.service.dns.sharing import Chooser
 from ncsd.service.records import Record
+from ncsd.wire.addresses import IpVersion
 
 Network = IPv4Network | IPv6Network
 
@@ -44,9 +45,12 @@ class FleetView(ABC):
         self._chooser = Chooser()
 
     @abstractmethod
-    async def look_up(self, subject: Subject, asker: Asker) -> list[Record] | None:
+    async def look_up(
+        self, subject: Subject, asker: Asker, version: IpVersion | None = None
+    ) -> list[Record] | None:
         """The hosts of a name, best first, or None if there is no such name.
 
+        The nearest are chosen among those that may have that IP version.
         Raises an NcsdError if the daemon cannot know.
         """
 

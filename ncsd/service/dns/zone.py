@@ -23,6 +23,7 @@ from ncsd.service.dns.names import Branch, Subject
 from ncsd.service.dns.sharing import FEW
 from ncsd.service.dns.view import Asker, FleetView
 from ncsd.service.records import Record
+from ncsd.wire.addresses import IpVersion
 from ncsd.wire.problems import Unavailable
 
 # With the default lease of 20 s, a dead host is out of every cache within 30.
@@ -32,9 +33,11 @@ MAX_UDP_BYTES = 1232
 
 _ZONE = dns.name.from_text("ncsd")
 _BRANCHES: dict[bytes, Branch] = {b"host": "host", b"nearest": "nearest"}
-# As RFC 6303 has them for a zone that is served locally, and never delegated or transferred.
+_NAME_SERVER = dns.name.from_text("ns", _ZONE)
+_IP_VERSIONS: dict[RdataType, IpVersion] = {A: 4, AAAA: 6}
+# As RFC 6303 has it for a zone that is served locally, and never delegated or transferred.
 _SOA = dns.rrset.from_text(_ZONE, TTL_S, IN, SOA, f"ncsd. nobody.invalid. 1 3600 600 86400 {TTL_S}")
-_APEX = {SOA: _SOA, ANY: _SOA, NS: dns.rrset.from_text(_ZONE, TTL_S, IN, NS, "ncsd.")}
+_APEX = {SOA: _SOA, ANY: _SOA, NS: dns.rrset.from_text(_ZONE, TTL_S, IN, NS, str(_NAME_SERVER))}
 _PORT_TAG = re.compile(r"port=([0-9]{1,5})")
 
 
@@ -42,7 +45,8 @@ class Zone:
     def __init__(self, view: FleetView, addresses: HostAddresses) -> None:
         self._view, self._addresses = view, addresses
 
-    async def respond(self, query: dns.message.Message, source: Ip) -> dns.message.Message:
+    async def respond(self, query: dns.message.Message, source: Ip, own: Ip) -> dns.message.Message:
+        """``own`` is the address that was asked, which is the one known to reach this daemon."""
         response = dns.message.make_response(query, our_payload=MAX_UDP_BYTES, pad=0)
         response.flags |= query.flags & dns.flags.CD
         subnet = next((o for o in query.options if isinstance(o, dns.edns.ECSOption)), None)
@@ -54,7 +58,7 @@ class Zone:
                 asker = Asker(source, ip_network((subnet.address, subnet.srclen), strict=False))
                 scope = subnet.srclen * (_branch(name) == "nearest")
             try:
-                exists = await self._fill(response, name, kind, asker)
+                exists = await self._fill(response, name, kind, asker, own)
             except NcsdError:
                 code = dns.rcode.SERVFAIL
             else:
@@ -68,30 +72,49 @@ class Zone:
         return response
 
     async def _fill(
-        self, response: dns.message.Message, name: dns.name.Name, kind: RdataType, asker: Asker
+        self,
+        response: dns.message.Message,
+        name: dns.name.Name,
+        kind: RdataType,
+        asker: Asker,
+        own: Ip,
     ) -> bool:
         """Add the name's records of that kind, and tell whether the name exists."""
         if name == _ZONE:
             response.answer = [_APEX[kind]] if kind in _APEX else []
+            response.additional = _address_sets(_NAME_SERVER, [own]) if kind == NS else []
+            return True
+        if name == _NAME_SERVER:
+            response.answer = _address_answer(name, kind, [own])
             return True
         branch, labels = _branch(name), name.labels[: -len(_ZONE) - 1]
         if not (branch and labels):
             return branch is not None
-        hosts = await self._view.look_up(Subject.read(branch, labels), asker)
+        version = _IP_VERSIONS.get(kind)
+        hosts = await self._view.look_up(Subject.read(branch, labels), asker, version)
         if hosts and kind in (A, AAAA, ANY):
-            sets = _address_sets(name, await self._first_addresses(hosts[:FEW]))
-            # For ANY, one set will do (RFC 8482).
-            response.answer = [each for each in sets if kind in (each.rdtype, ANY)][:1]
+            ips = await self._first_addresses(hosts, version)
+            response.answer = _address_answer(name, kind, ips)
         elif hosts and kind == SRV and branch == "nearest":
             await self._add_services(response, name, hosts[:FEW])
         return hosts is not None
 
-    async def _first_addresses(self, hosts: Sequence[Record]) -> list[Ip]:
-        """Only one host's: resolvers shuffle the addresses of an answer."""
+    async def _first_addresses(
+        self, hosts: Sequence[Record], version: IpVersion | None
+    ) -> list[Ip]:
+        """Only one host's: resolvers shuffle the addresses of an answer.
+
+        A host that goes by a name shows only here whether it has that version.
+        """
+        unresolved = 0
         for host in hosts:
-            if found := await self._addresses.of(host):
+            found = await self._addresses.of(host)
+            if any(version in (None, ip.version) for ip in found):
                 return found
-        raise Unavailable("no host's address resolves")
+            unresolved += not found
+            if unresolved == min(FEW, len(hosts)):
+                raise Unavailable("no host's address resolves")
+        return []
 
     async def _add_services(
         self, response: dns.message.Message, name: dns.name.Name, hosts: Sequence[Record]
@@ -143,6 +166,13 @@ def _address_sets(name: dns.name.Name, ips: Sequence[Ip]) -> list[dns.rrset.RRse
         if data := [dns.rdata.from_wire(IN, kind, each, 0, len(each)) for each in packed]:
             sets.append(dns.rrset.from_rdata_list(name, TTL_S, data))
     return sets
+
+
+def _address_answer(
+    name: dns.name.Name, kind: RdataType, ips: Sequence[Ip]
+) -> list[dns.rrset.RRset]:
+    """For ANY, one set will do (RFC 8482)."""
+    return [each for each in _address_sets(name, ips) if kind in (each.rdtype, ANY)][:1]
 
 
 def _port(host: Record) -> int:
