@@ -9,9 +9,9 @@ from redis import Redis
 from ncsd.client import Client
 from tests.fleets import eventually
 from tests.networks.etc import with_etc
+from tests.processes import running
 from tests.records import register
 from tests.support import NCSD, program
-from tools.bench._live import running
 
 HUB = "http://127.0.0.1:7400"
 

@@ -9,8 +9,8 @@ import pytest
 from ncsd.client import Client
 from tests.fleets import eventually
 from tests.networks.etc import with_etc
+from tests.processes import running
 from tests.support import NCSD, program
-from tools.bench._live import running
 
 
 @pytest.mark.slow

@@ -6,8 +6,8 @@ import dns.message
 import pytest
 
 from tests.fleets import eventually
+from tests.processes import running
 from tests.support import program
-from tools.bench._live import running
 
 
 @pytest.mark.parametrize(("listen", "family"), [("[::]", "v4"), ("[::]", "v6"), (None, "v4")])

@@ -149,4 +149,3 @@ def quiet_hours():
     drift = np.abs(fleet.predictions().rtt_ms[pairs] / before[pairs] - 1)
     report("mean change of a prediction", 100 * drift.mean(), "%")
     report("publications a host", counts["publishes"] / hosts)
-    report("probes for each position fetched", counts["probes"] / counts["fetched"])
