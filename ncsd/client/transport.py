@@ -23,6 +23,7 @@ from ncsd.wire.certificates import SystemTrust, trusting_context
 from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
 from ncsd.wire.large import decoded, read_whole
 from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
+from ncsd.wire.proofs import Prover
 
 MAX_REPLY_BYTES = 64 << 20
 # Shorter than a daemon's own idle limit, so that it never closes a connection as we reuse it.
@@ -61,15 +62,19 @@ class Transport:
         self,
         urls: Sequence[str] = (),
         *,
-        token: Callable[[], str | None],
+        token: Callable[[], str | None] = lambda: None,
+        prover: Prover | None = None,
         tls: ssl.SSLContext | bool,
         timeout_s: float,
         keep_alive: bool = True,
         connections: int = 100,
     ) -> None:
-        """A call past the ``connections`` waits for one, within its time. 0 is no limit."""
+        """A user has a ``token`` to send, and a daemon a ``prover``.
+
+        A call past the ``connections`` waits for one, within its time. 0 is no limit.
+        """
         self.urls = list(urls)
-        self._token = token
+        self._token, self._prover = token, prover
         self._tls = tls
         self._timeout_s = timeout_s
         self._keep_alive = keep_alive
@@ -144,17 +149,24 @@ class Transport:
         reply: type[M],
         *,
         certified_name: str | None = None,
-        prove: Callable[[str, str, bytes], dict[str, str]] | None = None,
+        prover: Prover | None = None,
     ) -> M:
-        """``certified_name`` is the name to expect in the certificate, if not the URL's host.
+        """``certified_name`` is the name to expect in the certificate, if not the URL's host."""
+        prover = prover or self._prover
+        for _ in range(prover.tries if prover else 1):
+            response, data = await self._exchange(url, call, certified_name, prover)
+            if not (prover and prover.is_asked_again(response.status, response.headers)):
+                return await _interpret(response, data, url, reply)
+        raise Unavailable(f"{url} answers each proof with a new nonce: too many daemons share it")
 
-        ``prove`` makes headers of the method, the target and the body, to go in place of the token.
-        """
+    async def _exchange(
+        self, url: str, call: Call, certified_name: str | None, prover: Prover | None
+    ) -> tuple[aiohttp.ClientResponse, bytes]:
         method, target, body = _spelt(call)
         headers = {"Accept": MSGPACK}
         if call.method == "GET":  # by which a daemon tells this from release 0.1, which sent none
             headers["User-Agent"] = "ncsd"
-        headers |= prove(method, target, body) if prove else self.authorization()
+        headers |= prover.headers(method, target, body) if prover else self.authorization()
         if body:
             headers["Content-Type"] = MSGPACK
         timeout_s = call.timeout_s or self._timeout_s
@@ -172,13 +184,12 @@ class Transport:
                     timeout=_NO_TIMEOUT,
                 ) as response,
             ):
-                data = await _read(response, url, call.max_reply_bytes)
+                return response, await _read(response, url, call.max_reply_bytes)
         except TimeoutError as error:
             late = "was not looked up" if is_awaited(URL(url).raw_host or "") else "did not answer"
             raise Unavailable(f"{url} {late} within {timeout_s:g} s") from error
         except (aiohttp.ClientError, OSError) as error:
             raise Unavailable(f"cannot reach {url}: {_reason(error)}") from error
-        return await _interpret(response, data, url, reply)
 
 
 def _spelt(call: Call) -> tuple[str, str, bytes]:

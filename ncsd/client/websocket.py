@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 import aiohttp
 from yarl import URL
@@ -10,6 +11,7 @@ from yarl import URL
 from ncsd.errors import InputError
 from ncsd.wire.codec import JSON, decode
 from ncsd.wire.problems import Problem, Unavailable, from_problem
+from ncsd.wire.proofs import Prover
 
 _MAX_PROBLEM_BYTES = 1 << 16
 _OPEN_TIMEOUT_S = 60.0
@@ -24,6 +26,7 @@ async def websocket(
     max_message_bytes: int,
     *,
     certified_name: str | None = None,
+    prover: Prover | None = None,
     timeout_s: float = _OPEN_TIMEOUT_S,
 ) -> AsyncIterator[aiohttp.ClientWebSocketResponse]:
     """Open a WebSocket. A refusal is raised as the daemon's own ``ApiError``."""
@@ -31,7 +34,7 @@ async def websocket(
         connector=connector,
         connector_owner=False,
         auto_decompress=False,
-        middlewares=(_upgrade_or_raise,),
+        middlewares=(partial(_upgrade_or_raise, prover),),
     ) as session:
         try:
             async with asyncio.timeout(timeout_s):
@@ -50,14 +53,19 @@ async def websocket(
 
 
 async def _upgrade_or_raise(
-    request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
+    prover: Prover | None, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
 ) -> aiohttp.ClientResponse:
     """Also stops a redirect, which ``ws_connect`` has no option to refuse."""
-    response = await send(request)
-    if response.status == 101:
-        return response
-    async with response:
-        data = await response.content.read(_MAX_PROBLEM_BYTES)
+    for _ in range(prover.tries if prover else 1):
+        if prover:
+            request.headers.update(prover.headers(request.method, request.url.raw_path_qs))
+        response = await send(request)
+        if response.status == 101:
+            return response
+        async with response:
+            data = await response.content.read(_MAX_PROBLEM_BYTES)
+        if not (prover and prover.is_asked_again(response.status, response.headers)):
+            break
     try:
         problem = decode(data, Problem, JSON)
     except InputError:

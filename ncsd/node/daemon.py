@@ -46,6 +46,7 @@ from ncsd.service.state_folder import DamagedFiles, claimed
 from ncsd.service.tasks import background
 from ncsd.wire.addresses import NODE_PORT, Address, base_url
 from ncsd.wire.fleet import Credentials
+from ncsd.wire.proofs import Prover
 
 _SERVER_TIMEOUT_S = 4.0
 _SAVE_EVERY_S = 5.0
@@ -215,7 +216,7 @@ def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
     urls = [base_url(url) for url in random.sample(settings.servers, len(settings.servers))]
     return Transport(
         urls,
-        token=guard.own_token,
+        prover=Prover.for_servers(guard.fleet_tokens) if guard.fleet_tokens else None,
         tls=trust(settings.tls_ca),
         timeout_s=_SERVER_TIMEOUT_S,
         connections=0,  # the uplink limits queries, and a heartbeat must not wait behind them

@@ -44,6 +44,7 @@ def application(
             response = await handler(request)
         except Exception as error:  # noqa: BLE001 - one request must not take the daemon down
             response = _refusal(request, error)
+        response.headers.update(guard.reply_headers(request))
         if path := paths.get(request.match_info.handler):
             traffic.requests[path, response.status] += 1
             traffic.seconds[path] += time.perf_counter() - started

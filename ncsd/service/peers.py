@@ -1,6 +1,7 @@
 """Reaching other hosts: their addresses, resolved and checked, and requests that carry no token."""
 
 import asyncio
+import functools
 import socket
 from typing import NamedTuple
 
@@ -19,24 +20,15 @@ from ncsd.wire.addresses import Address, as_ip, check_contactable
 from ncsd.wire.codec import M
 from ncsd.wire.fleet import Contact, HostRecord
 from ncsd.wire.problems import Forbidden, Unauthorized, Unavailable
-from ncsd.wire.proofs import PROOF_SCHEME, prove
+from ncsd.wire.proofs import Callee, Prover
 from ncsd.wire.tokens import TokenFile
 
 PEER_TIMEOUT_S = 4.0
 _MOST_CONNECTIONS = 1024
+_MOST_PROVERS = 1024
 MAX_RECORD_BYTES = 1 << 18
 # How long the first address has before the second is tried too, as RFC 8305 recommends.
 _HEAD_START_S = 0.25
-
-
-class NoProofTaken(Unavailable):
-    """The peer answers, but as release 0.1 does: it wants the token itself."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__(
-            f"{name} asks for the fleet token, which is never sent to a peer: upgrade its ncsd, "
-            "or give this daemon a --token-file if it has none"
-        )
 
 
 class PlainPeer(Unavailable):
@@ -49,7 +41,6 @@ class PeerTransport(Transport):
     def __init__(self, settings: DaemonSettings, tokens: TokenFile | None) -> None:
         tls = trust(settings.tls_ca)
         super().__init__(
-            token=lambda: None,
             tls=tls,
             timeout_s=PEER_TIMEOUT_S,
             keep_alive=False,
@@ -57,6 +48,11 @@ class PeerTransport(Transport):
         )
         self.tokens = tokens
         self.tls_only = settings.tls_cert is not None
+        # Each is kept for its peer's nonce, which saves the next call a round trip.
+        self.prover_for = functools.lru_cache(_MOST_PROVERS)(self._new_prover)
+
+    def _new_prover(self, peer: Callee) -> Prover | None:
+        return Prover(self.tokens, peer) if self.tokens else None
 
 
 def peer_transport(settings: DaemonSettings, guard: Guard) -> PeerTransport:
@@ -68,17 +64,7 @@ class Located(NamedTuple):
 
     url: str
     certified_name: str | None
-    name: str
-    advertised: str
-    tokens: TokenFile | None
-
-    def proof(self, method: str, target: str, body: bytes = b"") -> dict[str, str]:
-        if self.tokens is None:
-            return {}
-        proof = prove(
-            self.tokens.signing_keys()[0], self.name, self.advertised, method, target, body
-        )
-        return {"Authorization": f"{PROOF_SCHEME} {proof}"}
+    prover: Prover | None
 
 
 async def ask_peer(transport: PeerTransport, contact: Contact, call: Call, reply: type[M]) -> M:
@@ -86,12 +72,16 @@ async def ask_peer(transport: PeerTransport, contact: Contact, call: Call, reply
     peer = await locate(transport, contact)
     try:
         return await transport.ask_at(
-            peer.url, call, reply, certified_name=peer.certified_name, prove=peer.proof
+            peer.url, call, reply, certified_name=peer.certified_name, prover=peer.prover
         )
     except Unauthorized as error:
-        raise NoProofTaken(contact.name) from error
+        raise Unavailable(wants_token(contact.name)) from error
     except Forbidden as error:
         raise Unavailable(f"{peer.url} refuses a call for {contact.name!r}: {error}") from error
+
+
+def wants_token(name: str) -> str:
+    return f"{name} needs the fleet token: give this daemon the same --token-file"
 
 
 async def fetch_record(transport: PeerTransport, contact: Contact) -> Record:
@@ -114,7 +104,7 @@ async def locate(transport: PeerTransport, contact: Contact) -> Located:
     address = await first_to_accept(*usable) if len(usable) > 1 else next(iter(usable))
     certified = Address.parse(contact.address).host if contact.tls else None
     url = address.url(tls=contact.tls)
-    return Located(url, certified, contact.name, usable[address], transport.tokens)
+    return Located(url, certified, transport.prover_for(Callee(contact.name, usable[address])))
 
 
 async def resolve(contact: Contact, *, afresh: bool = False) -> Destination:

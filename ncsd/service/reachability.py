@@ -9,7 +9,6 @@ from ncsd.probing.paths import Destination
 from ncsd.probing.stamp_prober import StampProber
 from ncsd.service.peers import (
     MAX_RECORD_BYTES,
-    NoProofTaken,
     PeerTransport,
     PlainPeer,
     ask_peer,
@@ -51,7 +50,7 @@ class Reach:
         call = Call("GET", "/v1/fleet/contact", max_reply_bytes=MAX_RECORD_BYTES)
         try:
             return (await ask_peer(self._transport, contact, call, Contact)).name == contact.name
-        except (NotFound, NoProofTaken, TooMany):
+        except (NotFound, TooMany):
             return True  # some ncsd answers; if it is another host's, it refuses the probes
         except PlainPeer:
             with suppress(NcsdError):

@@ -55,7 +55,7 @@ def route(
 ) -> Callable[[H], H]:
     """Mark a handler. One that builds its own response says what is in it: ``reply``, ``media``.
 
-    With ``peers``, the proof that ``ask_peer`` sends will do in place of a token.
+    With ``peers``, a node takes the proof that ``ask_peer`` sends in place of a token.
     """
 
     def mark(handler: H) -> H:

@@ -48,7 +48,7 @@ def read_tokens(path: Path) -> tuple[str, ...]:
 
 
 class TokenFile:
-    """The first token is the one to send; every token is accepted. Edits count within a second."""
+    """The first token signs; every token is accepted. Edits count within a second."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

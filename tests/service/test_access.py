@@ -17,7 +17,7 @@ from ncsd.service.peers import peer_transport
 from ncsd.service.reachability import Reach
 from ncsd.wire.fleet import Contact
 from ncsd.wire.problems import Forbidden
-from ncsd.wire.proofs import PROOF_SCHEME, prove
+from ncsd.wire.proofs import Callee, Prover
 from ncsd.wire.tokens import TokenFile
 from tests.certificates import self_signed
 from tests.fleets import http, live_fleet
@@ -71,11 +71,13 @@ async def test_a_websocket_needs_the_fleet_token_and_no_browser(tokens, open_rea
         await node.create_stream("s", dimension=2, rank=1)
         await node.start_completion("j", [[1, 2]], rank=1, hosts=list(fleet.nodes))
         edge, stream = "/v1/completions/j/edge?from=host-0&to=host-1", "/v1/streams/s/socket"
-        key = TokenFile(tokens["token_file"]).signing_keys()[0]
+        nonce = await http("GET", f"{url}/healthz", headers={"Authorization": "Ncsd-Proof .."})
 
         def proof(path, name="host-1"):
-            made = prove(key, name, url.removeprefix("http://"), "GET", path, b"")
-            return {"Authorization": f"{PROOF_SCHEME} {made}"}
+            callee = Callee(name, url.removeprefix("http://"))
+            prover = Prover(TokenFile(tokens["token_file"]), callee)
+            assert prover.is_asked_again(401, nonce.headers)
+            return prover.headers("GET", path)
 
         async def status(path, headers):
             try:

@@ -15,6 +15,7 @@ from ncsd.service.reachability import Reach
 from ncsd.wire.completions import CompletionRequest
 from ncsd.wire.fleet import Contact, Credentials, Reachability
 from ncsd.wire.problems import Conflict
+from ncsd.wire.proofs import Callee
 from tests.certificates import self_signed
 from tests.fleets import eventually, free_port, http, live_fleet
 from tests.records import key_of, post, register
@@ -68,7 +69,7 @@ async def test_no_token_goes_to_a_peer_and_what_does_opens_no_other_daemon(token
         for method, target, headers, body in list(seen):
             for url in (fleet.url, *(node.url for node in fleet.nodes.values())):
                 reply = await http(method, url + target, headers=headers, data=body)
-                assert reply.status in ((401, 404) if url == fleet.url else (403,))
+                assert reply.status in ((403, 404) if url == fleet.url else (403,))
 
 
 async def test_a_proof_holds_for_one_request_to_one_host_at_one_address(token_file):
@@ -90,20 +91,27 @@ async def test_a_proof_holds_for_one_request_to_one_host_at_one_address(token_fi
 
         other_name = await fleet.add("other", listen=address)
         assert await status(other_name) == 403
+        await fleet.filled(2)
         await other_name.stop()
         other_address = await fleet.add("spy")
         assert await status(other_address) == 403
+        await fleet.filled(2)
         await other_address.stop()
 
         meant = await fleet.add("spy", listen=address)
         await fleet.filled(2)
-        assert await status(meant, body=body.replace(b"job", b"bad")) == 403
         assert await status(meant, path=f"{path}?more") == 403
         assert await status(meant, "GET", "/v1/fleet/self") == 403
         assert await status(meant, "GET", unmarked, its_headers, b"") == 401
         for garbled in ("Ncsd-Proof", "Ncsd-Proof é.é", headers["Authorization"][:-2]):
             assert await status(meant, headers=headers | {"Authorization": garbled}) == 403
-        assert await status(meant) == 201
+        assert await status(meant) == 401  # for the right host, but with none of its nonces
+        async with aclosing(peer_transport(fleet.settings, Guard(fleet.settings))) as transport:
+            prover = transport.prover_for(Callee("spy", address))
+            await fetch_record(transport, Contact(name="spy", address=address))
+        fresh = headers | prover.headers("POST", path, body)
+        assert await status(meant, headers=fresh, body=body.replace(b"job", b"bad")) == 403
+        assert await status(meant, headers=fresh) == 201
 
 
 async def test_a_proof_by_any_token_of_the_file_holds_until_that_is_removed(token_file, tmp_path):
@@ -117,6 +125,14 @@ async def test_a_proof_by_any_token_of_the_file_holds_until_that_is_removed(toke
             await asyncio.sleep(1.1)
             with pytest.raises(Unavailable, match="another token"):
                 await fetch_record(transport, contact)
+
+
+async def test_a_daemon_with_no_token_is_told_that_its_peer_needs_one(token_file):
+    async with live_fleet() as fleet:
+        node = await fleet.add("a", token_file=token_file)
+        async with aclosing(peer_transport(fleet.settings, Guard(fleet.settings))) as transport:
+            with pytest.raises(Unavailable, match="give this daemon the same --token-file"):
+                await fetch_record(transport, Contact(name="a", address=f"127.0.0.1:{node.port}"))
 
 
 async def test_a_daemon_that_serves_tls_sends_no_plain_http(token_file, tmp_path):

@@ -14,7 +14,7 @@ from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.settings import NodeSettings
 from ncsd.pacing import Backoff
-from ncsd.service.peers import PEER_TIMEOUT_S, NoProofTaken, PeerTransport, ask_peer, locate
+from ncsd.service.peers import PEER_TIMEOUT_S, PeerTransport, ask_peer, locate, wants_token
 from ncsd.wire.answers import MAX_PAGE, HostPage, HostsQuery
 from ncsd.wire.completions import MAX_HOSTS, CompletionJob, CompletionRequest
 from ncsd.wire.fleet import Contact
@@ -91,7 +91,7 @@ class Caller:
                 await self._connect(neighbour, path, edge)
                 retry.reset()
             except Unauthorized:
-                edge.lose(str(NoProofTaken(neighbour)))
+                edge.lose(wants_token(neighbour))
             except NcsdError as error:
                 edge.last_error = str(error)[:200]
             await retry.pause()
@@ -106,9 +106,10 @@ class Caller:
         async with websocket(
             self._connector,
             peer.url + path,
-            peer.proof("GET", path),
+            {},
             edge.max_frame_bytes,
             certified_name=peer.certified_name,
+            prover=peer.prover,
             timeout_s=PEER_TIMEOUT_S,
         ) as socket:
             await edge.run(socket)

@@ -14,7 +14,7 @@ from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import Backoff
 from ncsd.positioning import Position
 from ncsd.positioning.host.positioner import Positioner
-from ncsd.service.peers import NoProofTaken, PeerTransport, PlainPeer, fetch_record
+from ncsd.service.peers import PeerTransport, PlainPeer, fetch_record
 from ncsd.wire.addresses import Address, is_wildcard
 from ncsd.wire.fleet import Credentials, Draw, Records
 from ncsd.wire.problems import ApiError
@@ -57,9 +57,9 @@ class Fetcher:
             return False
         try:
             record = await fetch_record(self._to_peers, contact)
-        except (NoProofTaken, PlainPeer) as error:
+        except PlainPeer:
             await self._fetch_from_server(name)
-            return isinstance(error, NoProofTaken)
+            return False
         except NcsdError:
             return False
         # One that has just restarted may not have found its address yet, which is no move.
