@@ -140,6 +140,14 @@ class Distances:
         rtt_ms[own], predicted[own] = 0, False
         return rtt_ms, predicted
 
+    def measured_by_source(self, records: Sequence[Record], columns: int) -> Bools:
+        """Which of the ``usable_rtts`` the first host has measured itself."""
+        step = max(1, _RECALLED_AT_ONCE // columns)
+        blocks = (records[start : start + step] for start in range(0, len(records), step))
+        own = np.concatenate([self.memory.measured_by(rows, records[:columns]) for rows in blocks])
+        own[range(columns), range(columns)] = True
+        return own
+
     def matrix(
         self, records: Sequence[Record], model: ModelName, *, predicted: bool = False
     ) -> Matrix:

@@ -117,6 +117,16 @@ class Memory:
                 found[:, a, b] = one[:3]
         return Predictions(*found)
 
+    def measured_by(self, sources: Sequence[Record], targets: Sequence[Record]) -> Bools:
+        """As [from, to], where the source has a measurement of its own. It only reads."""
+        linked, swept = self._own_all(sources, targets)
+        own: Bools = ~(np.isnan(linked[0]) & np.isnan(swept[0]))
+        since = self.clock() - self.noted_for_s
+        noted = {pair for pair, each in list(self._noted.items()) if each.vouched_at > since}
+        for a, b in places_of(noted, sources, targets):
+            own[a, b] |= (sources[a].name, targets[b].name) in noted
+        return own
+
     def linked_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Floats:
         """Each source's own links as [RTT or low or high, from, to]."""
         columns = {record.name: column for column, record in enumerate(targets)}

@@ -10,6 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from ncsd.errors import InputError
+from ncsd.planning.placement.doubts import deciding_pairs
 from ncsd.planning.placement.objectives import Assessment, assess, choose
 from ncsd.planning.placement.rules import BARRED, Rules
 from ncsd.service.spelling import did_you_mean
@@ -55,9 +56,26 @@ class Siting:
 
     def place(self, rtt_ms: Floats, predicted: Bools) -> Placement:
         """An RTT is infinite if its pair cannot be used."""
+        return self.best_of([self.choose(rtt_ms)], rtt_ms, predicted)
+
+    def choose(self, rtt_ms: Floats) -> list[int]:
+        return choose(self._request.objective, rtt_ms, self._weights, self._without_loners(rtt_ms))
+
+    def doubts(self, rtt_ms: Floats, own: Bools, chosen: list[int]) -> list[tuple[int, int]]:
+        """The pairs to measure before this choice is given, and compared with the present one."""
+        objective, pairs = self._request.objective, []
+        for columns in filter(None, (chosen, self._rows_of(self._request.present))):
+            found = assess(objective, rtt_ms, self._weights, columns)
+            pairs += deciding_pairs(objective, found, rtt_ms, own)
+        return list(dict.fromkeys(pairs))
+
+    def best_of(self, choices: list[list[int]], rtt_ms: Floats, predicted: Bools) -> Placement:
+        """Of those that are equally good, the last."""
         objective = self._request.objective
-        chosen = choose(objective, rtt_ms, self._weights, self._without_loners(rtt_ms))
-        found = assess(objective, rtt_ms, self._weights, chosen)
+        chosen, found = min(
+            ((each, assess(objective, rtt_ms, self._weights, each)) for each in reversed(choices)),
+            key=lambda tried: (-len(tried[1].served), tried[1].cost_ms),
+        )
         if not len(found.served):
             raise InputError("no client is known to reach any of the candidates")
         replicas = [self._replica(column, found, rtt_ms) for column in chosen]

@@ -190,6 +190,26 @@ async def test_a_name_is_followed_only_within_the_networks(monkeypatch):
             assert outside.times == []
 
 
+async def test_dns_gives_the_address_of_a_target_that_still_answers(monkeypatch):
+    real, port = socket.getaddrinfo, free_port()
+
+    def look_up(host, *rest, **options):
+        ips = ("127.0.0.1", "127.0.0.2") if host == "db.test" else [host]
+        return [entry for ip in ips for entry in real(ip, *rest, **options)]
+
+    async def gives(ip):
+        return await values(port, "db.nearest.ncsd") == [ip]
+
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+    monkeypatch.setattr(tracked, "SILENT_LOSSES", 2)
+    async with live_fleet(2, dns_listen=f"127.0.0.1:{port}", **NETWORK) as fleet:
+        with Listener("127.0.0.2") as second:
+            with Listener("127.0.0.1", second.port) as first:
+                await fleet.client.add_target("db", f"db.test:{first.port}", tags=["db"])
+                await eventually(lambda: gives(first.host), 30)
+            await eventually(lambda: gives(second.host), 30)
+
+
 async def test_without_a_network_nothing_is_added_and_no_node_is_asked():
     async with live_fleet(1) as fleet:
         with Listener() as db:

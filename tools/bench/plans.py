@@ -82,20 +82,25 @@ def first_minute():
     """The true cost of a placement from a minute-old fleet, above that of one from the truth."""
     for name in "planetlab169", "ripe-europe224", "wonder242", "planetlab490":
         fleet = young_fleet(name)
-        true_ms, routes = completed(fleet.world.rtt_ms), routes_of(fleet, None)
+        true_ms, rng = completed(fleet.world.rtt_ms), np.random.default_rng(1)
+        noted, most = fleet.server.registry.memory._noted, 0
         hosts = range(len(true_ms))
         guessed_ms = completed(fleet.answers(hosts, predicted=True).rtt_ms)
         report(f"{name}: pairs measured", float(100 * fleet.answers(hosts).measured.mean()), "%")
         for objective in OBJECTIVES:
             losses = {"its answers": [], "its predictions alone": []}
             for k in 3, 5, 9:
-                found = asyncio.run(routes.place(PlaceRequest(k=k, objective=objective)))
+                request = PlaceRequest(k=k, objective=objective)
+                found = asyncio.run(routes_of(fleet, rng).place(request))
+                most = max(most, len(noted))
+                noted.clear()  # so that no question gains from an earlier one
                 least_ms = cost_of(objective, true_ms, placed(objective, true_ms, k))
                 choices = map(int, found.hosts), placed(objective, guessed_ms, k)
                 for each, chosen in zip(losses.values(), choices, strict=True):
                     each.append(f"{excess(objective, true_ms, chosen, least_ms):.1f}")
             for basis, each in losses.items():
                 report(f"{name}, {objective}, k = 3 / 5 / 9, {basis}", " / ".join(each), "%")
+        report(f"{name}: the most pairs measured for one placement", most, "pairs")
 
 
 @benchmark

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from ncsd.errors import InputError
 from ncsd.positioning import ModelName
 from ncsd.server.plans.detours import DetourSearch, possible_relays
+from ncsd.server.plans.placements import PlacementSearch
 from ncsd.service.access import Access
 from ncsd.service.directory import Directory
 from ncsd.service.distances import Distances, position_of
@@ -40,7 +41,8 @@ class PlanRoutes:
             position_of(self._find(name))
         records = self._directory.records.copy()
         async with self._placements.turn():
-            return await asyncio.to_thread(self._place, body, records)
+            search = await asyncio.to_thread(self._search, body, records)
+            return await search.run()
 
     @route("GET", "/v1/detour", Access.READ)
     async def detour(self, query: DetourQuery) -> Detours:
@@ -59,12 +61,12 @@ class PlanRoutes:
             return found.model_copy(update={"hint": hint})
         return found
 
-    def _place(self, body: PlaceRequest, records: Mapping[str, Record]) -> Placement:
+    def _search(self, body: PlaceRequest, records: Mapping[str, Record]) -> PlacementSearch:
         tags = {name: record.tags for name, record in records.items() if record.position}
         targets = {name for name, record in records.items() if record.target}
         siting = Siting(body, tags, MAX_PLACED_PAIRS, targets)
-        hosts, model = [records[name] for name in siting.hosts], body.model or self._model
-        return siting.place(*self._distances.usable_rtts(hosts, siting.columns, model))
+        model = body.model or self._model
+        return PlacementSearch(siting, records, self._distances, self._on_demand, model)
 
     def _find(self, name: str) -> Record:
         known = self._directory.records
