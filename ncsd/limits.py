@@ -14,6 +14,9 @@ MAX_RTT_MS = 1e6
 MAX_LANDMARKS = 32
 # The pairs that one host sweeps. With each pair at one of its ends, that covers 8,000 hosts.
 MAX_PAIRS = 4096
+# With its references and targets, and some to spare.
+MAX_ROWS = MAX_PAIRS + 512
+PROBE_TIMEOUT_S = 4.0
 # A pair is unreachable after so many losses in a row. At 20% loss, that is one run in 15,000.
 DEAD_AFTER = 6
 # A link's loss is of at most so many probes, and no loss is of probes older than this.

@@ -2,6 +2,7 @@ import os
 import signal
 from contextlib import suppress
 
+import pytest
 from hypothesis import settings
 
 # Small matrices are slower with BLAS threads, most of all beside the processes that tests start.
@@ -21,3 +22,15 @@ with suppress(ImportError, AttributeError):
 
     _NO_LITERALS = providers._local_constants
     providers._get_local_constants = lambda: _NO_LITERALS
+
+
+@pytest.fixture(scope="session")
+def positions():
+    """What 45 hosts of a synthetic world published. The last 13 are not landmarks."""
+    from ncsd.simulation.virtual import VirtualFleet
+    from ncsd.simulation.worlds import synthetic_world
+
+    fleet = VirtualFleet(synthetic_world(45, seed=3), sweep=0.0)
+    fleet.start(*range(45))
+    fleet.run(560)
+    return [fleet.published[host] for host in range(45)]

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import aiohttp
 
 from ncsd.client import ApiError, Client
+from ncsd.mesh.timing import Timing
 from ncsd.node import NodeSettings
 from ncsd.node.daemon import Emulation, run_emulated_node
 from ncsd.server import ServerSettings, run_server
@@ -121,8 +122,10 @@ class LiveFleet:
         if name in self.emulator.names:
             row = self.emulator.names.index(name)
             delay, defaults["tags"] = self.emulator.delay_at(row), self.emulator.world.tags[row]
-        settings = NodeSettings(name=name, **defaults | self._node_options | options)
-        emulation = Emulation(delay=delay, crashes=crashes, to_targets=to_targets)
+        options = defaults | self._node_options | options
+        timing = options.pop("timing", Timing())
+        settings = NodeSettings(name=name, **options)
+        emulation = Emulation(delay=delay, crashes=crashes, to_targets=to_targets, timing=timing)
         self.nodes[name] = await self.start(run_emulated_node(settings, emulation))
         return self.nodes[name]
 

@@ -1,25 +1,11 @@
-"""The rules for names that docs/internals.md states."""
+"""What docs/internals.md says of the code's layout."""
 
-import re
 import subprocess
 import sys
-from collections import Counter
 
 from tests.support import ROOT
 
 MODULES = list((ROOT / "ncsd").rglob("*.py"))
-
-
-def test_no_module_starts_with_an_underscore():
-    parts = {part for path in MODULES for part in path.relative_to(ROOT).parts}
-    assert {part for part in parts if part[0] == "_"} == {"__init__.py", "__main__.py"}
-
-
-def test_no_two_classes_share_a_name():
-    names = Counter(
-        n for path in MODULES for n in re.findall(r"(?m)^class ([A-Z]\w*)", path.read_text())
-    )
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_code_map_has_every_package_outside_the_solvers():

@@ -5,21 +5,12 @@ Those of sweep1 hold the first formats of the sweep, with two made-up pairs.
 """
 
 import shutil
-import time
 
 import numpy as np
 import pytest
 
 from ncsd.files import read_table
 from ncsd.node.state import NodeState
-from ncsd.positioning.host import results
-from ncsd.positioning.host.beacon import expanded, is_beacon, read_note
-from ncsd.positioning.host.positioner import Positioner
-from ncsd.service.records import Record
-from ncsd.wire import greeting, stamp
-from ncsd.wire.codec import decode
-from ncsd.wire.fleet import Heartbeat
-from ncsd.wire.tokens import TokenFile
 from tests.fleets import live_fleet
 from tests.records import key_of, renew
 from tests.support import ROOT, run_ncsd
@@ -66,16 +57,6 @@ def test_saved_regression_weights(v1):
     assert read_table(v1 / "o.csv").values[0] == pytest.approx([7, 4], rel=1e-3)
 
 
-def test_a_nodes_probe_and_heartbeat(v1):
-    (v1 / "token").write_text("example-token")
-    packet, keys = (v1 / "probe.bin").read_bytes(), TokenFile(v1 / "token").signing_keys()
-    greeted = greeting.read_request(packet, "b", keys)
-    assert stamp.is_request(packet)
-    assert (greeted.sender, greeted.key, is_beacon(greeted.beacon)) == ("a", keys[0], True)
-    record = Record(decode((v1 / "heartbeat.msgpack").read_bytes(), Heartbeat).record)
-    assert (record.position.epoch, record.link_to("b").rtt_ms) == (EPOCH, 4.5)
-
-
 @pytest.fixture
 def sweep1(tmp_path):
     return shutil.copytree(ROOT / "tests/stored/sweep1", tmp_path / "sweep1")
@@ -89,12 +70,10 @@ async def test_a_servers_swept_pairs(sweep1):
         assert (await fleet.client.distance("a", "c")).source == "unreachable"
 
 
-def test_a_nodes_swept_pairs_its_report_and_its_short_beacons(sweep1):
-    host = Positioner("a", rng=np.random.default_rng(0), sweep=0.5, clock=time.monotonic)
-    NodeState(sweep1 / "node", "a").restore(host.sweep)
-    assert (host.sweep.incarnation, host.sweep.ledger.pairs["b"].rtt_ms) == (7, pytest.approx(12.5))
-    report = decode((sweep1 / "heartbeat.msgpack").read_bytes(), Heartbeat).report.sweep
-    codes = np.frombuffer(report.news, results.LAYOUT)["code"]
-    assert results.rtts_of(codes) == pytest.approx([12.5, np.inf])
-    note, brief, whole = ((sweep1 / f"{n}.bin").read_bytes() for n in ("note", "brief", "whole"))
-    assert (read_note(note), expanded(brief, whole)) == ((12.5, 60, -4), whole)
+async def test_a_nodes_swept_pairs(sweep1):
+    assert NodeState(sweep1 / "node", "a").incarnation == 7
+    async with live_fleet() as fleet:
+        await fleet.server.stop()
+        await fleet.add("a", state_dir=sweep1 / "node")
+        answer = await fleet.ask("a").distance(None, "b")
+    assert (answer.source, answer.rtt_ms) == ("measured", 12.5)

@@ -164,8 +164,6 @@ class Transport:
     ) -> tuple[aiohttp.ClientResponse, bytes]:
         method, target, body = _spelt(call)
         headers = {"Accept": MSGPACK}
-        if call.method == "GET":  # by which a daemon tells this from release 0.1, which sent none
-            headers["User-Agent"] = "ncsd"
         headers |= prover.headers(method, target, body) if prover else self.authorization()
         if body:
             headers["Content-Type"] = MSGPACK

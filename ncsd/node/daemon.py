@@ -5,27 +5,30 @@ import random
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ncsd.agent.agent import Agent
 from ncsd.client.transport import Transport, trust
+from ncsd.mesh.identity import Identity
+from ncsd.mesh.table import Table
+from ncsd.mesh.timing import Timing
 from ncsd.node.completions import CompletionRoutes
+from ncsd.node.core import Core
 from ncsd.node.fleet.fetcher import Fetcher
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.membership import Membership
 from ncsd.node.fleet.publisher import Publisher
-from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.node.fleet.uplink import Uplink
+from ncsd.node.fleet.whereabouts import Whereabouts
 from ncsd.node.health.diagnosis import Diagnosis
 from ncsd.node.health.opinions import Opinions
 from ncsd.node.health.status import NodeStatusRoutes
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.node.measuring.driver import Driver
 from ncsd.node.measuring.duties import Duties, Send
-from ncsd.node.measuring.on_demand import Inquiries
-from ncsd.node.measuring.outcomes import Outcomes
-from ncsd.node.measuring.route_changes import RouteChanges
+from ncsd.node.measuring.on_demand import MeasureRoute
 from ncsd.node.memory import NodeMemory
 from ncsd.node.plans import NodePlans
 from ncsd.node.queries import NodeQueries
@@ -34,7 +37,6 @@ from ncsd.node.state import NodeState, StoredPairs
 from ncsd.node.streams import StreamRoutes
 from ncsd.node.targets import NodeTargetRoutes
 from ncsd.node.watch import NodeWatchRoutes
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.endpoint import probing
 from ncsd.probing.reflector import Delay, Reflector
 from ncsd.service.access import Guard
@@ -45,7 +47,7 @@ from ncsd.service.peers import peer_transport
 from ncsd.service.state_folder import DamagedFiles, claimed
 from ncsd.service.tasks import background
 from ncsd.wire.addresses import NODE_PORT, Address, base_url
-from ncsd.wire.fleet import Credentials
+from ncsd.wire.fleet import Credentials, HostRecord
 from ncsd.wire.proofs import Prover
 
 _SERVER_TIMEOUT_S = 4.0
@@ -63,7 +65,8 @@ class Emulation:
 
     delay: Delay | None = None
     to_targets: Send | None = None  # in place of real probes
-    positioner: Callable[..., Positioner] = Positioner
+    agent: type[Agent] = Agent
+    timing: Timing = field(default_factory=Timing)  # but for the interval, which is a setting
     seed: int | None = None
     crashes: bool = False
     crowded: bool = False
@@ -90,8 +93,7 @@ async def run_emulated_node(
         return replace(settings, tags=(*tags, *emulation.tags))
 
     def retag(tags: tuple[str, ...]) -> None:
-        publisher.tags = tagged(tags).tags
-        publisher.revise()
+        core.revise(tags=tagged(tags).tags)
 
     settings = tagged(settings.tags)
     address, guard, name = listen_address(settings, NODE_PORT), Guard(settings), settings.name
@@ -100,60 +102,38 @@ async def run_emulated_node(
         if settings.state_dir:
             stack.enter_context(claimed(settings.state_dir))
         state = NodeState(settings.state_dir, name)
-        credentials = Credentials(name=name, key=state.key)
-        positioner = emulation.positioner(
-            name,
-            rng=np.random.default_rng(emulation.seed),
-            references=settings.references,
-            model=settings.model,
-            restored=state.restored,
-            sweep=settings.sweep,
-            clock=time.monotonic,
+        whereabouts = Whereabouts(settings, Address(*tcp.getsockname()[:2]), state.address)
+        core = _core(settings, emulation, state, whereabouts)
+        tokens = guard.fleet_tokens
+        reflector = Reflector(name, tokens, core.reflect, emulation.delay)
+        prober = stack.enter_context(
+            probing(udp, name, settings.probe, tokens, reflector, core.take)
         )
-        sync, outcomes = SweepSync(positioner), Outcomes(positioner, changes := RouteChanges(name))
-        if settings.sweep:
-            state.restore(positioner.sweep)
-        reflector = Reflector(name, guard.fleet_tokens, positioner, emulation.delay)
-        outcome, tokens = outcomes.record, guard.fleet_tokens
-        prober = stack.enter_context(probing(udp, name, settings.probe, tokens, reflector, outcome))
 
         uplink = Uplink(await stack.enter_async_context(aclosing(_to_servers(settings, guard))))
         to_peers = await stack.enter_async_context(aclosing(peer_transport(settings, guard)))
-        addresses, known = AddressBook(), KnownHosts(name, uplink, positioner.doubt)
-        publisher = Publisher(settings, Address(*tcp.getsockname()[:2]), positioner, known, uplink)
-        guard.own_contact = lambda: publisher.record
-        fetcher = Fetcher(credentials, positioner, uplink, to_peers, addresses, known)
-        duties = Duties(positioner.sweep, settings.probe, uplink.due, emulation.to_targets)
+        core.on_due, guard.own_contact = uplink.due.set, lambda: core.record
+        addresses, known = AddressBook(), KnownHosts(core, uplink)
+        memory = NodeMemory(core, known.directory, time.monotonic)
+        publisher = Publisher(core, whereabouts, uplink)
+        fetcher = Fetcher(core, uplink, to_peers, known)
+        duties = Duties(core, settings.probe, emulation.to_targets)
         membership = Membership(
-            credentials,
+            core,
             uplink,
             publisher,
-            positioner,
             addresses,
             known,
-            sync,
+            memory,
             duties,
             settings.take_over or state.lost_key,
         )
-        interval_s, threads = settings.probe_interval_s, not emulation.crowded
-        driver = Driver(
-            positioner,
-            prober,
-            addresses,
-            fetcher,
-            publisher,
-            sync,
-            duties,
-            uplink,
-            interval_s,
-            threads,
-        )
+        driver = Driver(core, prober, addresses, fetcher, duties, not emulation.crowded)
         opinions = Opinions(name, uplink, to_peers)
         diagnosis = Diagnosis(
             settings.probe,
             membership,
-            publisher,
-            positioner,
+            core,
             fetcher,
             prober,
             reflector,
@@ -166,49 +146,70 @@ async def run_emulated_node(
             lambda: state.trouble or streams.trouble(),
             DamagedFiles(settings.state_dir),
             uplink,
-            publisher,
-            positioner,
+            core,
             prober,
             reflector,
             diagnosis,
-            changes,
-            known.directory,
+            memory,
             duties,
         )
-        completions = CompletionRoutes(settings, positioner, known, uplink, to_peers)
+        completions = CompletionRoutes(settings, core.agent.references, known, uplink, to_peers)
         metrics = status.metrics, streams.metrics, completions.metrics
         operations = OperationRoutes("node", status.not_ready, metrics)
-        memory = NodeMemory(name, positioner, sync.widening)
-        inquiries = Inquiries(outcomes.inquiries, positioner, addresses, prober)
+        measuring = MeasureRoute(core, duties)
         on_demand = OnDemand(memory, to_peers)
-        on_demand.local[name] = inquiries.measure
-        queries = NodeQueries(name, known, uplink, sync, memory, on_demand, settings.model)
+        on_demand.local[name] = measuring.measure
+        queries = NodeQueries(name, known, uplink, core, memory, on_demand, settings.model)
         plans = NodePlans(name, uplink, settings.model)
         watch = NodeWatchRoutes(uplink)
-        owners = queries, plans, watch, status, publisher, inquiries, streams, completions, opinions
+        owners = queries, plans, watch, status, publisher, measuring, streams, completions, opinions
         if settings.dns_listen:
             from ncsd.node.dns import serving_node_dns
 
             dns = serving_node_dns(settings, known, uplink, queries, operations)
             await stack.enter_async_context(dns)
-        routes = *owners, duties, NodeTargetRoutes(uplink)
+        routes = *owners, NodeTargetRoutes(uplink)
         daemon = await stack.enter_async_context(serving(tcp, settings, guard, operations, routes))
         stack.push_async_callback(completions.aclose)
         if not emulation.crashes:
             stack.push_async_callback(membership.leave)
         async with background(
-            membership.run(status.report),
+            membership.run(status.own_problems),
             driver.run(),
             fetcher.keep_records(),
             addresses.keep_resolved(),
             diagnosis.run(),
             streams.keep_saved(),
-            _keep_saved(state, publisher, positioner, membership),
+            _keep_saved(state, core),
         ):
             yield NodeDaemon(daemon.url, retag)
-        state.save(positioner.position, StoredPairs.of(name, positioner.sweep))
-        if membership.lease:
+        state.save(core.agent.position, StoredPairs.of(core))
+        if core.lease:
             state.note_registered()
+
+
+def _core(
+    settings: NodeSettings, emulation: Emulation, state: NodeState, whereabouts: Whereabouts
+) -> Core:
+    name, addresses = settings.name, [*map(str, whereabouts.addresses)]
+    agent = emulation.agent(
+        Identity(name, state.key, state.incarnation),
+        Table(time.time() - time.monotonic()),
+        replace(emulation.timing, interval_s=settings.probe_interval_s),
+        rng=np.random.default_rng(emulation.seed),
+        now=time.monotonic(),
+        references=settings.references,
+        model=settings.model,
+        restored=state.restored,
+        sweep=settings.sweep,
+    )
+    state.restore(agent)
+    tls = settings.tls_cert is not None
+    record = HostRecord(name=name, address=addresses[0], tls=tls, tags=settings.tags)
+    core = Core(agent, Credentials(name=name, key=state.key), record, time.monotonic)
+    if whereabouts.is_fixed:
+        core.locate(addresses)
+    return core
 
 
 def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
@@ -223,19 +224,19 @@ def _to_servers(settings: NodeSettings, guard: Guard) -> Transport:
     )
 
 
-async def _keep_saved(
-    state: NodeState, publisher: Publisher, positioner: Positioner, membership: Membership
-) -> None:
-    sweep = positioner.sweep
-    saved, changes, pairs_due = publisher.record.position, sweep.ledger.changes, 0.0
+async def _keep_saved(state: NodeState, core: Core) -> None:
+    """The pairs do not wait once the host has another identity, since they hold its incarnation."""
+    saved, checksum, pairs_due = core.record, core.agent.measurer.checksum, 0.0
     while state.is_kept:
         await asyncio.sleep(_SAVE_EVERY_S)
-        if membership.lease:
+        if core.lease:
             state.note_registered()
-        pairs = None
-        if sweep.ledger.changes != changes and time.monotonic() > pairs_due:
-            changes, pairs_due = sweep.ledger.changes, time.monotonic() + _SAVE_PAIRS_EVERY_S
-            pairs = StoredPairs.of(publisher.record.name, sweep)
-        if pairs or state.trouble or publisher.record.position != saved:
-            saved = publisher.record.position
-            await asyncio.to_thread(state.save, positioner.position, pairs)
+        pairs, present = None, core.agent.measurer.checksum
+        if core.record.identity != saved.identity or (
+            present != checksum and time.monotonic() > pairs_due
+        ):
+            checksum, pairs_due = present, time.monotonic() + _SAVE_PAIRS_EVERY_S
+            pairs = StoredPairs.of(core)
+        if pairs or state.trouble or core.record.position != saved.position:
+            saved = core.record
+            await asyncio.to_thread(state.save, core.agent.position, pairs)

@@ -3,42 +3,74 @@
 import math
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from ncsd.limits import DEAD_AFTER, LOSS_WINDOW
+from ncsd.mesh.sample import Status, states_of
+from ncsd.mesh.table import LEVELS, PENDING, code_of, rtt_of
+from ncsd.node.core import Core
 from ncsd.node.fleet.known import KEPT_S
-from ncsd.positioning.host import results
-from ncsd.positioning.host.positioner import Positioner
-from ncsd.service.memory import MAX_NOTED, Measurement, Memory, Result, places_of
+from ncsd.pacing import Clock
+from ncsd.service.directory import Directory
+from ncsd.service.memory import Memory, places_of
 from ncsd.service.records import Record
-from ncsd.solvers.arrays import Bools, Floats
+from ncsd.solvers.arrays import Bools
 from ncsd.wire.answers import Distance, Reference
-from ncsd.wire.fleet import NOWHERE, HostRecord
+from ncsd.wire.fleet import Contact, HostRecord
 
 _CLOSE = 64
+_MAX_SUSPECTS = 4096
+# What another host told is dropped at this age, by when it would have told again.
+_TOLD_FOR_S = 4 * 3600.0
+# Past so many rows, another host's are cut down to the hosts whose records are held.
+_FOREIGN_ROWS = 128
+_TIDY_S = 60.0
+_NO_ADDRESS = "0.0.0.0:0"
 
 
 class NodeMemory(Memory):
-    noted_for_s = KEPT_S
-
-    def __init__(self, name: str, positioner: Positioner, widening: dict[str, float]) -> None:
-        super().__init__()
-        self.widening = widening
-        self._name, self._positioner, self._sweep = name, positioner, positioner.sweep
+    def __init__(self, core: Core, directory: Directory, clock: Clock) -> None:
+        super().__init__(core.agent.measurer.table, directory, clock)
+        self.widening = core.widening
+        self._agent, self._name = core.agent, core.record.name
+        self._peers, self._told_by = core.agent.measurer.peers, core.agent.exchange.told_by
         self._suspected_at: dict[tuple[str, str], float] = {}  # by a server, oldest first
+        self._tidy_at = clock() + _TIDY_S
 
     def keep(self, answers: Iterable[Distance]) -> None:
-        """Note the measurements among a server's answers, and the pairs that it suspects."""
+        """Take the measurements among a server's answers, and the pairs that it suspects."""
+        records = self.directory.records
         for each in answers:
             self._suspected_at.pop(pair := _either_way(each.from_, each.to), None)
             if each.suspect:
                 self._suspected_at[pair] = self.clock()
-                if len(self._suspected_at) > MAX_NOTED:
+                if len(self._suspected_at) > _MAX_SUSPECTS:
                     del self._suspected_at[next(iter(self._suspected_at))]
-            elif each.source != "predicted" and each.from_ != each.to:
-                at = self.clock() - each.age_s
-                rtt_ms, low_ms, high_ms = (
-                    math.inf if ms is None else ms
-                    for ms in (each.rtt_ms, each.low_ms, each.high_ms)
+            elif each.source != "predicted" and each.from_ != each.to and records.keys() >= {*pair}:
+                a, b = records[each.from_], records[each.to]
+                a, b = (b, a) if a.name == self._name else (a, b)  # its own rows are its own work
+                code = (
+                    code_of(each.rtt_ms or math.inf)
+                    | self.table.code(a.identity, b.identity) & -LEVELS
                 )
-                self.note(each.from_, each.to, Measurement(rtt_ms, low_ms, high_ms, -math.inf, at))
+                self.table.put(a.identity, b.identity, code, self.clock() - each.age_s)
+
+    def tidy(self) -> None:
+        """Now and then, let go of the rows of other hosts that nothing can ask for any more."""
+        if (now := self.clock()) < self._tidy_at:
+            return
+        table, own, self._tidy_at = self.table, self._agent.identity.value, now + _TIDY_S
+        for name, identity in list(self._told_by.items()):
+            if not table.read(identity, own, since=now - _TOLD_FOR_S):
+                del self._told_by[name]
+        held = self.directory.by_identity
+        for source in table.sources.keys() - {own, *held, *self._told_by.values()}:
+            table.drop(source)
+        for source in [
+            s for s, rows in table.sources.items() if len(rows) > _FOREIGN_ROWS and s != own
+        ]:
+            rows = table.columns(source)
+            table.replace(source, rows.where(np.isin(rows.to, np.array([*held], np.uint64))))
 
     def is_suspect(self, a: Record, b: Record) -> bool:
         if (at := self._suspected_at.get(_either_way(a.name, b.name))) is None:
@@ -54,63 +86,59 @@ class NodeMemory(Memory):
         return found
 
     def measures(self, name: str) -> bool:
-        """Whether this node's own sweep has an RTT to the host."""
-        pair = self._sweep.ledger.pairs.get(name)
-        return bool(pair and results.rtt_of(pair.code) < math.inf)
+        """Whether this node itself has a current result for the host."""
+        peer = self._peers.get(name)
+        return bool(
+            peer and peer.order.role != "passing" and self._code_to(name) % LEVELS > PENDING
+        )
 
-    def references(self) -> list[Reference]:
-        return references_of(self._positioner)
+    def references(self, record: Record) -> list[Reference]:
+        if record.name != self._name:
+            return super().references(record)
+        samples, found = self._agent.measurer.log.recent(self.clock()), []
+        statuses, failures, _ = states_of(samples)
+        for name, rtt_ms in self._agent.references.measured().items():
+            peer = self._peers[name]
+            lost = failures[(samples["peer"] == peer.order.identity) & (statuses != Status.SPOILT)]
+            if rtt_ms and len(cut := np.flatnonzero(lost == DEAD_AFTER)):
+                lost = lost[cut[-1] + 1 :]  # that was a cut, and says nothing of loss now
+            lost = lost[-LOSS_WINDOW:]
+            loss = np.count_nonzero(lost) / max(len(lost), 1) if rtt_ms else 1.0
+            jitter_ms = peer.row.jitter_ms if rtt_ms and peer.row.samples > 1 else None
+            found.append(
+                Reference(
+                    name=name, rtt_ms=rtt_ms, loss=loss, probes=len(lost), jitter_ms=jitter_ms
+                )
+            )
+        return found
 
     def stand_in(self, name: str) -> Record | None:
         """A record with no position or tags, for a host whose RTT to this one is known."""
-        if (pair := self._sweep.ledger.pairs.get(name)) and pair.code != results.PENDING:
-            return Record(HostRecord(**dict(pair.assignment.contact)))
-        return Record(HostRecord(name=name, address=NOWHERE)) if name in self._sweep.told else None
-
-    def swept(self, a: Record, b: Record) -> Result | None:
-        other = b if a.name == self._name else a
-        pair = self._sweep.ledger.pairs.get(other.name)
-        if pair and other.identity not in (0, pair.assignment.identity):
-            return None  # it has moved, and what it told may be from the old place too
-        if pair and a.name == self._name:
-            rtt_ms, at = results.rtt_of(pair.code), pair.measured_at
-            return None if math.isnan(rtt_ms) else Result(rtt_ms, at, at)
-        if b.name == self._name and (told := self._sweep.told.get(a.name)) and told[1] > a.moved_at:
-            return Result(told[0], told[1], told[1])
-        return None
-
-    def swept_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Floats:
-        found = super().swept_all(sources, targets)
-        own = {(self._name, other.name) for other in (*sources, *targets)}
-        for a, b in places_of(own, sources, targets):
-            if one := self.swept(sources[a], targets[b]):
-                found[:, a, b] = one.rtt_ms, one.told_at
-        return found
+        if self._code_to(name) % LEVELS > PENDING:
+            order = self._peers[name].order
+            if isinstance(order.contact, Contact):
+                contact = order.contact.model_copy(update={"identity": order.identity})
+                return Record(HostRecord(**dict(contact)), self.clock())
+        if (identity := self._told_by.get(name)) is None:
+            return None
+        return Record(HostRecord(name=name, address=_NO_ADDRESS, identity=identity), self.clock())
 
     def drift(self, record: Record) -> float:
         """Its own stands for every host's."""
-        return self._positioner.drift
-
-    def links_at(self, record: Record) -> float:
-        own = record.name == self._name
-        return self._positioner.links_at if own else super().links_at(record)
+        return self._agent.measurer.width
 
     def close_to(self, record: Record) -> Iterable[str]:
-        return self._sweep.nearest(_CLOSE) if record.name == self._name else ()
+        if record.name != self._name:
+            return super().close_to(record)
+        own = self._agent.identity.value
+        known = {name: rtt_of(self.table.code(each, own)) for name, each in self._told_by.items()}
+        known |= {name: rtt_of(self._code_to(name)) for name in self._peers}
+        found = sorted((rtt_ms, name) for name, rtt_ms in known.items() if not math.isnan(rtt_ms))
+        return [name for _, name in found[:_CLOSE]]
 
-
-def references_of(positioner: Positioner) -> list[Reference]:
-    peers = ((link, positioner.reference(link.name)) for link in positioner.links())
-    return [
-        Reference(
-            name=link.name,
-            rtt_ms=link.rtt_ms,
-            loss=link.loss,
-            probes=peer.probes,
-            jitter_ms=peer.jitter_ms,
-        )
-        for link, peer in peers
-    ]
+    def _code_to(self, name: str) -> int:
+        peer = self._peers.get(name)
+        return self.table.code(self._agent.identity.value, peer.order.identity) if peer else 0
 
 
 def _either_way(a: str, b: str) -> tuple[str, str]:

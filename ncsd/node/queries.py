@@ -7,18 +7,16 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from aiohttp import web
-
 from ncsd.client.transport import Call, segment
+from ncsd.node.core import Core
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.listings import Listings
-from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.memory import NodeMemory
 from ncsd.positioning import ModelName
 from ncsd.service.distances import position_of
 from ncsd.service.on_demand import OnDemand
-from ncsd.service.queries import QueryRoutes, fits, knows_targets
+from ncsd.service.queries import QueryRoutes, fits
 from ncsd.service.records import Record
 from ncsd.wire import answers
 from ncsd.wire.answers import Distance, DistanceQuery, HostDetail, HostPage, Matrix, Nearest
@@ -40,20 +38,20 @@ class NodeQueries(QueryRoutes):
         name: str,
         known: KnownHosts,
         uplink: Uplink,
-        sync: SweepSync,
+        core: Core,
         memory: NodeMemory,
         on_demand: OnDemand,
         model: ModelName,
     ) -> None:
         super().__init__(known.directory, memory, on_demand, model)
-        self._name, self._known, self._uplink, self._sync = name, known, uplink, sync
+        self._name, self._known, self._uplink, self._core = name, known, uplink, core
         self._listings = Listings(known.directory, uplink)
         self._repeated: dict[DistanceQuery, Distance] = {}
         self._repeated_until = 0.0
 
     async def distance(self, query: DistanceQuery) -> Distance:
         names = [query.from_ or self._name, query.to]
-        if self._sync.served and not self._is_own(query):
+        if not self._is_own(query):
             with self._unless_held(names), suppress(Unavailable):
                 return await self._distance_from_server(query, names)
         with _explaining(await self._look_up(names)):
@@ -65,9 +63,7 @@ class NodeQueries(QueryRoutes):
             with self._unless_held([name]), suppress(Unavailable):
                 return await self._uplink.ask(Call("GET", f"/v1/hosts/{segment(name)}"), HostDetail)
         with _explaining(outage):
-            found = await super().host(name)
-        own = {"references": self._memory.references()} if name == self._name else {}
-        return found.model_copy(update=own)
+            return await super().host(name)
 
     async def nearest(self, query: answers.NearestQuery) -> Nearest:
         query = query.model_copy(update=self._filled(query))
@@ -90,8 +86,8 @@ class NodeQueries(QueryRoutes):
                 return await self._nearest_alone(query, among, lost)
             raise
         names = [each.to for each in found.hosts]
-        self._memory.keep(found.hosts)
         await self._keep([origin, *filter(is_name, among), *names])
+        self._memory.keep(found.hosts)
         if not among:
             self._listings.note_nearest(query, names)
         return found
@@ -107,18 +103,12 @@ class NodeQueries(QueryRoutes):
         await self._keep(body.hosts)
         return found
 
-    async def hosts(self, query: answers.HostsQuery, request: web.Request) -> HostPage:
-        page = await self._page(query, request)
-        if knows_targets(request):
-            return page
-        return page.model_copy(update={"hosts": [host for host in page.hosts if not host.target]})
-
-    async def _page(self, query: answers.HostsQuery, request: web.Request) -> HostPage:
+    async def hosts(self, query: answers.HostsQuery) -> HostPage:
         try:
             page = await self._uplink.ask(Call("GET", "/v1/hosts", query), HostPage)
         except Unavailable as outage:
             if self._listings.has_everyone():
-                return await super().hosts(query, request)
+                return await super().hosts(query)
             if (noted := self._listings.page(query)) is None:
                 raise _cannot_know("which hosts there are", outage) from None
             return noted
@@ -128,10 +118,9 @@ class NodeQueries(QueryRoutes):
 
     def _is_own(self, query: DistanceQuery) -> bool:
         """Whether this node measures the pair, and so knows it at least as well as the server."""
-        if query.from_ not in (None, self._name) or query.source or self._sync.cuts:
+        if query.from_ not in (None, self._name) or query.source or self._core.cuts:
             return False
-        linked = self._directory.records[self._name].link_to(query.to)
-        return bool(linked or self._memory.measures(query.to))
+        return self._memory.measures(query.to)
 
     async def _distance_from_server(self, query: DistanceQuery, names: list[str]) -> Distance:
         if time.monotonic() > self._repeated_until:
@@ -140,8 +129,8 @@ class NodeQueries(QueryRoutes):
             return found
         call = self._call("/v1/distance", query.model_copy(update=self._filled(query)))
         found = self._repeated[query] = await self._uplink.ask(call, Distance)
-        self._memory.keep([found])
         await self._keep(names)
+        self._memory.keep([found])
         return found
 
     async def _nearest_alone(
@@ -206,7 +195,10 @@ class NodeQueries(QueryRoutes):
         held = name in self._directory.records or self._known.is_absent(name)
         record = (None if held else self._memory.stand_in(name)) or super()._find(name)
         if name == self._name:
-            record.confirmed_at = time.monotonic()
+            record.confirmed_at, record.since = (
+                time.monotonic(),
+                self._core.agent.identity.holds_since,
+            )
         return record
 
     def _origin(self, name: str | None) -> Record:

@@ -5,56 +5,63 @@ name.
 """
 
 import logging
-import math
 import secrets
 import time
 from contextlib import suppress
 from pathlib import Path
 
+from ncsd.agent.agent import Agent
 from ncsd.errors import InputError
+from ncsd.node.core import Core, order_of
 from ncsd.positioning import Position
-from ncsd.positioning.host.pair import Assignment
-from ncsd.positioning.host.results import rtt_of
-from ncsd.positioning.host.sweep import Sweep
 from ncsd.service.state_folder import File, read_json, set_aside, write_whole
 from ncsd.stored import base, node
 from ncsd.stored.node import FORMAT, KEY_FILE, LOST_KEY_FILE, PAIRS_FILE, POSITION_FILE
+from ncsd.wire.addresses import Address, as_ip
 from ncsd.wire.fleet import KEY_BYTES, Contact
 
 _log = logging.getLogger(__name__)
 
 
 class StoredPairs(node.Pairs):
-    """The file of pairs, to and from a sweep."""
+    """The file of pairs, to and from an agent."""
 
     @classmethod
-    def of(cls, name: str, sweep: Sweep) -> "StoredPairs":
-        now = time.monotonic()
+    def of(cls, core: Core) -> "StoredPairs":
+        now, ip = time.monotonic(), as_ip(Address.parse(core.record.address).host)
         pairs = [
             (
-                _to_stored(given.contact),
-                given.identity,
-                given.kind,
-                rtt_ms,
-                round(max(now - pair.measured_at, 0), 1),
+                _to_stored(order.contact),
+                order.identity,
+                order.role if peer.is_swept else "near",
+                peer.row.rtt_ms,
+                round(max(now - peer.row.measured_at, 0), 1),
             )
-            for pair in sweep.ledger.pairs.values()
-            if (given := pair.assignment) and (rtt_ms := rtt_of(pair.code)) < math.inf
+            for peer in core.agent.measurer.peers.values()
+            if peer.row.rtt_ms and (order := peer.order).role not in ("target", "passing")
         ]
-        fields = {"name": name, "incarnation": sweep.incarnation, "saved_at": time.time()}
-        return cls.model_construct(None, format=FORMAT, pairs=pairs, **fields)
+        return cls.model_construct(
+            format=FORMAT,
+            name=core.record.name,
+            incarnation=core.record.incarnation,
+            saved_at=time.time(),
+            address=str(ip) if ip else None,
+            pairs=pairs,
+        )
 
-    def restore(self, sweep: Sweep) -> None:
-        down_s = max(time.time() - self.saved_at, 0)
-        pairs = [
+    def restore(self, agent: Agent) -> None:
+        """A host that does not sweep only checks by them that it is where it was."""
+        now = time.monotonic()
+        saved_at = now - max(time.time() - self.saved_at, 0)
+        rows = [
             (
-                Assignment(contact.name, identity, kind, _from_stored(contact)),
+                order_of(_from_stored(contact, identity), role if agent.sweeps else "passing"),
                 rtt_ms,
-                age_s + down_s,
+                saved_at - age_s,
             )
-            for contact, identity, kind, rtt_ms, age_s in self.pairs
+            for contact, identity, role, rtt_ms, age_s in self.pairs
         ]
-        sweep.restore(self.incarnation, pairs)
+        agent.measurer.restore(rows, now)
 
 
 class NodeState:
@@ -71,6 +78,10 @@ class NodeState:
         had_key = folder is not None and any(folder.glob(KEY_FILE))
         stored = self._read(KEY_FILE, node.Key)
         self.restored = self._read_position()
+        pairs = self._read(PAIRS_FILE, StoredPairs)
+        self._pairs = pairs if pairs and pairs.name == name else None
+        self.incarnation = self._pairs.incarnation if self._pairs else secrets.randbits(32)
+        self.address = self._pairs.address if self._pairs else None
         self.key = stored.key if stored else secrets.token_bytes(KEY_BYTES)
         self._key_is_saved = stored is not None
         self.save(None)
@@ -110,12 +121,12 @@ class NodeState:
         else:
             self.trouble = None
 
-    def restore(self, sweep: Sweep) -> None:
-        stored = self._read(PAIRS_FILE, StoredPairs)
-        if self._folder and stored and stored.name == self._name:
+    def restore(self, agent: Agent) -> None:
+        stored, self._pairs = self._pairs, None
+        if self._folder and stored:
             try:
                 with base.explained():
-                    stored.restore(sweep)
+                    stored.restore(agent)
             except InputError as error:
                 set_aside(self._folder / PAIRS_FILE, str(error))
 
@@ -146,8 +157,9 @@ def _to_stored(contact: Contact) -> base.Contact:
     )
 
 
-def _from_stored(contact: base.Contact) -> Contact:
+def _from_stored(contact: base.Contact, identity: int) -> Contact:
     return Contact(
+        identity=identity,
         name=contact.name,
         address=contact.address,
         other_address=contact.other_address,

@@ -41,20 +41,23 @@ _LATE_S = 4.0
 @dataclass(eq=False, kw_only=True)
 class Cut(Incident):
     """``open`` are the pairs that were answered across it, both ways round. ``fitted`` are its
-    sides without the hosts that were only presumed to be on one.
+    sides without the hosts that were only presumed to be on one, and ``with_targets`` its
+    sides with the targets that are on one.
     """
 
     checker: Checker
     open: set[Check] = field(default_factory=set)
     fitted: dict[str, int] = field(default_factory=dict)
+    with_targets: dict[str, int] = field(default_factory=dict)
 
     def parts(self, a: str, b: str) -> bool:
-        return self.lies_between(a, b) and (a, b) not in self.open
+        ours, theirs = self.with_targets.get(a), self.with_targets.get(b)
+        return ours != theirs and None not in (ours, theirs) and (a, b) not in self.open
 
     def parts_all(self, sources: Sequence[str], targets: Sequence[str]) -> Bools:
         """``parts`` as [from, to]."""
         rows, columns = ({name: at for at, name in enumerate(side)} for side in (sources, targets))
-        known = self.sides
+        known = self.with_targets
         sides = np.array([known.get(name, OUTSIDE) for name in (*sources, *targets)], np.intp)
         found = across(sides, *np.ogrid[: len(sources), len(sources) : len(sides)])
         for a, b in list(self.open):
@@ -198,12 +201,7 @@ def _is_proven(sides: Ints, failures: _Failures, probes: Probes) -> bool:
         return False
     told = probes.last_each_way(failures.losses & cut[probes.pairs.of])
     counts = np.bincount(sides[probes.source[told[told >= 0]]])
-    telling = set(np.flatnonzero(counts >= _BOTH_SIDES * counts.max()).tolist())
-    # A side that keeps no logbook has only its records to speak for it.
-    mute = ~np.isin(sides, sides[np.unique(probes.source)])
-    ends = np.unique(np.r_[failures.a[cut], failures.b[cut]])
-    telling.update(sides[at] for at in ends[mute[ends]].tolist() if not probes.reaches_all(at))
-    return len(telling) >= 2
+    return int((counts >= _BOTH_SIDES * counts.max()).sum()) >= 2
 
 
 def _has_healed(sides: Ints, probes: Probes) -> bool:

@@ -1,6 +1,6 @@
 """A fleet's recent probes as columns, and what they say of loss and jitter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -40,7 +40,6 @@ class Probes:
     ``known_ms`` is the RTT that its sender knew before, if any, and ``shifted`` whether this probe
     confirmed a change from that. A probe is ``excused`` if one of its hosts was down or cut off
     at about that time, or its target may be; of those, only the answered ones are here.
-    ``reaches_all`` is whether a host has published links, all of which work.
     """
 
     names: Sequence[str]
@@ -53,7 +52,6 @@ class Probes:
     known_ms: Floats
     shifted: Bools
     excused: Bools
-    reaches_all: Callable[[int], bool]
 
     @cached_property
     def places(self) -> dict[str, int]:

@@ -1,10 +1,11 @@
 """A host's UDP port, on which it both answers probes and sends its own."""
 
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
-from ncsd.probing.prober import Outcome, Prober
+from ncsd.mesh.sample import Sample
+from ncsd.probing.prober import Prober
 from ncsd.probing.reflector import Reflector
 from ncsd.probing.stamp_prober import StampProber
 from ncsd.probing.tcp_prober import TcpProber
@@ -20,7 +21,7 @@ def probing(
     protocol: str,
     tokens: TokenFile | None,
     reflector: Reflector,
-    outcome: Outcome,
+    take: Callable[[Sample], None],
 ) -> Iterator[Prober]:
     """Reflect on the socket, and give the prober for this protocol."""
 
@@ -34,8 +35,8 @@ def probing(
 
     with (
         closing(TimedSocket(udp, deliver)) as timed,
-        closing(StampProber(name, tokens, outcome)) as stamp_prober,
-        closing(TcpProber(outcome)) as tcp_prober,
+        closing(StampProber(name, tokens, take)) as stamp_prober,
+        closing(TcpProber(take)) as tcp_prober,
     ):
         stamp_prober.shared = timed
         yield stamp_prober if protocol == "udp" else tcp_prober

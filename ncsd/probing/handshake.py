@@ -11,10 +11,10 @@ import sys
 import time
 from collections.abc import Callable
 
+from ncsd.mesh.sample import Status
 from ncsd.probing.paths import family_of
 from ncsd.probing.rejections import queue_errors, queued_rejections, rejection_of
 from ncsd.wire.addresses import Address
-from ncsd.wire.duties import Rejection
 
 # Of Linux's struct tcp_info: tcpi_rtt in microseconds, and tcpi_total_retrans.
 _TCP_INFO = struct.Struct("=68xI28xI")
@@ -36,10 +36,10 @@ class Handshake:
     """The peer's kernel answers it and ours times it, so neither loop's lag counts.
 
     Unless it is closed first, it calls ``ended`` once, and never before it has been made: with the
-    RTT in ms, with why it was turned back, or with None. Making it can raise OSError.
+    RTT in ms, or with why there is none. Making it can raise OSError.
     """
 
-    def __init__(self, address: Address, ended: Callable[[float | Rejection | None], None]) -> None:
+    def __init__(self, address: Address, ended: Callable[[float | Status], None]) -> None:
         self._socket = half_opening_socket(family_of(address.host))
         self._ended = ended
         self._loop = asyncio.get_running_loop()
@@ -60,11 +60,11 @@ class Handshake:
         self.close()
         self._ended(result)
 
-    def _result(self) -> float | Rejection | None:
+    def _result(self) -> float | Status:
         for rejection, _quoted in queued_rejections(self._socket):
             return rejection
         if number := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
-            return rejection_of(number)
+            return rejection_of(number) or Status.LOST
         if sys.platform != "linux":
             return (time.monotonic() - self.sent_at) * 1000
         info = self._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
@@ -72,4 +72,4 @@ class Handshake:
         if rtt_us:
             return float(rtt_us / 1000)
         # The kernel has no time for a handshake that it had to repeat.
-        return None if resent else (time.monotonic() - self.sent_at) * 1000
+        return Status.LOST if resent else (time.monotonic() - self.sent_at) * 1000

@@ -26,6 +26,15 @@ class Way(NamedTuple):
     to_fallback: bool
     from_spare_port: bool
 
+    @property
+    def flow(self) -> int:
+        """Its number in a sample."""
+        return _WAYS.index(self)
+
+    @staticmethod
+    def of(flow: int) -> "Way":
+        return _WAYS[flow]
+
 
 _WAYS = _USUAL, _FALLBACK, *_ = [Way(to, spare) for spare in (False, True) for to in (False, True)]
 

@@ -12,16 +12,15 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from typing import Literal, TypeAlias
 
-from ncsd.limits import TargetProbe
+from ncsd.limits import PROBE_TIMEOUT_S, TargetProbe
+from ncsd.mesh.sample import Status
 from ncsd.probing.handshake import Handshake
 from ncsd.probing.paths import family_of
-from ncsd.probing.prober import LEAST_RTT_MS, PROBE_TIMEOUT_S
 from ncsd.probing.rejections import rejection_of
 from ncsd.probing.stamp_prober import clock_stepped
 from ncsd.probing.timed_socket import Datagram, TimedSocket
 from ncsd.wire import stamp
 from ncsd.wire.addresses import Address
-from ncsd.wire.duties import Rejection
 
 # The kernel would send the SYN again after a second, and triple what a silent target gets.
 _HANDSHAKE_S = 0.9
@@ -33,12 +32,8 @@ _ICMP = {
 }
 _PAYLOAD_BYTES = 56  # as ping sends
 
-# The RTT in ms, or why the probe was turned back, or None if nothing came of it.
-Result: TypeAlias = float | Rejection | None
-
-
-class ClockStepped(Exception):
-    """The probe was answered, but its time means nothing."""
+# The RTT in ms, or why there is none.
+Result: TypeAlias = float | Status
 
 
 async def probe_once(probe: TargetProbe, address: Address) -> Result:
@@ -46,7 +41,7 @@ async def probe_once(probe: TargetProbe, address: Address) -> Result:
     try:
         return await {"icmp": _echo, "tcp": _handshake, "stamp": _stamp}[probe](address)
     except OSError as error:
-        return rejection_of(error.errno)
+        return rejection_of(error.errno) or Status.LOST
 
 
 def icmp_access(family: socket.AddressFamily) -> Literal["ping", "raw", "none"]:
@@ -108,13 +103,13 @@ async def _exchange(
 
     ``is_ours`` says whether what an ICMP error quotes is of this probe.
     """
-    answer: asyncio.Future[tuple[int, int] | Rejection] = asyncio.Future()
+    answer: asyncio.Future[tuple[int, int] | Status] = asyncio.Future()
 
     def deliver(datagram: Datagram) -> None:
         if sent_ns and not answer.done() and (held := held_ns(datagram.data, sent_ns)) is not None:
             answer.set_result((datagram.received_ns - sent_ns - held, held))
 
-    def rejected(rejection: Rejection, quoted: bytes | None) -> None:
+    def rejected(rejection: Status, quoted: bytes | None) -> None:
         if not answer.done() and (quoted is None or is_ours(quoted)):
             answer.set_result(rejection)
 
@@ -123,18 +118,18 @@ async def _exchange(
         if (sent_ns := timed.send(build, to)) is not None:
             await asyncio.wait([answer], timeout=PROBE_TIMEOUT_S)
     found = answer.result() if answer.done() else None
-    if isinstance(found, Rejection):
+    if isinstance(found, Status):
         return found
     if found is None or sent_ns is None:
-        return None
+        return Status.LOST
     rtt_ns, held = found
     if rtt_ns < 0 or held < 0 or clock_stepped(sent_ns, sent_ns - lead_ns):
-        raise ClockStepped
-    return max(rtt_ns / 1e6, LEAST_RTT_MS)
+        return Status.SPOILT
+    return rtt_ns / 1e6
 
 
 async def _handshake(address: Address) -> Result:
     answer: asyncio.Future[Result] = asyncio.Future()
     with closing(Handshake(address, answer.set_result)):
         await asyncio.wait([answer], timeout=_HANDSHAKE_S)
-    return answer.result() if answer.done() else None
+    return answer.result() if answer.done() else Status.LOST

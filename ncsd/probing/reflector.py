@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import Counter
 from collections.abc import Callable
-from typing import Protocol
 
 from ncsd.pacing import RateLimit
 from ncsd.probing.timed_socket import Datagram, TimedSocket
@@ -23,10 +22,8 @@ _TIMER_SLACK_S = 0.0015
 Delay = Callable[[str, bytes], float | None]
 
 
-class Listener(Protocol):
-    def reply(self, name: str, heard: bytes) -> bytes: ...
-
-    def was_probed(self, name: str, beacon: bytes) -> None: ...
+# Takes the sender's name and beacon, and gives the beacon for the reply.
+Listener = Callable[[str, bytes], bytes]
 
 
 class Reflector:
@@ -63,16 +60,18 @@ class Reflector:
             self._greet(request, socket, greeted)
 
     def _greet(self, request: Datagram, socket: TimedSocket, greeted: greeting.Greeting) -> None:
-        tlv = greeting.reply_tlv(request.data, self._listener.reply(greeted.sender, greeted.beacon))
-        if self._delay is None or not greeted.sender:
-            self._send(request, socket, tlv, greeted.key)
-        elif (delay_ms := self._delay(greeted.sender, greeted.beacon)) is None:
+        sender, delay_ms = greeted.sender, None
+        if self._delay and sender and (delay_ms := self._delay(sender, greeted.beacon)) is None:
             return
+        tlv = greeting.reply_tlv(
+            request.data, self._listener(sender, greeted.beacon) if sender else b""
+        )
+        if delay_ms is None:
+            self._send(request, socket, tlv, greeted.key)
         else:
             self._hold(request, socket, tlv, greeted.key, delay_ms)
-        if greeted.sender:
+        if sender:
             self.greeted_at = time.monotonic()
-            self._listener.was_probed(greeted.sender, greeted.beacon)
 
     def _hold(
         self, request: Datagram, socket: TimedSocket, tlv: bytes, key: bytes | None, delay_ms: float

@@ -6,7 +6,7 @@ import struct
 import sys
 from collections.abc import Iterator
 
-from ncsd.wire.duties import Rejection
+from ncsd.mesh.sample import Status
 
 # By family, Linux's IP_RECVERR and IPV6_RECVERR; Python 3.11 has no names for them.
 _RECVERR = {socket.AF_INET: (socket.IPPROTO_IP, 11), socket.AF_INET6: (socket.IPPROTO_IPV6, 25)}
@@ -19,24 +19,24 @@ _ERRORS_PER_TURN = 64
 
 # By origin, type and code, the errors whose errno would pass for "host unreachable".
 _BY_ICMP = {
-    (_ICMP, 3, 9): Rejection.PROHIBITED,
-    (_ICMP, 3, 10): Rejection.PROHIBITED,
-    (_ICMP, 3, 13): Rejection.PROHIBITED,
-    (_ICMP, 11, 0): Rejection.TTL_EXCEEDED,
-    (_ICMP6, 3, 0): Rejection.TTL_EXCEEDED,
+    (_ICMP, 3, 9): Status.PROHIBITED,
+    (_ICMP, 3, 10): Status.PROHIBITED,
+    (_ICMP, 3, 13): Status.PROHIBITED,
+    (_ICMP, 11, 0): Status.TTL_EXCEEDED,
+    (_ICMP6, 3, 0): Status.TTL_EXCEEDED,
 }
 _BY_ERRNO = {
-    errno.EACCES: Rejection.PROHIBITED,
-    errno.EPERM: Rejection.PROHIBITED,
-    errno.ENETUNREACH: Rejection.NETWORK_UNREACHABLE,
-    errno.EHOSTUNREACH: Rejection.HOST_UNREACHABLE,
-    errno.EHOSTDOWN: Rejection.HOST_UNREACHABLE,
-    errno.ECONNREFUSED: Rejection.REFUSED,
-    errno.ENOPROTOOPT: Rejection.REFUSED,
+    errno.EACCES: Status.PROHIBITED,
+    errno.EPERM: Status.PROHIBITED,
+    errno.ENETUNREACH: Status.NETWORK_UNREACHABLE,
+    errno.EHOSTUNREACH: Status.HOST_UNREACHABLE,
+    errno.EHOSTDOWN: Status.HOST_UNREACHABLE,
+    errno.ECONNREFUSED: Status.REFUSED,
+    errno.ENOPROTOOPT: Status.REFUSED,
 }
 
 
-def rejection_of(error_number: int | None) -> Rejection | None:
+def rejection_of(error_number: int | None) -> Status | None:
     return _BY_ERRNO.get(error_number or 0)
 
 
@@ -46,7 +46,7 @@ def queue_errors(opened: socket.socket) -> None:
         opened.setsockopt(*_RECVERR[opened.family], 1)
 
 
-def queued_rejections(opened: socket.socket) -> Iterator[tuple[Rejection, bytes]]:
+def queued_rejections(opened: socket.socket) -> Iterator[tuple[Status, bytes]]:
     """Each with the start of the packet that it answers. Advice, as in a redirect, is left out."""
     if sys.platform != "linux":
         return

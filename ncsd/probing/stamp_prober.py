@@ -1,12 +1,16 @@
 """Measuring RTTs with STAMP: (T4 - T1) - (T3 - T2)."""
 
+import math
 import secrets
 import socket
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
+from ncsd.limits import PROBE_TIMEOUT_S
+from ncsd.mesh.sample import Sample, Status
 from ncsd.probing.paths import Way, family_of
-from ncsd.probing.prober import PROBE_TIMEOUT_S, Outcome, Prober
+from ncsd.probing.prober import LEAST_RTT_MS, Prober
 from ncsd.probing.timed_socket import Datagram, TimedSocket
 from ncsd.wire import greeting, stamp
 from ncsd.wire.addresses import Address, is_loopback, is_wildcard
@@ -29,6 +33,13 @@ class _Flight(NamedTuple):
     sent_ns: int
     steady_ns: int
     way: Way
+    size: int
+
+    def ended(
+        self, status: Status, rtt_ms: float = math.nan, beacon: bytes | None = None
+    ) -> Sample:
+        sent_at = self.steady_ns / 1e9
+        return Sample(self.name, sent_at, status, rtt_ms, self.way.flow, self.size, beacon)
 
 
 class StampProber(Prober):
@@ -38,8 +49,8 @@ class StampProber(Prober):
     firewall's state for the one flow between two fixed ports can go bad, and outlives a restart.
     """
 
-    def __init__(self, name: str, tokens: TokenFile | None, outcome: Outcome) -> None:
-        super().__init__(outcome)
+    def __init__(self, name: str, tokens: TokenFile | None, take: Callable[[Sample], None]) -> None:
+        super().__init__(take)
         self.shared: TimedSocket | None = None
         self._name = name
         self._tokens = tokens
@@ -57,14 +68,18 @@ class StampProber(Prober):
         reply = stamp.parse_reply(packet)
         return reply is not None and (self._sequence - reply.sequence) % 2**32 < self.sent
 
-    def expire(self) -> None:
-        limit_ns = time.monotonic_ns() - int(PROBE_TIMEOUT_S * 1e9)
+    @property
+    def oldest_at(self) -> float:
+        return next((flight.steady_ns / 1e9 for flight in self._flights.values()), math.inf)
+
+    def expire(self, timeout_s: float) -> None:
+        limit_ns = time.monotonic_ns() - int(timeout_s * 1e9)
         overdue = [key for key, flight in self._flights.items() if flight.steady_ns < limit_ns]
         if overdue and self.shared:
             self.shared.drain()  # if the loop was held up, the replies may be waiting
         for sequence in overdue:
             if flight := self._flights.pop(sequence, None):
-                self._fail(flight.name)
+                self._end(flight.ended(Status.LOST))
 
     def receive(self, datagram: Datagram) -> None:
         """A reply is known by its number and our stamp, not by its source, which NAT may change."""
@@ -76,14 +91,14 @@ class StampProber(Prober):
         greeted = greeting.read_reply(datagram.data, flight.name, self._keys())
         # Without a token, any STAMP reflector may stand in for a host.
         if greeted.key is None if greeted else self._tokens:
-            self._fail(flight.name, "refused")
+            self._end(flight.ended(Status.FOREIGN))
             return
         rtt_ns = datagram.received_ns - flight.sent_ns - reply.held_ns
         if rtt_ns < 0 or reply.held_ns < 0 or clock_stepped(flight.sent_ns, flight.steady_ns):
-            self.counts["bad_clock"] += 1
+            self._end(flight.ended(Status.SPOILT))
         else:
             beacon = (greeted.beacon or None) if greeted else None
-            self._succeed(flight.name, rtt_ns / 1e6, beacon, flight.way)
+            self._end(flight.ended(Status.ANSWERED, max(rtt_ns / 1e6, LEAST_RTT_MS), beacon))
 
     def _send(self, name: str, address: Address, beacon: bytes, way: Way, retrying: bool) -> bool:
         try:
@@ -98,7 +113,8 @@ class StampProber(Prober):
 
         lead_ns = time.time_ns() - time.monotonic_ns()
         if (sent_ns := sender.send(build, target)) is not None:
-            self._flights[sequence] = _Flight(name, sent_ns, sent_ns - lead_ns, way)
+            size = greeting.packet_bytes(tlv)
+            self._flights[sequence] = _Flight(name, sent_ns, sent_ns - lead_ns, way, size)
         return sent_ns is not None
 
     def _keys(self) -> tuple[bytes, ...]:

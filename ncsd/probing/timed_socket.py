@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from ncsd.mesh.sample import Status
 from ncsd.probing.rejections import queue_errors, queued_rejections, rejection_of
-from ncsd.wire.duties import Rejection
 from ncsd.wire.stamp import MAX_PACKET_BYTES
 
 # Linux's numbers; Python 3.11 has no names for them.
@@ -50,7 +50,7 @@ class TimedSocket:
         self,
         bound: socket.socket,
         deliver: Callable[[Datagram], None],
-        rejected: Callable[[Rejection, bytes | None], None] | None = None,
+        rejected: Callable[[Status, bytes | None], None] | None = None,
     ) -> None:
         self.family = bound.family
         self.host: str = bound.getsockname()[0]

@@ -72,11 +72,11 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         watcher = Watcher(registry, journal, rng.spawn(1)[0])
         watch = WatchRoutes(registry, store, journal, watcher)
         stack.push_async_callback(watch.exchange)
-        targets = TargetKeeper(registry, store, journal, to_nodes)
+        targets = TargetKeeper(registry, store, journal, on_demand)
         await watch.exchange()
         await targets.sync()
         on_demand.of_targets, listing = targets.surveyor.measure, TargetRoutes(registry, targets)
-        fleet = FleetRoutes(registry, landmarks, draws, reach, planner, targets.crews.orders)
+        fleet = FleetRoutes(registry, landmarks, draws, reach.check, planner, targets.crews.orders)
         status = ServerStatusRoutes(
             registry,
             store,

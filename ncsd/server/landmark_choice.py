@@ -4,8 +4,8 @@ from itertools import chain, islice
 
 import numpy as np
 
+from ncsd.mesh.table import LEVELS, UNREACHABLE
 from ncsd.server.registry import Registry
-from ncsd.service.records import Record
 
 # A landmark that was replaced for measuring nothing is passed over for this long.
 _PASSED_OVER_S = 600.0
@@ -38,7 +38,12 @@ class LandmarkChoice:
     def _useless(self, chosen: list[str]) -> list[str]:
         """Those that have reached no other landmark for a lease, while others have."""
         now, records = self._registry.clock(), self._registry.directory.records
-        working = {name for name in chosen if _reaches_any(records[name], chosen)}
+        table, identities = self._registry.memory.table, [records[n].identity for n in chosen]
+        working = {
+            name
+            for name, own in zip(chosen, identities, strict=True)
+            if any(table.code(own, other) % LEVELS > UNREACHABLE for other in identities)
+        }
         self._working_at = {
             name: now if name in working or not working else self._working_at.get(name, now)
             for name in chosen
@@ -64,7 +69,3 @@ class LandmarkChoice:
             return former  # the state was lost: wait for the former landmarks
         new = (n for n in registry.members if n not in taken and not directory.records[n].position)
         return list(islice(chain(former, placed, new), self._count))
-
-
-def _reaches_any(record: Record, names: list[str]) -> bool:
-    return any(link.rtt_ms is not None and link.name in names for link in record.links())

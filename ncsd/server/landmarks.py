@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from ncsd.mesh.table import Table
 from ncsd.positioning import Position
 from ncsd.positioning.model.landmarks import solve_landmarks
 from ncsd.server.landmark_choice import LandmarkChoice
@@ -34,8 +35,8 @@ class Landmarks:
         self._choice = LandmarkChoice(registry, rng)
         self._count, self._rng = registry.settings.landmark_count, rng
         self._solving = registry.plan
-        self._seen: list[Record] = []
-        self._rtt_ms, self._reported = _measurements([])
+        self._seen: list[tuple[int, int]] = []
+        self._rtt_ms, self._reported = _measurements(registry.memory.table, [])
         self._solved: tuple[tuple[str, ...], Floats] = (), self._rtt_ms
         self._solved_at = self._due_since = self._registry.clock()
 
@@ -64,9 +65,10 @@ class Landmarks:
                 registry.plan.model_copy(update={"members": members, "assigned": assigned})
             )
         records = [registry.directory.records[name] for name in members]
-        if records != self._seen:
-            self._seen = records
-            self._rtt_ms, self._reported = _measurements(records)
+        table, identities = registry.memory.table, [record.identity for record in records]
+        if (seen := [(each, table.rows(each).checksum) for each in identities]) != self._seen:
+            self._seen = seen
+            self._rtt_ms, self._reported = _measurements(table, identities)
         if not (records and self._is_due(members)):
             return None
         self._solving, previous = registry.plan, [record.position for record in records]
@@ -119,16 +121,10 @@ class Landmarks:
         return record.position is not None and record.position.epoch == self._registry.plan.epoch
 
 
-def _measurements(records: list[Record]) -> tuple[Floats, Bools]:
+def _measurements(table: Table, identities: list[int]) -> tuple[Floats, Bools]:
     """The RTTs as [from, to], and where there is an outcome, even if it is `unreachable`."""
-    places = {record.name: place for place, record in enumerate(records)}
-    rtt_ms, reported = np.full((len(records),) * 2, np.nan), np.eye(len(records), dtype=bool)
-    for row, record in enumerate(records):
-        for link in record.links():
-            if link.name in places:
-                reported[row, places[link.name]] = True
-                rtt_ms[row, places[link.name]] = link.rtt_ms or np.nan
-    return rtt_ms, reported
+    rtt_ms, own = table.own_all(identities, identities), np.eye(len(identities), dtype=bool)
+    return np.where(np.isinf(rtt_ms) | own, np.nan, rtt_ms), ~np.isnan(rtt_ms) | own
 
 
 def _moved(before_ms: Floats, after_ms: Floats) -> bool:

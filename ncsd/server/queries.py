@@ -33,7 +33,7 @@ class ServerQueries(QueryRoutes):
 
 
 def _current(name: str, host: HostDetail, recent: RecentProbes) -> list[Reference]:
-    """A record is published only when an RTT changes, so the loss in it may be of any age."""
+    """With the loss and jitter of its recent samples."""
     probes = (recent if host.target else recent.sent_by(name)).probes()
     groups = probes.target.copy()
     if host.target:  # whose references are the nodes that probe it

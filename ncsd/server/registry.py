@@ -1,21 +1,22 @@
 """Who is in the fleet: each name's key, lease and record."""
 
-import hashlib
 import hmac
 import math
 import time
 from array import array
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from ncsd.errors import InputError
+from ncsd.limits import PROBE_TIMEOUT_S
+from ncsd.mesh import identity
+from ncsd.mesh.sample import Samples
 from ncsd.pacing import Clock
-from ncsd.probing.prober import PROBE_TIMEOUT_S
 from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
 from ncsd.server.stores.base import Store
 from ncsd.server.stores.changes import Publication, Removal, Renewal
-from ncsd.server.targets.memory import TargetMemory
+from ncsd.server.sweep.memory import FleetMemory
 from ncsd.server.watch.log import ProbeLog, RecentProbes
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
@@ -34,6 +35,7 @@ MAX_HEARTBEAT_RATE = 500
 _MISSED = 0.4
 # A lost probe is reported within its timeout, and this share of a lease.
 _REPORTED_WITHIN = 0.35
+_DATED_WITHIN_S = 1.0
 
 
 @dataclass(slots=True)
@@ -43,7 +45,6 @@ class Member:
     key_digest: bytes
     expires_at: float
     audits: "array[float]" = field(default_factory=lambda: array("f"))
-    turned_away_at: float | None = None
     # When it was last given pairs to sweep, and how many hosts had arrived if that was all of them.
     planned_at: float = -math.inf
     arrivals: int = -1
@@ -58,15 +59,16 @@ class Registry:
     ) -> None:
         self.clock = clock
         self.directory = Directory()
-        self.memory = TargetMemory(self.directory, settings.max_pairs, clock)
+        self.memory = FleetMemory(self.directory, settings.max_pairs, clock)
         self.members: dict[str, Member] = {}
         self.problems: dict[str, tuple[Finding, ...]] = {}
         self.route_changes: dict[str, tuple[float, tuple[RouteChange, ...]]] = {}  # and when told
+        self.stored_links: dict[str, Mapping[str, float | None]] = {}  # until they are rows
         self.plan = LandmarkPlan()
         self.plan_changed_at = self.started_at = self.clock()
         self.expired = 0
         self.settings = settings
-        self.on_duties: Callable[[str, DutyReport | None], None] = lambda *_: None
+        self.on_duties: Callable[[Record, DutyReport | None, Samples], None] = lambda *_: None
         self.store, self._probes = store, ProbeLog()
         self._clones = Clones(clock)
         self._joining: set[str] = set()
@@ -98,7 +100,7 @@ class Registry:
         """Whether the host is registered. Raises NameTaken if its name is, under another key."""
         if (member := self.members.get(credentials.name)) is None:
             return False
-        if not hmac.compare_digest(member.key_digest, _digest(credentials.key)):
+        if not hmac.compare_digest(member.key_digest, identity.key_digest(credentials.key)):
             age_s = self.directory.records[credentials.name].age_s
             raise NameTaken(
                 f"the name {credentials.name!r} belongs to a host with another key, last heard "
@@ -120,10 +122,9 @@ class Registry:
                 f"the name {message.name!r} belongs to a target. Choose another --name, or run "
                 "'ncsd target remove'"
             )
-        record = checked_record(message)
-        record.confirmed_at = self.clock()
+        record = checked_record(message, self.clock())
         stored = Publication(
-            record=message, key_digest=_digest(credentials.key), seen_at=time.time()
+            record=message, key_digest=identity.key_digest(credentials.key), seen_at=time.time()
         )
         if self.holds(credentials):
             self._clones.check(self.directory.records[message.name], message, self.lease_s)
@@ -132,8 +133,8 @@ class Registry:
             await self._admit(stored)
         self.put(record, stored.key_digest)
 
-    def renew(self, name: str, report: Report) -> None:
-        self._change(Renewal(name=name, report=report))
+    def renew(self, name: str, report: Report, late_s: float = 0.0) -> None:
+        self._change(Renewal(name=name, report=report, late_s=late_s))
 
     def remove(self, name: str, *, silent: bool = False) -> None:
         record, key_digest = self.directory.records[name], self.members[name].key_digest
@@ -160,7 +161,7 @@ class Registry:
 
     def excuse(self, names: Iterable[str]) -> None:
         """The probes lost so far to or from these hosts say nothing of the network."""
-        until = self.clock() + self.reported_s
+        until = self.clock() + _DATED_WITHIN_S
         known = self.directory.records
         self._probes.excused_until.update((name, until) for name in names if name in known)
 
@@ -173,16 +174,16 @@ class Registry:
     def apply(self, change: Renewal | Removal | LandmarkPlan) -> None:
         match change:
             case Renewal() if member := self.members.get(change.name):
-                now = self.directory.records[change.name].confirmed_at = self.clock()
+                record = self.directory.records[change.name]
+                now = record.confirmed_at = self.clock()
                 self._extend(change.name, member)
                 if audits := change.report.audits:
                     member.audits = array("f", [n for audit in audits for n in audit])
-                if change.report.sweep:
-                    self.memory.absorb(self.directory.records[change.name], change.report.sweep)
-                    self._probes.add(change.name, change.report.sweep.log, now)
-                self.on_duties(change.name, change.report.targets)
+                samples = self.memory.absorb(record, change.report, now - change.late_s)
+                self._probes.add(record.name, samples, self.directory.by_identity, now)
+                self.on_duties(record, change.report.targets, samples)
                 self.problems.pop(change.name, None)
-                cloned = self._clones.renewed(self.directory.records[change.name])
+                cloned = self._clones.renewed(record)
                 if problems := cloned + change.report.problems:
                     self.problems[change.name] = problems
                 if change.report.route_changes:
@@ -212,13 +213,16 @@ class Registry:
             self._joining.remove(name)
 
     def put(self, record: Record, key_digest: bytes) -> None:
-        self.drop_target(record.name)  # a server that knows nothing of targets has let it in
+        self.drop_target(record.name)  # another server has let it in at the same time
         if (member := self.members.get(record.name)) is None:
             member = self.members[record.name] = Member(
                 key_digest, -math.inf, joined_at=self.clock()
             )
         member.key_digest = key_digest
-        self.memory.enrol(record, self.directory.records.get(record.name), key_digest)
+        record.identity = identity.identity_of(
+            record.name, record.address, record.incarnation, key_digest
+        )
+        self.memory.enrol(record, self.directory.records.get(record.name))
         self.directory.put(record)
         self._extend(record.name, member)
 
@@ -233,11 +237,11 @@ class Registry:
         self.store.write(change)
 
 
-def _digest(key: bytes) -> bytes:
-    return hashlib.sha256(key).digest()
-
-
-def checked_record(message: HostRecord) -> Record:
+def checked_record(message: HostRecord, now: float) -> Record:
+    if message.target:
+        raise InputError("a node may not publish a target's record")
     for address in message.addresses():
         check_contactable(Address.parse(address))
-    return Record(message)
+    record = Record(message, now)
+    record.confirmed_at = now
+    return record

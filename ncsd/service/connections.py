@@ -20,12 +20,13 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ncsd.pacing import RateLimit
 from ncsd.service.acceptor import WARN_EVERY_S
+from ncsd.wire.fleet import FLEET_ROUTES
 from ncsd.wire.problems import TooMany
 
 _BUSY_SHARE = 0.75
 # A new connection has this long to send its request before it can be made to give way.
 _GRACE_S = 0.5
-_ALWAYS_SERVED = ("/v1/fleet/", "/healthz", "/readyz", "/metrics")
+_ALWAYS_SERVED = (FLEET_ROUTES, "/healthz", "/readyz", "/metrics")
 
 _log = logging.getLogger(__name__)
 

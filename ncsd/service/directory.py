@@ -23,6 +23,7 @@ class Directory:
 
     def __init__(self) -> None:
         self.records: dict[str, Record] = {}
+        self.by_identity: dict[int, Record] = {}
         self.positioned: list[str] = []
         self.unpositioned: set[str] = set()
         self.landmarks: set[str] = set()
@@ -37,7 +38,7 @@ class Directory:
     def put(self, record: Record) -> None:
         self.remove(record.name)
         self.changes += 1
-        self.records[record.name] = record
+        self.records[record.name] = self.by_identity[record.identity] = record
         if record.landmark:
             self.landmarks.add(record.name)
         if record.target:
@@ -52,6 +53,7 @@ class Directory:
         if (record := self.records.pop(name, None)) is None:
             return
         self.changes += 1
+        self.by_identity.pop(record.identity, None)
         self.landmarks.discard(name)
         self.unpositioned.discard(name)
         self.targets.discard(name)

@@ -13,11 +13,13 @@ from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.typedefs import Handler as AiohttpHandler
 from pydantic import BaseModel
 
+from ncsd import __version__
 from ncsd.errors import InputError
 from ncsd.service.access import Guard
 from ncsd.service.routes import Handler, Route, repeatable
 from ncsd.wire import problems
 from ncsd.wire.codec import JSON, checked, encode, media_type
+from ncsd.wire.fleet import FLEET, FLEET_ROUTES, PROTOCOL
 from ncsd.wire.large import decoded, encoded, is_large, lists_of, read_whole
 
 BODY_TIMEOUT_S = 30.0
@@ -131,6 +133,10 @@ async def _body(request: web.Request, limit: int) -> bytes:
     raise problems.TooLarge(f"this route takes a body of at most {limit:,} bytes")
 
 
+def _is_of_another_protocol(path: str) -> bool:
+    return path.startswith(FLEET_ROUTES) and not path.startswith(f"{FLEET}/")
+
+
 def _refusal(request: web.Request, failure: Exception) -> web.Response:
     headers = {}
     match failure:
@@ -138,6 +144,11 @@ def _refusal(request: web.Request, failure: Exception) -> web.Response:
             error = failure
         case InputError():
             error = problems.BadRequest(str(failure))
+        case web.HTTPNotFound() if _is_of_another_protocol(request.path):
+            error = problems.OtherProtocol(
+                f"ncsd {__version__} speaks protocol {PROTOCOL} between daemons and the caller "
+                "another, so run one release on every host"
+            )
         case web.HTTPNotFound():
             error = problems.NotFound("there is no such route; /openapi.json lists them")
         case web.HTTPMethodNotAllowed():
@@ -150,7 +161,7 @@ def _refusal(request: web.Request, failure: Exception) -> web.Response:
         headers["WWW-Authenticate"] = "Bearer"
     elif error.status in (429, 503):
         headers["Retry-After"] = "1"
-    if error.status == 503 and request.path == "/v1/fleet/heartbeat":
+    if error.status == 503 and request.path == f"{FLEET}/heartbeat":
         headers["Connection"] = "close"  # so that a balancer can choose another server
     return web.Response(
         body=encode(problems.to_problem(error), JSON),

@@ -211,7 +211,7 @@ class Distances:
         if a.name == b.name:
             return 0.0, 0.0, 0.0, a.confirmed_at, None
         found = None if predicted else self.memory.recall(a, b)
-        return found and (found.rtt_ms, found.low_ms, found.high_ms, found.vouched_at, None)
+        return found and (found.rtt_ms, found.low_ms, found.high_ms, found.measured_at, None)
 
     def _predicted(self, pairs: Sequence[_Pair], model: ModelName) -> list[_Estimate | None]:
         widening = self.memory.widening.get(model, 1.0)

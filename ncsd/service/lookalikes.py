@@ -25,11 +25,12 @@ def lookalikes(
     model: ModelName,
 ) -> list[Record]:
     """The first few hundred of the candidates that are not its probers, the most alike first."""
-    links = [(k.rtt_ms, k.name) for k in target.links() if k.rtt_ms and k.name in known]
-    others = [each for each in candidates if each.name not in target.linked][:_MOST_COMPARED]
-    if not (links and others):
+    probers = distances.memory.steady(target)
+    measured = [(rtt_ms, name) for name, rtt_ms in probers.items() if rtt_ms and name in known]
+    others = [each for each in candidates if each.name not in probers][:_MOST_COMPARED]
+    if not (measured and others):
         return []
-    rtt_ms, names = zip(*heapq.nsmallest(_PROBERS, links), strict=True)
+    rtt_ms, names = zip(*heapq.nsmallest(_PROBERS, measured), strict=True)
     theirs_ms = distances.table([known[name] for name in names], model, to=others).rtt_ms
     apart_ms = np.ma.masked_invalid(np.abs(theirs_ms - np.array(rtt_ms)[:, None])).mean(axis=0)
     return [others[at] for at in apart_ms.filled(np.inf).argsort(kind="stable").tolist()]

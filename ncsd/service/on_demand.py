@@ -1,30 +1,31 @@
 """Having pairs measured now, by whichever of their ends can be asked."""
 
 import asyncio
-import math
 from collections.abc import Awaitable, Callable, Sequence
+
+import numpy as np
 
 from ncsd.client.transport import Call
 from ncsd.errors import NcsdError
-from ncsd.limits import MIN_RTT_MS
+from ncsd.mesh.table import Columns, Identities, code_of
 from ncsd.pacing import RateLimit
-from ncsd.positioning.host.trust import LEAST_DRIFT
-from ncsd.service.memory import Measurement, Memory
+from ncsd.service.memory import Memory
 from ncsd.service.peers import PeerTransport, ask_peer
 from ncsd.service.records import Record
 from ncsd.wire.addresses import Address, check_contactable
-from ncsd.wire.fleet import MeasureReply, MeasureRequest
+from ncsd.wire.duties import Duty
+from ncsd.wire.fleet import FLEET, Contact, MeasureReply, MeasureRequest
 from ncsd.wire.problems import Conflict, TooMany
 
 # In each window, one host may be an end of this many pairs, and a daemon may ask for that many.
 WINDOW_S = 10.0
 MAX_PER_HOST = 64
 MAX_IN_ALL = 2000
-_TIMEOUT_S = 7.0
+_TIMEOUT_S = 8.0
 
 Measure = Callable[[MeasureRequest], Awaitable[MeasureReply]]
-# Has a node measure a target, and gives the RTT or None.
-MeasureTarget = Callable[[Record, Record], Awaitable[float | None]]
+# Has a node measure a target.
+MeasureTarget = Callable[[Record, Record], Awaitable[None]]
 
 
 class OnDemand:
@@ -57,12 +58,35 @@ class OnDemand:
         if len(stale) == len(others) and all(failures):
             raise Conflict(f"neither end can be asked to measure now: {failures[-1]}")
 
+    async def ask(self, node: Record, hosts: Sequence[Contact | Duty]) -> None:
+        """Have the node probe these now, and take its rows into the table."""
+        asked = MeasureRequest(hosts=tuple(hosts))
+        if measure := self.local.get(node.name):
+            await measure(asked)
+        else:
+            call = Call("POST", f"{FLEET}/measure", body=asked, timeout_s=_TIMEOUT_S)
+            reply = await ask_peer(self._to_peers, node.to_contact(), call, MeasureReply)
+            if reply.identity != node.identity:
+                raise Conflict("it has just moved")
+            rows = Columns.unpack(reply.rows, self._memory.clock())
+            self._memory.take(node, rows.where(np.isin(rows.to, _identities(hosts))))
+        self.measured += len(hosts)
+
     async def _by_either(self, a: Record, others: list[Record]) -> str | None:
         """Gives the reason if no pair could be measured."""
         if first := await self._measure(a, others):
             failures = await asyncio.gather(*(self._measure(b, [a]) for b in others))
+            for b, failure in zip(others, failures, strict=True):
+                if not failure:
+                    self._stand_for(b, a)
             return f"{first}; {failures[0]}" if all(failures) else None
         return None
+
+    def _stand_for(self, a: Record, b: Record) -> None:
+        """The pair's new row is the answer the other way too, which an old row there would hide."""
+        table = self._memory.table
+        if b.name not in self.local and (found := table.read(a.identity, b.identity)):
+            table.put(b.identity, a.identity, code_of(found.rtt_ms), found.at)
 
     async def _measure_target(self, a: Record, b: Record, *, must: bool) -> str | None:
         node, target = (b, a) if a.target else (a, b)
@@ -71,12 +95,11 @@ class OnDemand:
         if self.of_targets is None:
             return f"{target.name} is a target, which is measured only through a server"
         try:
-            rtt_ms = await self.of_targets(node, target)
+            await self.of_targets(node, target)
         except NcsdError as error:
             if must and isinstance(error, TooMany):
                 raise
             return f"{target.name} is a target; {node.name} ({str(error)[:200]})"
-        self._note(node, target, rtt_ms)
         return None
 
     def _count(self, a: Record, others: list[Record]) -> None:
@@ -93,29 +116,16 @@ class OnDemand:
 
     async def _measure(self, a: Record, others: list[Record]) -> str | None:
         """Gives the reason if the host could not be asked."""
-        asked = MeasureRequest(hosts=tuple(b.to_contact() for b in others))
-        call = Call("POST", "/v1/fleet/measure", body=asked, timeout_s=_TIMEOUT_S)
         try:
             for b in others:
                 check_contactable(Address.parse(b.address))
-            if measure := self.local.get(a.name):
-                reply = await measure(asked)
-            else:
-                reply = await ask_peer(self._to_peers, a.to_contact(), call, MeasureReply)
+            await self.ask(a, [b.to_contact() for b in others])
         except TooMany:
             raise
         except NcsdError as error:
             return f"{a.name} ({str(error)[:200]})"
-        if len(reply.rtt_ms) != len(others):
-            return f"{a.name} (its reply is not of the hosts that were asked for)"
-        for b, rtt_ms in zip(others, reply.rtt_ms, strict=True):
-            self._note(a, b, rtt_ms)
-            if not (a.link_to(b.name) or self._memory.swept(a, b)):
-                self._memory.ask(a, b)
         return None
 
-    def _note(self, a: Record, b: Record, rtt_ms: float | None) -> None:
-        width, now = max(self._memory.drift(a), LEAST_DRIFT), self._memory.clock()
-        found_ms = math.inf if rtt_ms is None else max(rtt_ms, MIN_RTT_MS)
-        self._memory.note(a.name, b.name, Measurement.around(found_ms, width, now))
-        self.measured += 1
+
+def _identities(hosts: Sequence[Contact | Duty]) -> Identities:
+    return np.array([host.identity for host in hosts], np.uint64)

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import socket
+import time
 from typing import NamedTuple
 
 from aiohappyeyeballs import start_connection
@@ -18,7 +19,7 @@ from ncsd.service.records import Record
 from ncsd.service.settings import DaemonSettings
 from ncsd.wire.addresses import Address, as_ip, check_contactable
 from ncsd.wire.codec import M
-from ncsd.wire.fleet import Contact, HostRecord
+from ncsd.wire.fleet import FLEET, Contact, HostRecord
 from ncsd.wire.problems import Forbidden, Unauthorized, Unavailable
 from ncsd.wire.proofs import Callee, Prover
 from ncsd.wire.tokens import TokenFile
@@ -86,11 +87,11 @@ def wants_token(name: str) -> str:
 
 async def fetch_record(transport: PeerTransport, contact: Contact) -> Record:
     """The host's record, from the host itself."""
-    call = Call("GET", "/v1/fleet/self", max_reply_bytes=MAX_RECORD_BYTES)
+    call = Call("GET", f"{FLEET}/self", max_reply_bytes=MAX_RECORD_BYTES)
     message = await ask_peer(transport, contact, call, HostRecord)
     if message.name != contact.name:
         raise InputError(f"{contact.address} is now {message.name!r}, not {contact.name!r}")
-    return Record(message)
+    return Record(message, time.monotonic())
 
 
 async def locate(transport: PeerTransport, contact: Contact) -> Located:

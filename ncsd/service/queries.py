@@ -5,9 +5,7 @@ import base64
 import binascii
 from collections.abc import Iterable
 from functools import partial
-from itertools import chain, islice
-
-from aiohttp import web
+from itertools import islice
 
 from ncsd.errors import InputError
 from ncsd.positioning import ModelName
@@ -33,7 +31,6 @@ from ncsd.wire.answers import (
     Nearest,
     NearestQuery,
 )
-from ncsd.wire.codec import MSGPACK
 from ncsd.wire.fleet import MAX_MEASURED_AT_ONCE
 from ncsd.wire.problems import UnknownHost
 
@@ -96,15 +93,13 @@ class QueryRoutes:
             return await asyncio.to_thread(work_out)
 
     @route("GET", "/v1/hosts", Access.READ)
-    async def hosts(self, query: HostsQuery, request: web.Request) -> HostPage:
+    async def hosts(self, query: HostsQuery) -> HostPage:
         """The positioned hosts, a page at a time."""
         tags, search = set(query.tag), query.search.casefold()
-        with_targets = knows_targets(request)
         matching = (
             record
             for record in self._directory.after(_from_cursor(query.cursor or ""))
-            if (with_targets or not record.target)
-            and tags.issubset(record.tags)
+            if tags.issubset(record.tags)
             and search in "\n".join((record.name, *record.tags)).casefold()
         )
         page = list(islice(matching, query.limit))
@@ -118,12 +113,12 @@ class QueryRoutes:
     async def host(self, name: str) -> HostDetail:
         """One host, with its references and its whole position."""
         record = self._find(name)
-        return record.detail(distances.position_of(record))
+        return record.detail(distances.position_of(record), self._memory.references(record))
 
     def _shortlist(self, origin: Record, query: NearestQuery, model: ModelName) -> set[Record]:
         count, tags = max(_SHORTLIST, 2 * query.k), set(query.tag)
         directory, known = self._directory, self._directory.records
-        measured = chain(origin.linked, self._memory.close_to(origin))
+        measured = self._memory.close_to(origin)
         found = {known[name] for name in measured if name in known}
         if tags or origin.position is None:
             # A host with no position is in no index, and may yet have measured this one.
@@ -159,7 +154,8 @@ class QueryRoutes:
             ranked = [by_name[each.to] for each in rank(by_name.values(), len(by_name))]
             known, model = self._directory.records, query.model or self._model
             alike = lookalikes(origin, ranked[count:], known, self._distances, model)
-            room = MAX_MEASURED_AT_ONCE - sum(r.name not in origin.linked for r in best[:count])
+            probers = self._memory.steady(origin)
+            room = MAX_MEASURED_AT_ONCE - sum(r.name not in probers for r in best[:count])
             best = list(dict.fromkeys([*best[:count], *alike[:room], *best[count:]]))
             count += len(alike[:room])
         await self._measure(origin, best[:count], query.max_age_s, query.source)
@@ -200,11 +196,6 @@ class QueryRoutes:
         if len(names) > MAX_NEAREST or (values and not names):
             raise InputError(f"'among' takes 1 to {MAX_NEAREST:,} names")
         return names
-
-
-def knows_targets(request: web.Request) -> bool:
-    """Nodes and clients of release 0.1 take every listed host for a node, and would call it."""
-    return "User-Agent" in request.headers or request.headers.get("Accept") != MSGPACK
 
 
 def fits(record: Record, query: NearestQuery) -> bool:

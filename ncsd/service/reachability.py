@@ -5,6 +5,7 @@ from contextlib import closing, suppress
 
 from ncsd.client.transport import Call
 from ncsd.errors import NcsdError
+from ncsd.mesh.sample import Sample, Status
 from ncsd.probing.paths import Destination
 from ncsd.probing.stamp_prober import StampProber
 from ncsd.service.peers import (
@@ -15,7 +16,7 @@ from ncsd.service.peers import (
     first_to_accept,
     resolve,
 )
-from ncsd.wire.fleet import Contact, Reachability
+from ncsd.wire.fleet import FLEET, Contact, Reachability
 from ncsd.wire.problems import NotFound, TooMany
 
 MAX_CHECKS_AT_ONCE = 64
@@ -47,7 +48,7 @@ class Reach:
         return udp.model_copy(update={"http": http and not udp.refused})
 
     async def _http(self, contact: Contact, where: Destination) -> bool:
-        call = Call("GET", "/v1/fleet/contact", max_reply_bytes=MAX_RECORD_BYTES)
+        call = Call("GET", f"{FLEET}/contact", max_reply_bytes=MAX_RECORD_BYTES)
         try:
             return (await ask_peer(self._transport, contact, call, Contact)).name == contact.name
         except (NotFound, TooMany):
@@ -62,8 +63,8 @@ class Reach:
     async def _udp(self, name: str, where: Destination) -> Reachability:
         answered = asyncio.Event()
 
-        def note(_name: str, rtt_ms: float | None, _beacon: bytes | None) -> None:
-            if rtt_ms is not None:
+        def note(sample: Sample) -> None:
+            if sample.status == Status.ANSWERED:
                 answered.set()
 
         # With no name, the probe is not taken for a sign that other hosts reach this one.

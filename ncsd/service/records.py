@@ -2,72 +2,50 @@
 
 import sys
 import time
-from array import array
-from collections.abc import Iterable, Iterator
 
-import numpy as np
-
+from ncsd.errors import InputError
 from ncsd.positioning import Position
-from ncsd.positioning.host.peer import Link
-from ncsd.solvers.arrays import Floats
 from ncsd.wire.addresses import Address, IpVersion, as_ip
 from ncsd.wire.answers import Coordinates, Host, HostDetail, Reference
-from ncsd.wire.fleet import NOWHERE, Contact, HostRecord, Links
+from ncsd.wire.fleet import Contact, HostRecord
 
-_UNREACHABLE = -1.0
-_FILTER_BITS = 1024
-_NEVER = float("-inf")
+_EVER = float("-inf")
 
 
 class Record:
-    """``confirmed_at`` is when, by ``time.monotonic``, the host last stood by the rest.
+    """``confirmed_at`` is when, by the daemon's clock, the host last stood by the rest.
 
-    A server gives each an ``identity``, which differs once the name stands for another place.
-    ``moved_at`` is when the daemon saw that happen.
-
-    A ``target`` runs no daemon, and its links are its probers' results. Its address is left out of
-    its contact and its message, so that nothing which is meant for a node can be sent to it.
+    While the host doubts that it is where it was, only what was measured ``since`` then holds.
     """
 
     __slots__ = (
-        "_filter",
-        "_numbers",
         "address",
         "confirmed_at",
         "identity",
         "incarnation",
         "landmark",
-        "linked",
-        "moved_at",
         "name",
         "other_address",
         "position",
         "revision",
+        "since",
         "sweeps",
         "tags",
         "target",
         "tls",
     )
 
-    def __init__(self, message: HostRecord, target_at: str | None = None) -> None:
+    def __init__(self, message: HostRecord, now: float) -> None:
         """Raises InputError for a position that is malformed or out of bounds."""
         self.name = sys.intern(message.name)
-        self.address, self.target = target_at or message.address, target_at is not None
-        self.other_address = message.other_address
-        self.tls = message.tls
+        self.address, self.other_address = message.address, message.other_address
+        self.tls, self.target = message.tls, message.target
         self.tags = tuple(map(sys.intern, dict.fromkeys(message.tags)))
-        self.landmark = message.landmark
-        self.sweeps, self.incarnation = message.sweeps, message.incarnation
-        self.identity, self.moved_at = message.identity, _NEVER
+        self.landmark, self.sweeps = message.landmark, message.sweeps
+        self.identity, self.incarnation = message.identity, message.incarnation
         self.revision = message.revision
-        self.confirmed_at = time.monotonic() - message.age_s
+        self.confirmed_at, self.since = now - message.age_s, now if message.doubted else _EVER
         self.position = None if message.position is None else Position.from_bytes(message.position)
-        links = message.links
-        self.linked = tuple(map(sys.intern, links.names))
-        # A bit for each name. Most pairs have no link, and this says so without reading the names.
-        self._filter = sum({1 << hash(name) % _FILTER_BITS for name in self.linked})
-        rtt_ms = [_UNREACHABLE if value is None else value for value in links.rtt_ms]
-        self._numbers = array("d", [*rtt_ms, *links.low_ms, *links.high_ms, *links.loss])
 
     @property
     def age_s(self) -> float:
@@ -81,41 +59,32 @@ class Record:
         ips = (as_ip(Address.parse(each, 0).host) for each in addresses)
         return any(ip is None or ip.version == version for ip in ips)
 
-    def link_to(self, name: str) -> Link | None:
-        if self._filter >> hash(name) % _FILTER_BITS & 1 and name in self.linked:
-            return self._link(self.linked.index(name))
-        return None
-
-    def links(self) -> Iterator[Link]:
-        return map(self._link, range(len(self.linked)))
-
-    def link_columns(self) -> Floats:
-        """The links' RTTs, negative if unreachable, above their lows and their highs."""
-        return np.frombuffer(self._numbers).reshape(4, -1)[:3]
-
-    def _link(self, index: int) -> Link:
-        rtt_ms, low_ms, high_ms, loss = self._numbers[index :: len(self.linked)]
-        return Link(self.linked[index], None if rtt_ms < 0 else rtt_ms, low_ms, high_ms, loss)
-
     def to_contact(self) -> Contact:
-        address = NOWHERE if self.target else self.address
+        """Nothing that is meant for a node may be sent to a target."""
+        if self.target:
+            raise InputError(f"{self.name!r} is a target, which runs no daemon")
         return Contact.model_construct(
-            name=self.name, address=address, other_address=self.other_address, tls=self.tls
+            name=self.name,
+            address=self.address,
+            other_address=self.other_address,
+            tls=self.tls,
+            identity=self.identity,
         )
 
     def to_message(self) -> HostRecord:
         return HostRecord.model_construct(
             name=self.name,
-            address=NOWHERE if self.target else self.address,
+            address=self.address,
             other_address=self.other_address,
             tls=self.tls,
+            identity=self.identity,
             tags=self.tags,
             position=None if self.position is None else self.position.to_bytes(),
-            links=columns_of(self.links()),
             landmark=self.landmark,
-            identity=self.identity,
             sweeps=self.sweeps,
+            target=self.target,
             incarnation=self.incarnation,
+            doubted=self.since > _EVER,
             revision=self.revision,
             age_s=self.age_s,
         )
@@ -137,17 +106,9 @@ class Record:
             ),
         )
 
-    def detail(self, position: Position) -> HostDetail:
+    def detail(self, position: Position, references: list[Reference]) -> HostDetail:
         return HostDetail(
             **dict(self.summary(position)),
-            references=self.references(),
+            references=references,
             position=position.to_bytes(),
         )
-
-    def references(self) -> list[Reference]:
-        return [Reference(name=k.name, rtt_ms=k.rtt_ms, loss=k.loss) for k in self.links()]
-
-
-def columns_of(links: Iterable[Link]) -> Links:
-    columns = dict(zip(Links.model_fields, zip(*links, strict=True), strict=False))
-    return Links.model_construct(None, **columns)

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from ncsd.agent import beacon as beacons
+from ncsd.agent.agent import Agent
+from ncsd.agent.peer import Peer
 from ncsd.positioning import Position
-from ncsd.positioning.host import beacon as beacons
-from ncsd.positioning.host.peer import Link
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.positioning.model.evidence import Evidence
 from ncsd.positioning.model.geometry import in_bounds, straight_ms
 from ncsd.positioning.model.position import coord_of, measurements_of, vectors_of
@@ -17,7 +17,7 @@ from ncsd.positioning.model.sizes import DIMENSIONS, HEIGHT, POINT
 MOST_BENT = 5.0
 
 
-class Liar(Positioner):
+class Liar(Agent):
     """Probes as any host does, but tells a false position and false RTTs.
 
     The lies are steady and of a plausible size, so that no bound catches them: its point is about
@@ -25,14 +25,15 @@ class Liar(Positioner):
     its position says that it fits well.
     """
 
-    def __init__(self, name: str, *, rng: np.random.Generator, **options: Any) -> None:
-        super().__init__(name, rng=rng, **options)
+    def __init__(self, *given: Any, rng: np.random.Generator, **options: Any) -> None:
+        super().__init__(*given, rng=rng, **options)
         self._lies = rng.spawn(1)[0]
         self._direction = self._lies.normal(0, DIMENSIONS**-0.5, DIMENSIONS)
         self._factors: dict[str, float] = {}
         self._true: Position | None = None
         self._false: Position | None = None
-        self._sketch = beacons.BLANK
+        self._false_sketch = beacons.BLANK
+        self.measurer.stated_ms = self._bent_ms
 
     @property
     def position(self) -> Position | None:
@@ -40,24 +41,11 @@ class Liar(Positioner):
             self._true, self._false = true, self._falsify(true)
         return self._false
 
-    def _whole_beacon(self, name: str) -> bytes:
-        known = self._references.peers.get(name)
-        if not (self.position and known and known.rtt_ms):
-            return beacons.addressed(self._sketch)
-        return beacons.addressed(
-            self._sketch, known.rtt_ms * self._factor(name), known.generation or 0
-        )
+    def _sketch(self) -> bytes:
+        return self._false_sketch
 
-    def probed(self, name: str, rtt_ms: float | None, beacon: bytes | None) -> None:
-        swept = name not in self.peers and rtt_ms
-        super().probed(name, swept * self._factor(name) if swept else rtt_ms, beacon)
-
-    def links(self) -> list[Link]:
-        bent = []
-        for name, rtt_ms, low_ms, high_ms, loss in super().links():
-            by = self._factor(name)
-            bent.append(Link(name, rtt_ms and rtt_ms * by, low_ms * by, high_ms * by, loss))
-        return bent
+    def _bent_ms(self, peer: Peer) -> float | None:
+        return peer.row.floor_ms and peer.row.floor_ms * self._factor(peer.order.name)
 
     def _factor(self, peer: str) -> float:
         if peer not in self._factors:
@@ -65,9 +53,7 @@ class Liar(Positioner):
         return self._factors[peer]
 
     def _falsify(self, true: Position) -> Position:
-        typical_ms = float(
-            np.median([link.rtt_ms for link in super().links() if link.rtt_ms] or [1])
-        )
+        typical_ms = float(np.median([*filter(None, self.references.measured().values())] or [1]))
         coord, vectors = coord_of(true).copy(), vectors_of(true)[:, ::-1].copy()
         coord[POINT] += typical_ms * self._direction
         coord[HEIGHT] = typical_ms / 1000
@@ -75,5 +61,5 @@ class Liar(Positioner):
         peers = in_bounds(measurements_of(true)[0])
         rtt_ms = straight_ms(coord, peers) * self._lies.lognormal(0, 0.05, len(peers))
         made_up = Evidence(peers, np.tile(vectors, (len(peers), 1, 1)), rtt_ms, rtt_ms)
-        self._sketch = beacons.sketch(true.epoch, coord, vectors)
+        self._false_sketch = beacons.sketch(true.epoch, coord, vectors)
         return made_up.position(true.epoch, coord, vectors)

@@ -9,9 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ncsd.limits import MAX_RTT_MS, MIN_RTT_MS, landmarks_for
-from ncsd.positioning import ModelName, Position
-from ncsd.positioning.host import selection, stages
-from ncsd.positioning.host.stages import Stage
+from ncsd.positioning import ModelName, Position, selection, stages
 from ncsd.positioning.model import correction, geometry
 from ncsd.positioning.model.correction import Neighbour
 from ncsd.positioning.model.evidence import Evidence
@@ -19,6 +17,7 @@ from ncsd.positioning.model.knots import MAX_MEASURED
 from ncsd.positioning.model.landmarks import solve_landmarks
 from ncsd.positioning.model.position import coord_of, vectors_of
 from ncsd.positioning.model.sizes import COORD_SIZE, HEIGHT, POINT, RANK
+from ncsd.positioning.stages import Stage
 from ncsd.simulation.network import Estimate, Network, predictions_among
 from ncsd.solvers.arrays import Floats, Ints
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ncsd.agent.references import MAX_REFERENCES
 from ncsd.errors import InputError
 from ncsd.limits import DEFAULT_SWEEP, MAX_SWEEP, ModelName
-from ncsd.positioning.host.references import MAX_LINKS
 from ncsd.service.settings import check_range
 from ncsd.simulation.baselines.live import ROAMERS
 from ncsd.simulation.evaluator import SCORED_HOSTS, Corruption, both_ways
@@ -111,7 +111,7 @@ def seconds_of(minutes: float) -> int:
 
 def check(hosts: int, minutes: float, references: int, sweep: float) -> None:
     check_range("--minutes", minutes, 0.1, MAX_MINUTES)
-    check_range("with --minutes, --references", references, 1, MAX_LINKS)
+    check_range("with --minutes, --references", references, 1, MAX_REFERENCES)
     check_range("--sweep", sweep, 0, MAX_SWEEP)
     if hosts > MAX_HOSTS:
         raise InputError(f"--minutes takes at most {MAX_HOSTS:,} hosts, and the file has {hosts:,}")

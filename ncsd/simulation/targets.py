@@ -7,7 +7,7 @@ import numpy as np
 from ncsd.errors import InputError
 from ncsd.limits import MAX_RTT_MS, MIN_RTT_MS
 from ncsd.positioning import ModelName, Position
-from ncsd.positioning.host import target as placing
+from ncsd.positioning import target as placing
 from ncsd.simulation.network import Estimate, Network, predictions_among
 from ncsd.simulation.offline import OfflineFleet
 from ncsd.solvers.arrays import Bools, Floats, Ints

@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ncsd.pacing import Clock
-from ncsd.positioning import Position
-from ncsd.positioning.host.positioner import Positioner
-from ncsd.positioning.host.recruiter import Needs
 from ncsd.server import ServerSettings
 from ncsd.server.draws import Draws
+from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
@@ -18,9 +16,13 @@ from ncsd.server.sweep.planner import SweepPlanner
 from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.watcher import Watcher
 from ncsd.service.distances import AnswerTable, Distances
-from ncsd.service.records import Record, columns_of
-from ncsd.wire.fleet import KEY_BYTES, Draw, HostRecord, Report, SweepOrders
-from ncsd.wire.sweep import SweepReport
+from ncsd.service.records import Record
+from ncsd.wire.fleet import Contact, Draw, Heartbeat, Lease, Reachability
+
+
+async def _reach(_: Contact) -> Reachability:
+    """No cut lies between a host and the server."""
+    return Reachability(http=True, udp=True)
 
 
 class VirtualServer:
@@ -33,7 +35,8 @@ class VirtualServer:
         self.journal = Journal(clock)
         self.watcher = Watcher(self.registry, self.journal, np.random.default_rng(0))
         self._landmarks = Landmarks(self.registry, rng)
-        self._draws, self._planner = Draws(self.registry, rng), SweepPlanner(self.registry, rng)
+        self._draws, planner = Draws(self.registry, rng), SweepPlanner(self.registry, rng)
+        self._routes = FleetRoutes(self.registry, self._landmarks, self._draws, _reach, planner)
 
     def tend(self) -> None:
         if solve := self._landmarks.tend():
@@ -45,42 +48,17 @@ class VirtualServer:
             self.watcher.adopt(leading=True)
         self.watcher.chronicle.tell_passages(leading=True)
 
-    def publish(
-        self, name: str, positioner: Positioner, tags: tuple[str, ...] = ()
-    ) -> Position | None:
-        message = HostRecord(
-            name=name,
-            address="127.0.0.1:9",
-            tags=tags,
-            position=positioner.position.to_bytes() if positioner.position else None,
-            links=columns_of(positioner.links()),
-            sweeps=positioner.sweep_share > 0,
-            incarnation=positioner.sweep.incarnation,
-        )
-        positioner.mark_published()
-        record = Record(message)
-        record.confirmed_at = self.registry.clock()
-        self.registry.put(record, b"")
-        return record.position
+    def heartbeat(self, beat: Heartbeat) -> Lease:
+        """With no store to wait for, the route runs to its end at once."""
+        try:
+            self._routes.heartbeat(beat).send(None)
+        except StopIteration as done:
+            lease: Lease = done.value
+        return lease
 
-    def renew(self, name: str, report: SweepReport) -> SweepOrders:
-        self.registry.renew(name, Report(sweep=report))
-        return self._planner.orders(self.records[name], report.wanted)
-
-    def offer(self, name: str, positioner: Positioner, needs: Needs) -> int:
-        """Give a host the candidates that it needs, and tell how many they were."""
-        own = positioner.position if needs.near else None
-        asked = Draw(
-            name=name,
-            key=bytes(KEY_BYTES),
-            kind="random" if needs.random else "near",
-            count=needs.random or needs.near,
-            exclude=tuple(positioner.peers),
-            position=own.to_bytes() if own else None,
-        )
-        if (drawn := self._draws.draw(asked)) is not None:
-            positioner.offer(asked.kind, [(r.name, r.position) for r in drawn if r.position])
-        return len(drawn or ())
+    def draw(self, asked: Draw) -> list[Record] | None:
+        """None while the host is to wait."""
+        return None if self.forming else self._draws.draw(asked)
 
     def table(self, names: Sequence[str], *, predicted: bool) -> AnswerTable:
         """The answers among these hosts, with NaN for one that is not registered."""

@@ -29,9 +29,13 @@ class Position(Versioned):
 
 
 class Pairs(Versioned):
-    """Each pair is the other end, its identity, why it is swept, its RTT, and that RTT's age."""
+    """Each pair is the other end, its identity, why it is swept, its RTT, and that RTT's age.
+
+    A reference is kept as a near pair.
+    """
 
     name: str
     incarnation: Count
     saved_at: Seconds
-    pairs: list[tuple[Contact, Identity, _Reason, _Rtt, Seconds]] = Field(max_length=4096)
+    address: str | None = Field(default=None, description="The IP address that it advertised.")
+    pairs: list[tuple[Contact, Identity, _Reason, _Rtt, Seconds]] = Field(max_length=8192)

@@ -16,7 +16,10 @@ TARGETS_FILE = "targets.json"
 
 
 class Links(Stored):
-    """A host's measurements of others, a column for each figure. A null RTT is `unreachable`."""
+    """A host's measurements of others, a column for each figure. A null RTT is `unreachable`.
+
+    They are only read. A server writes all rows among the pairs.
+    """
 
     names: tuple[str, ...] = ()
     rtt_ms: tuple[float | None, ...] = ()
@@ -35,6 +38,7 @@ class Record(Contact):
     sweeps: bool = False
     incarnation: Count = 0
     identity: Identity = 0
+    doubted: bool = False
     revision: Count = 0
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Annotated, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
 
 from ncsd.limits import MAX_RTT_MS
 
@@ -21,6 +21,18 @@ Milliseconds: TypeAlias = Annotated[float, Field(ge=0, le=MAX_RTT_MS)]
 Seconds: TypeAlias = Annotated[float, Field(ge=0, le=1e10)]
 Ratio: TypeAlias = Annotated[float, Field(ge=0, le=1)]
 Count: TypeAlias = Annotated[int, Field(ge=0, le=2**53)]
+Identity: TypeAlias = Annotated[int, Field(ge=0, lt=2**64)]
+
+
+def whole_entries(size: int) -> AfterValidator:
+    """For bytes that are a run of entries."""
+
+    def check(data: bytes) -> bytes:
+        if len(data) % size:
+            raise ValueError(f"an entry has {size} bytes")
+        return data
+
+    return AfterValidator(check)
 
 
 def is_name(text: str) -> bool:

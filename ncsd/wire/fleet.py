@@ -1,25 +1,48 @@
-"""What daemons say to each other under ``/v1/fleet``. Within v1, fields are only ever added."""
+"""What daemons say to each other."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field
 
-from ncsd.limits import MAX_LANDMARKS, MAX_PAIRS, MAX_RTT_MS, DrawKind, PairKind
+from ncsd.limits import (
+    MAX_DRIFT,
+    MAX_LANDMARKS,
+    MAX_LOGGED,
+    MAX_PAIRS,
+    MAX_ROWS,
+    MAX_RTT_MS,
+    DrawKind,
+    PairKind,
+)
 from ncsd.wire.addresses import Address
 from ncsd.wire.answers import MAX_MATRIX_HOSTS
-from ncsd.wire.base import Count, Message, Milliseconds, Name, Ratio, Seconds, Tags
-from ncsd.wire.duties import DutyOrders, DutyReport
+from ncsd.wire.base import (
+    Count,
+    Identity,
+    Message,
+    Milliseconds,
+    Name,
+    Seconds,
+    Tags,
+    whole_entries,
+)
+from ncsd.wire.duties import Duty, DutyOrders, DutyReport
 from ncsd.wire.status import Finding, RelativeError, RouteChange
-from ncsd.wire.sweep import MAX_ASSIGNED, Drift, Identity, SweepReport
 
-MAX_LINKS = 128
+# The number of this protocol is in its routes, so that a daemon of another number never misreads
+# a message, whatever the token. Raise it with any change of meaning.
+PROTOCOL = 2
+FLEET_ROUTES = "/v1/fleet/"
+FLEET = f"{FLEET_ROUTES}{PROTOCOL}"
+
+MAX_ASSIGNED = 128
 MAX_DRAW = 64
 MAX_AUDITS = 8
 MAX_REPORTED_CHANGES = 4
 KEY_BYTES = 32
 MAX_MEASURED_AT_ONCE = 16
-# It stands for an address that is not known or not to be used, and no release ever contacts it.
-NOWHERE = "0.0.0.0:0"
+ROW_BYTES, SAMPLE_BYTES = 16, 18
+_MAX_NAMES = 256
 
 
 def _checked_address(text: str) -> str:
@@ -28,23 +51,12 @@ def _checked_address(text: str) -> str:
 
 _Address = Annotated[str, Field(max_length=300), AfterValidator(_checked_address)]
 _Position = Annotated[bytes, Field(max_length=8192)]
-_Names = Annotated[tuple[Name, ...], Field(max_length=2 * MAX_LINKS)]
-
-
-class Links(Message):
-    """A host's measurements of others, a column for each figure. A null RTT is `unreachable`."""
-
-    names: tuple[Name, ...] = Field(default=(), max_length=MAX_LINKS)
-    rtt_ms: tuple[Milliseconds | None, ...] = Field(default=(), max_length=MAX_LINKS)
-    low_ms: tuple[Milliseconds, ...] = Field(default=(), max_length=MAX_LINKS)
-    high_ms: tuple[Milliseconds, ...] = Field(default=(), max_length=MAX_LINKS)
-    loss: tuple[Ratio, ...] = Field(default=(), max_length=MAX_LINKS)
-
-    @model_validator(mode="after")
-    def _check_lengths(self) -> Self:
-        if any(len(column) != len(self.names) for column in vars(self).values()):
-            raise ValueError("every column needs one entry for each name")
-        return self
+_Names = Annotated[tuple[Name, ...], Field(max_length=_MAX_NAMES)]
+_Rows = Annotated[bytes, Field(max_length=ROW_BYTES * MAX_ROWS), whole_entries(ROW_BYTES)]
+_Samples = Annotated[
+    bytes, Field(max_length=SAMPLE_BYTES * MAX_LOGGED), whole_entries(SAMPLE_BYTES)
+]
+_LogWidth = Annotated[float, Field(ge=0, le=MAX_DRIFT)]
 
 
 class Contact(Message):
@@ -54,6 +66,7 @@ class Contact(Message):
     address: _Address
     other_address: _Address | None = Field(default=None, description="Of the other IP version.")
     tls: bool = False
+    identity: Identity = Field(default=0, description="Differs once the host is somewhere else.")
 
     def addresses(self) -> tuple[str, ...]:
         return (self.address, self.other_address) if self.other_address else (self.address,)
@@ -64,11 +77,13 @@ class HostRecord(Contact):
 
     tags: Tags = ()
     position: _Position | None = None
-    links: Links = Field(default_factory=Links)
     landmark: bool = False
     sweeps: bool = False
-    incarnation: Count = Field(default=0, description="Differs once the host is somewhere else.")
-    identity: Identity = Field(default=0, description="Set by a server, for nodes.")
+    target: bool = Field(
+        default=False, description="It runs no daemon, and a server speaks for it."
+    )
+    incarnation: Count = Field(default=0, description="Part of its identity.")
+    doubted: bool = Field(default=False, description="It may have moved, and is finding out.")
     revision: Count = Field(default=0, description="Differs whenever the rest does.")
     age_s: Seconds = 0.0
 
@@ -81,14 +96,22 @@ class Credentials(Message):
 
 
 class Report(Message):
-    """How a host is doing."""
+    """What a host has measured since its last report that arrived, and how it is doing."""
 
+    samples: _Samples = b""
+    first: Count = Field(default=0, description="The number of the first of them.")
+    rows: _Rows = Field(default=b"", description="Those that have changed.")
+    whole: bool = Field(default=False, description="`rows` is all of them.")
+    checksum: Count = Field(default=0, description="Of all of them.")
+    drift: _LogWidth = Field(default=0, description="The log half-width of their intervals.")
+    wanted: int = Field(
+        default=0, ge=0, le=MAX_ASSIGNED, description="New pairs that it would take."
+    )
     audits: tuple[tuple[RelativeError, bool], ...] = Field(
         default=(), max_length=MAX_AUDITS, description="Each: the error, and if in its interval."
     )
     problems: tuple[Finding, ...] = Field(default=(), max_length=8)
     route_changes: tuple[RouteChange, ...] = Field(default=(), max_length=MAX_REPORTED_CHANGES)
-    sweep: SweepReport | None = None
     targets: DutyReport | None = None
 
 
@@ -103,7 +126,7 @@ class Heartbeat(Credentials):
     seating: Count = Field(default=0, description="From its last lease.")
     doubts: _Names = Field(default=(), description="References that have stopped answering.")
     report: Report = Field(default_factory=Report)
-    roams: bool = Field(default=False, description="The host acts on a lease's `cut_off`.")
+    time: Seconds | None = Field(default=None, description="When it was made, by a lease's clock.")
 
     def model_dump(self, **options: Any) -> dict[str, Any]:
         """Most of what a node sends at rest would otherwise be the names of empty fields."""
@@ -115,7 +138,6 @@ class SweptHost(Message):
     """The other end of a pair to measure, and the pair's prediction."""
 
     contact: Contact
-    identity: Identity
     kind: PairKind
     predicted_ms: Milliseconds | None = None
     low_ms: float = Field(default=0, ge=0)
@@ -123,13 +145,13 @@ class SweptHost(Message):
 
 
 class SweepOrders(Message):
-    """The server's reply to a host's ``SweepReport``."""
+    """The server's reply to what a host has measured."""
 
     assigned: tuple[SweptHost, ...] = Field(default=(), max_length=MAX_ASSIGNED)
     gone: tuple[Identity, ...] = Field(default=(), max_length=MAX_PAIRS)
     capacity: Count = Field(default=MAX_PAIRS, description="The most pairs that it may hold.")
     resend: bool = Field(default=False, description="The server lacks some of its results.")
-    widening: dict[Name, Drift] = Field(
+    widening: dict[Name, _LogWidth] = Field(
         default={}, max_length=8, description="By model: the factor on predictions' log widths."
     )
     cuts: Count = Field(default=0, description="How many cuts the host is on a side of.")
@@ -142,6 +164,7 @@ class Lease(Message):
     lease_s: float = Field(gt=0, le=1e6)
     resend: bool = Field(default=False, description="The server lacks the host's current record.")
     cut_off: bool = Field(default=False, description="Other servers will not hear of this renewal.")
+    time: Seconds = Field(default=0, description="Since 1970.")
     hosts: Count = 0
     epoch: Count | None = None
     landmark: bool = False
@@ -155,9 +178,9 @@ class Lease(Message):
     assigned: _Position | None = None
     gone: _Names = Field(default=(), description="The doubts that have left the fleet.")
     present: tuple[Contact, ...] = Field(
-        default=(), max_length=2 * MAX_LINKS, description="The others."
+        default=(), max_length=_MAX_NAMES, description="The others."
     )
-    sweep: SweepOrders | None = None
+    sweep: SweepOrders = Field(default_factory=SweepOrders)
     by: Name | None = Field(default=None, description="The server's `--metrics-by`.")
     targets: DutyOrders | None = None
 
@@ -177,8 +200,9 @@ class Draw(Credentials):
 
 
 class RecordsRequest(Message):
-    held: dict[Name, Count | None] = Field(
-        max_length=MAX_MATRIX_HOSTS, description="The hosts wanted, and the revisions held already."
+    held: dict[Name, tuple[Count, Count] | None] = Field(
+        max_length=MAX_MATRIX_HOSTS,
+        description="The hosts wanted. Of each that is held, its revision and its rows' checksum.",
     )
 
 
@@ -190,10 +214,10 @@ class Records(Message):
     provisional: bool = Field(
         default=False, description="The fleet is still filling: ask again soon."
     )
-    targets: dict[Name, _Address] = Field(
+    rows: dict[Name, tuple[Count, _Rows]] = Field(
         default={},
         max_length=MAX_MATRIX_HOSTS,
-        description="The records that are of targets, and where each is probed.",
+        description="Unless they are held: the checksum of a host's steady rows, and those.",
     )
 
 
@@ -204,13 +228,14 @@ class ReachRequest(Message):
 class MeasureRequest(Message):
     """Asks a node to probe some hosts now."""
 
-    hosts: tuple[Contact, ...] = Field(max_length=MAX_MEASURED_AT_ONCE)
+    hosts: tuple[Contact | Duty, ...] = Field(max_length=MAX_MEASURED_AT_ONCE)
 
 
 class MeasureReply(Message):
-    """For each host: its least sample, or null if it did not answer."""
+    """The node's rows to those hosts, and its own identity."""
 
-    rtt_ms: tuple[Milliseconds | None, ...] = Field(max_length=MAX_MEASURED_AT_ONCE)
+    identity: Identity
+    rows: _Rows
 
 
 class Reachability(Message):

@@ -17,7 +17,7 @@ from ncsd.wire.stamp import BASE_BYTES, INTEGRITY_FAILED, TLV_HEADER, UNRECOGNIZ
 OPEN_KEYS = (b"",)
 
 _TYPE = 248  # of the range that RFC 8972 leaves for experiments
-_VERSION = 1
+_VERSION = 2
 _REQUEST, _REPLY = 0, 1
 _HEAD = struct.Struct("!BBHBBH")
 _SIGNATURE_BYTES = 16
@@ -46,6 +46,11 @@ def refusal_tlv(request: bytes) -> bytes:
     """The whole TLV of a reply to a greeting whose signature is wrong."""
     padding = bytes(len(request) - BASE_BYTES - _OVERHEAD)
     return _tlv(INTEGRITY_FAILED, _REPLY, b"", padding) + bytes(_SIGNATURE_BYTES)
+
+
+def packet_bytes(tlv: bytes) -> int:
+    """The size of the signed packet that ends in this TLV."""
+    return BASE_BYTES + len(tlv) + _SIGNATURE_BYTES
 
 
 def signed(packet: bytes, reflector: str, key: bytes) -> bytes:

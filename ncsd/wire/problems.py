@@ -107,6 +107,12 @@ class NameTaken(Conflict):
     code = "name-taken"
 
 
+class OtherProtocol(Conflict):
+    """Two daemons are of releases that cannot work together."""
+
+    code = "other-protocol"
+
+
 class TooLarge(ApiError):
     """The request is past a size limit."""
 

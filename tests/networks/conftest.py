@@ -10,9 +10,10 @@ from pathlib import Path
 import pytest
 
 from ncsd.client import Client
-from ncsd.node import NodeSettings, run_node
+from ncsd.mesh.timing import Timing
+from ncsd.node import NodeSettings
+from ncsd.node.daemon import Emulation, run_emulated_node
 from ncsd.node.health import diagnosis
-from ncsd.probing import stamp_prober, tcp_prober
 from ncsd.server import ServerSettings, run_server
 from ncsd.service import peers
 from tests.fleets import Running, eventually
@@ -60,7 +61,8 @@ class Machine:
             "token_file": self.network.token_file,
             "probe_interval_s": 0.1,
         }
-        return await self._start(run_node(NodeSettings(name=name, **defaults | options)))
+        settings = NodeSettings(name=name, **defaults | options)
+        return await self._start(run_emulated_node(settings, Emulation(timing=Timing(timeout_s=1))))
 
     async def ask(self, question, url=None):
         """Call ``question`` with a client of its latest daemon."""
@@ -173,8 +175,6 @@ class Network:
 async def network(tmp_path, monkeypatch):
     """Its nodes give up on a probe, and look for problems, sooner than real ones do."""
     for module, constant, value in (
-        (stamp_prober, "PROBE_TIMEOUT_S", 1),
-        (tcp_prober, "PROBE_TIMEOUT_S", 1),
         (peers, "PEER_TIMEOUT_S", 2),
         (diagnosis, "_ROUND_S", 0.3),
         (diagnosis, "_RECHECK_S", 1),

@@ -48,3 +48,16 @@ async def test_an_address_of_the_other_family_is_advertised_when_it_comes(networ
     await six.reports("references-unreachable")
     late.space.ip(f"address add {late.v6}/64 dev eth0 nodad")
     await six.measures(late)
+
+
+async def test_a_node_on_the_servers_machine_is_the_same_host_after_a_restart(network, tmp_path):
+    hub = await network.machine().server()
+    options = {"listen": "0.0.0.0:7401", "state_dir": tmp_path / "node"}
+    await hub.node("local", "127.0.0.1", **options)
+    remote = await network.machine().node("remote")
+    await network.lists("local", f"{hub.v4}:7401")
+    await hub.measures(remote)
+    await hub.stop()
+    await remote.stop()  # so that no peer shows it a way out
+    await hub.node("local", "127.0.0.1", **options)
+    assert (await hub.until(lambda s: s.node.registered)).node.address == f"{hub.v4}:7401"

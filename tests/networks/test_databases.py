@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from ncsd.mesh.sample import Status
 from ncsd.probing import plain
 from ncsd.probing.tcp_prober import TcpProber
 from ncsd.service.peers import first_to_accept
@@ -46,14 +47,14 @@ async def database(network, tmp_path):
 
 
 async def as_a_target(address):
-    return await plain.probe_once("tcp", address)
+    return isinstance(await plain.probe_once("tcp", address), float)
 
 
 async def as_a_node(address):
     answer = asyncio.get_running_loop().create_future()
-    with closing(TcpProber(lambda _name, rtt_ms, _beacon: answer.set_result(rtt_ms))) as prober:
+    with closing(TcpProber(answer.set_result)) as prober:
         prober.probe("db", address, b"")
-        return await answer
+        return (await answer).status is Status.ANSWERED
 
 
 async def as_an_application_that_gives_up(address):

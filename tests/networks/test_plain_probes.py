@@ -10,6 +10,7 @@ import pytest
 import uvloop
 
 from ncsd.client import Client
+from ncsd.mesh.sample import Status
 from ncsd.probing import plain
 from ncsd.wire.addresses import Address
 from tests.fleets import eventually
@@ -23,6 +24,11 @@ def allow_ping(machine, groups):
         Path("/proc/sys/net/ipv4/ping_group_range").write_text(groups)
 
 
+def is_rtt(result):
+    """A status is a small number too."""
+    return isinstance(result, float) and 0 < result < 4000
+
+
 async def access():
     return [plain.icmp_access(family) for family in (socket.AF_INET, socket.AF_INET6)]
 
@@ -33,11 +39,11 @@ async def test_a_kernel_answers_echoes_until_its_firewall_rejects_them(network, 
     allow_ping(near, groups)
     assert await near.run(access()) == [kind, kind]
     for host in far.v4, far.v6:
-        assert 0 < await near.run(plain.probe_once("icmp", Address(host, 0))) < 4000
+        assert is_rtt(await near.run(plain.probe_once("icmp", Address(host, 0))))
     # The error quotes the request, payload and all, and must not pass for its reply.
     far.filter("input", "icmp type echo-request reject", "icmpv6 type echo-request reject")
     for host in far.v4, far.v6:
-        assert await near.run(plain.probe_once("icmp", Address(host, 0))) == "refused"
+        assert await near.run(plain.probe_once("icmp", Address(host, 0))) is Status.REFUSED
 
 
 def routed(network):
@@ -73,22 +79,22 @@ async def test_an_icmp_error_ends_a_probe_with_its_reason(network, groups):
     near, router, hosts = routed(network)
     allow_ping(near, groups)
     for error, reason in {
-        "admin-prohibited": "prohibited",
-        "host-unreachable": "host-unreachable",
-        "no-route": "network-unreachable",
-        "port-unreachable": "refused",
+        "admin-prohibited": Status.PROHIBITED,
+        "host-unreachable": Status.HOST_UNREACHABLE,
+        "no-route": Status.NETWORK_UNREACHABLE,
+        "port-unreachable": Status.REFUSED,
     }.items():
         router.filter("forward", f"reject with icmpx {error}")
         found = await every_way(near, hosts)
         assert found == dict.fromkeys(found, reason)
     for code in "host-prohibited", "net-prohibited":
         router.filter("forward", f"reject with icmp {code}")
-        assert set((await every_way(near, hosts[:1])).values()) == {"prohibited"}
+        assert set((await every_way(near, hosts[:1])).values()) == {Status.PROHIBITED}
     near.filter("output", "ip ttl set 1", "ip6 daddr fd78::9 ip6 hoplimit set 1")
-    assert set((await every_way(near, hosts)).values()) == {"ttl-exceeded"}
+    assert set((await every_way(near, hosts)).values()) == {Status.TTL_EXCEEDED}
     near.space.ip("route add prohibit 10.78.0.0/24")
     near.space.ip("-6 route add prohibit fd78::/64")
-    assert set((await every_way(near, hosts)).values()) == {"prohibited"}
+    assert set((await every_way(near, hosts)).values()) == {Status.PROHIBITED}
 
 
 @pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
@@ -110,7 +116,7 @@ async def test_an_error_for_one_echo_does_not_end_another(network, run):
         with near.space.inside():
             return run(both())
 
-    assert await asyncio.to_thread(inside) == ("prohibited", float)
+    assert await asyncio.to_thread(inside) == (Status.PROHIBITED, float)
 
 
 @pytest.mark.slow
@@ -150,13 +156,13 @@ async def test_plain_stamp_needs_no_token(network):
     near, far = network.machine("46"), network.machine("46")
     await far.node("reflector", server="127.0.0.1")
     for host in far.v4, far.v6:
-        assert 0 < await near.run(plain.probe_once("stamp", Address(host, 7401))) < 4000
+        assert is_rtt(await near.run(plain.probe_once("stamp", Address(host, 7401))))
 
 
 async def test_a_silent_port_is_sent_one_packet_for_each_probe(network):
     near, far = network.machine(), network.machine()
     far.filter("input", "tcp dport 443 counter drop")
-    assert await near.run(plain.probe_once("tcp", Address(far.v4, 443))) is None
+    assert await near.run(plain.probe_once("tcp", Address(far.v4, 443))) is Status.LOST
     await asyncio.sleep(0.4)
     with far.space.inside():
         rules = subprocess.check_output([program("nft"), "list", "ruleset"], text=True)  # noqa: ASYNC221

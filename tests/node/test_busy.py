@@ -57,8 +57,8 @@ async def test_a_busy_node_says_so_and_its_heartbeats_go_on(caplog):
         asked = [asyncio.create_task(http("GET", f"{url}/v1/summary")) for _ in range(QUERIES)]
         try:
             await eventually(lambda: seen["/v1/summary"] >= 100)
-            beats = seen["/v1/fleet/heartbeat"]
-            await eventually(lambda: seen["/v1/fleet/heartbeat"] > beats + 2, within_s=15)
+            beats = seen["/v1/fleet/2/heartbeat"]
+            await eventually(lambda: seen["/v1/fleet/2/heartbeat"] > beats + 2, within_s=15)
             await eventually(lambda: sum(t.done() for t in asked) + seen["/v1/summary"] == QUERIES)
             refused = [task.result() for task in asked if task.done()]
             assert {(r.status, b"this node is busy" in r.body) for r in refused} == {(429, True)}

@@ -128,7 +128,6 @@ async def test_curl_follows_the_nearest_web_server_as_hosts_and_the_server_die(
 ):
     monkeypatch.setattr("ncsd.service.dns.zone.TTL_S", 1)
     monkeypatch.setattr("ncsd.node.dns._CHECK_S", 1)
-    monkeypatch.setattr("ncsd.node.measuring.on_demand.PROBE_TIMEOUT_S", 1.5)
     port, web_port = free_port(), free_port()
     async with AsyncExitStack() as stack:
         fleet = await stack.enter_async_context(live_fleet(world=on_a_line(4), lease_s=2))

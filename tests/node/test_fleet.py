@@ -195,7 +195,7 @@ async def test_a_fleet_at_rest_stops_publishing_and_logs_nothing(caplog):
 
 
 async def test_in_a_large_fleet_nodes_at_rest_draw_less_often(monkeypatch):
-    series = 'ncsd_http_requests_total{code="200",route="/v1/fleet/draw"}'
+    series = 'ncsd_http_requests_total{code="200",route="/v1/fleet/2/draw"}'
     async with live_fleet(4, node_options={"probe_interval_s": 0.01}) as fleet:
         before = await counted_after(fleet, 900, series)
         usual = await counted_after(fleet, 1500, series) - before

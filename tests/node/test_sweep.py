@@ -182,6 +182,22 @@ async def test_a_pair_is_measured_on_demand():
         )
 
 
+async def test_a_queue_during_one_demand_is_not_the_pairs_rtt():
+    async with sparse_fleet() as fleet:
+        await learnt(fleet)
+        (a, b), rtt_ms = unlinked(fleet)[0], fleet.emulator.world.rtt_ms
+        usual_ms = rtt_ms[pair := (NAMES.index(a), NAMES.index(b))]
+        rtt_ms[pair] += 100
+        await fleet.client.distance(a, b, max_age_s=0)
+        rtt_ms[pair] = usual_ms
+
+        async def is_usual():
+            answers = [await asked.distance(a, b) for asked in (fleet.client, fleet.ask(a))]
+            return [each.rtt_ms for each in answers] == pytest.approx([usual_ms] * 2, rel=0.1)
+
+        await eventually(is_usual, within_s=30)
+
+
 async def test_measuring_on_demand_is_limited_and_says_why_it_cannot():
     async with live_fleet(2, world=World(np.ones((2, 2))), lease_s=600) as fleet:
         closed = f"127.0.0.1:{free_port()}"

@@ -15,9 +15,10 @@ from scapy.contrib.stamp import (
     STAMPTestTLV,
 )
 
+from ncsd.mesh.sample import Status
 from ncsd.probing import reflector
 from ncsd.probing.endpoint import probing
-from ncsd.probing.paths import Way
+from ncsd.probing.prober import sample_of
 from ncsd.service.listener import bind
 from ncsd.wire import stamp
 from ncsd.wire.addresses import Address
@@ -28,7 +29,7 @@ NTP_OFFSET_S = 2_208_988_800
 
 
 class End:
-    """One node's UDP side. It notes what the positioner would be told."""
+    """One node's UDP side. It notes what the core would be told."""
 
     def __init__(self, name):
         self.name, self.outcomes, self.visits = name, [], []
@@ -36,11 +37,9 @@ class End:
     def beacon(self, _peer):
         return self.name.encode().ljust(16)
 
-    def reply(self, name, heard):
-        return self.beacon(name)
-
-    def was_probed(self, name, beacon):
+    def reply(self, name, beacon):
         self.visits.append((name, beacon))
+        return self.beacon(name)
 
     def send(self, other):
         self.prober.probe(other.name, other.address, self.beacon(other.name))
@@ -54,10 +53,8 @@ class End:
 def end(name, host="127.0.0.1", tokens=None, delay=None):
     self, udp = End(name), bind(Address(host, 0), socket.SOCK_DGRAM)
     self.address = Address(*udp.getsockname()[:2])
-    self.reflector = reflector.Reflector(name, tokens, self, delay)
-    with probing(
-        udp, name, "udp", tokens, self.reflector, lambda *o: self.outcomes.append(o)
-    ) as prober:
+    self.reflector = reflector.Reflector(name, tokens, self.reply, delay)
+    with probing(udp, name, "udp", tokens, self.reflector, self.outcomes.append) as prober:
         self.prober = prober
         yield self
 
@@ -88,9 +85,9 @@ def test_a_blocked_loop_does_not_count_and_a_closed_port_stops_nothing(run, host
             for _ in range(3):
                 a.send(b)
                 time.sleep(0.2)  # noqa: ASYNC251 - this is the busy loop
-                name, rtt_ms, beacon = await a.outcome()
-                rtts_ms.append(rtt_ms)
-            assert (name, beacon, b.visits[0]) == ("b", b.beacon("a"), ("a", a.beacon("b")))
+                rtts_ms.append((sample := await a.outcome()).rtt_ms)
+            assert (sample.to, sample.beacon) == ("b", b.beacon("a"))
+            assert b.visits[0] == ("a", a.beacon("b"))
             assert 0 < min(rtts_ms) < 100
 
     run(scenario())
@@ -105,7 +102,7 @@ async def test_an_emulated_delay_is_really_held_and_not_bent_by_a_busy_loop():
         a.send(b)
         await asyncio.sleep(0.01)
         time.sleep(0.5)  # noqa: ASYNC251
-        assert 80 <= (await a.outcome())[1] < 200
+        assert 80 <= (await a.outcome()).rtt_ms < 200
 
 
 async def test_we_answer_scapys_probe(plain, tmp_path):
@@ -140,9 +137,10 @@ async def test_scapy_answers_our_probe_and_its_own_time_is_subtracted(plain):
         started = time.monotonic()
         a.prober.probe("other", address, b"ours")
         await reflect_with_scapy(udp, held_s=0.25, wait_s=0.3)
-        _, rtt_ms, beacon = await a.outcome()
-        assert 45 < rtt_ms < (time.monotonic() - started - 0.25) * 1000
-        assert beacon is None
+        sample = await a.outcome()
+        assert 45 < sample.rtt_ms < (time.monotonic() - started - 0.25) * 1000
+        assert sample.beacon is None
+        assert started - 0.01 < sample.sent_at < time.monotonic() - 0.29
 
 
 @pytest.mark.parametrize("held_s", [60, -60], ids=["negative RTT", "negative hold"])
@@ -152,7 +150,7 @@ async def test_a_stepped_clock_is_counted_and_not_logged(plain, held_s, caplog):
         a.prober.probe("other", address, b"")
         await reflect_with_scapy(udp, held_s)
         await eventually(lambda: a.prober.counts["bad_clock"])
-        assert (a.outcomes, caplog.records) == ([], [])
+        assert ([each.status for each in a.outcomes], caplog.records) == ([Status.SPOILT], [])
 
 
 async def test_a_step_of_our_own_clock_spoils_only_that_probe(monkeypatch):
@@ -161,15 +159,13 @@ async def test_a_step_of_our_own_clock_spoils_only_that_probe(monkeypatch):
         monkeypatch.setattr(time, "time_ns", lambda: true_ns() - 3 * 10**9)
         a.send(b)
         monkeypatch.undo()
-        await eventually(lambda: a.prober.counts["bad_clock"])
+        assert (await a.outcome()).status is Status.SPOILT
         a.send(b)
-        assert (await a.outcome())[1] < 1000
+        assert (await a.outcome()).rtt_ms < 1000
 
 
-async def test_a_clock_too_coarse_to_see_the_trip_gives_a_positive_rtt():
-    with end("a") as a:
-        a.prober._succeed("b", 0.0, None, Way(False, False))
-        assert (await a.outcome())[1] == 0.001
+def test_a_clock_too_coarse_to_see_the_trip_gives_a_positive_rtt():
+    assert sample_of("b", 0, 0.0).rtt_ms == 0.001
 
 
 async def test_with_a_token_only_signed_replies_from_the_right_host_count(plain, tmp_path):
@@ -180,10 +176,10 @@ async def test_with_a_token_only_signed_replies_from_the_right_host_count(plain,
         a.prober.probe("moved away", b.address, b"")
         a.prober.probe("foreign", address, b"")
         await reflect_with_scapy(udp, 0)
-        assert [(await a.outcome())[1:] for _ in range(3)] == [(None, None)] * 3
+        assert [(await a.outcome()).status for _ in range(3)] == [Status.FOREIGN] * 3
         assert (a.prober.counts["refused"], b.visits, c.visits) == (3, [], [])
         a.send(b)
-        assert (await a.outcome())[2] == b.beacon("a")
+        assert (await a.outcome()).beacon == b.beacon("a")
 
 
 async def test_the_reflector_neither_amplifies_nor_loops(plain):
@@ -214,7 +210,7 @@ async def test_strangers_cannot_crowd_out_the_fleet(plain, tmp_path, monkeypatch
         for _ in range(40):
             udp.sendto(stamp.build_request(1, 0), b.address)
         a.send(b)
-        assert (await a.outcome())[1] is not None
+        assert (await a.outcome()).status is Status.ANSWERED
         assert b.reflector.counts["dropped"] >= 20
 
 
@@ -243,15 +239,14 @@ async def test_a_twamp_light_packet_is_answered_or_counted(plain, padding, answe
             await eventually(lambda: b.reflector.counts["unreadable"])
 
 
-async def test_a_late_reply_is_not_counted_as_unreadable(monkeypatch):
-    # Below zero, since a pause between reading the two clocks can date a probe slightly ahead.
-    monkeypatch.setattr("ncsd.probing.stamp_prober.PROBE_TIMEOUT_S", -1)
+async def test_a_late_reply_is_not_counted_as_unreadable():
     with end("a") as a, end("b") as b:
         a.send(b)
-        a.prober.expire()
-        assert (await a.outcome())[1] is None
+        # Below zero, since a pause between reading the two clocks can date a probe slightly ahead.
+        a.prober.expire(-1)
+        assert (await a.outcome()).status is Status.LOST
         a.send(b)
-        assert (await a.outcome())[1] is not None
+        assert (await a.outcome()).status is Status.ANSWERED
         assert a.reflector.counts.total() == 0
 
 

@@ -5,10 +5,10 @@ from ipaddress import ip_address
 
 import numpy as np
 
+from ncsd.mesh.table import UNREACHABLE
 from ncsd.server.dns import ServerView
 from ncsd.service.dns.names import Subject
 from ncsd.service.dns.view import Asker
-from ncsd.service.memory import Measurement
 from ncsd.service.queries import QueryRoutes
 from ncsd.simulation.worlds import World
 from ncsd.wire.plans import DetourQuery, PlaceRequest
@@ -40,10 +40,9 @@ async def test_no_answer_leads_across_a_cut():
     fleet.world = cut(WORLD, ACROSS)
 
     # The cut is not known yet, and many relays have legs that were measured just before it.
-    memory = fleet.server.registry.memory
-    memory.note(
-        "0", "9", Measurement.around(np.inf, 0, memory.clock())
-    )  # as `rtt --max-age 0` does
+    memory, records = fleet.server.registry.memory, fleet.server.records
+    a, b = records["0"].identity, records["9"].identity
+    memory.table.put(a, b, UNREACHABLE, memory.clock())  # as `rtt --max-age 0` does
     early = await routes_of(fleet, rng).detour(DetourQuery(from_="0", to="9"))
     assert early.direct.source == "unreachable"
     assert {int(relay.via) for relay in early.relays} <= {HUB}

@@ -6,14 +6,12 @@ import pytest
 from axe_playwright_python.async_playwright import Axe
 from playwright.async_api import expect
 
-from ncsd.positioning.host.logbook import Logbook
 from ncsd.server.registry import Registry
 from ncsd.server.watch import watcher
 from ncsd.service.tasks import background
-from ncsd.wire.sweep import SweepReport
 from tests.fleets import live_fleet
 from tests.listeners import Listener
-from tests.records import POSITIONS, register
+from tests.records import POSITIONS, register, samples_of
 from tests.server.test_page import HTML_TAG, browser, fleet_of, report, rows, visiting
 
 __all__ = ["browser"]
@@ -97,16 +95,16 @@ async def test_a_cut_and_loss_show_everywhere_under_whole_names(browser, monkeyp
 
         async def probe():
             for name in names:
-                log = Logbook()
+                outcomes = []
                 for peer in set(names) - {name} - set(unprobed if name in unprobed else ()):
                     for turn in range(1, 8):
                         if {name, peer} <= {*west, *east} and (name in west) != (peer in west):
-                            log.lost(peer, turn)
+                            outcomes.append((peer, turn))
                         elif name in north and peer in west and turn % 2 == 0:
-                            log.lost(peer, 1)
+                            outcomes.append((peer, 1))
                         else:
-                            log.answered(peer, 10, 10, shifted=False)
-                await report(fleet, name, sweep=SweepReport(log=log.take()))
+                            outcomes.append((peer, 0))
+                await report(fleet, name, **samples_of(outcomes))
 
         for name in names:
             await publish(name)

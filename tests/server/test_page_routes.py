@@ -7,15 +7,17 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from ncsd.positioning.host.logbook import Logbook
+from ncsd.mesh.sample import read_report
+from ncsd.mesh.table import Table
 from ncsd.server.page import layout, overview
 from ncsd.server.page.loss import lossy_pairs
 from ncsd.server.page.overview import overview_of
 from ncsd.server.watch.log import ProbeLog
+from ncsd.service.directory import Directory
 from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from tests.fleets import eventually, http, live_fleet
-from tests.records import POSITIONS, positions, record, register
+from tests.records import POSITIONS, positions, record, register, samples_of
 
 
 def sites(seed, sizes=(30, 20, 6)):
@@ -27,7 +29,11 @@ def sites(seed, sizes=(30, 20, 6)):
 
 
 def records(count):
-    return [Record(record(f"host-{k}", k % POSITIONS)) for k in range(count)]
+    return [Record(record(f"host-{k}", k % POSITIONS), 0) for k in range(count)]
+
+
+def unmeasured():
+    return Memory(Table(0), Directory(), float)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -55,7 +61,7 @@ def test_one_lan_is_one_cluster():
 @pytest.mark.parametrize("places", [[0], [0, 1], [0, 0, 0]])
 def test_a_tiny_fleet(places):
     found, _ = overview_of(
-        [Record(record(f"h{k}", at)) for k, at in enumerate(places)], Memory(), "auto", None
+        [Record(record(f"h{k}", at), 0) for k, at in enumerate(places)], unmeasured(), "auto", None
     )
     assert len(found.spots) == len(found.rtt_ms) == len(places)
 
@@ -64,7 +70,7 @@ def test_a_cluster_is_named_by_the_tag_that_fits_it():
     far = max(range(POSITIONS), key=lambda k: pdist([positions()[j].point_ms for j in (0, k)])[0])
     here = [record(f"a{k}", 0, tags=("env=prod", f"rack={k}", "site=oslo")) for k in range(5)]
     there = [record(f"b{k}", far, tags=("env=prod",)) for k in range(4)]
-    found, _ = overview_of([*map(Record, here + there)], Memory(), "auto", None)
+    found, _ = overview_of([Record(each, 0) for each in here + there], unmeasured(), "auto", None)
     oslo, untagged = (cluster.label for cluster in found.clusters)
     assert oslo == "site=oslo"
     assert untagged.startswith("near b")
@@ -72,8 +78,8 @@ def test_a_cluster_is_named_by_the_tag_that_fits_it():
 
 def test_spots_and_colours_stay_put_as_hosts_come_and_go():
     fleet = records(120)
-    before, chart = overview_of(fleet[:110], Memory(), "auto", None)
-    after, _ = overview_of(fleet[10:], Memory(), "auto", chart)
+    before, chart = overview_of(fleet[:110], unmeasured(), "auto", None)
+    after, _ = overview_of(fleet[10:], unmeasured(), "auto", chart)
     now = {spot.name: spot for spot in after.spots}
     pairs = [(spot, now[spot.name]) for spot in before.spots if spot.name in now]
     moves = [np.hypot(a.x_ms - b.x_ms, a.y_ms - b.y_ms) for a, b in pairs]
@@ -83,7 +89,7 @@ def test_spots_and_colours_stay_put_as_hosts_come_and_go():
 
 def test_a_large_fleets_overview_is_bounded():
     fleet = records(overview.MAX_MAP_HOSTS + 100)
-    found, chart = overview_of(fleet, Memory(), "auto", None)
+    found, chart = overview_of(fleet, unmeasured(), "auto", None)
     assert (found.hosts, len(found.spots)) == (len(fleet), overview.MAX_MAP_HOSTS)
     assert np.shape(found.rtt_ms) == (overview.MAX_HEAT_HOSTS,) * 2
     assert len(chart.spots(fleet)) == len(fleet)
@@ -126,16 +132,11 @@ async def test_only_the_static_files_need_no_token(tmp_path):
 
 def test_a_pair_is_lossy_by_its_own_last_minute_or_by_a_loss_that_it_lies_in():
     log, names = ProbeLog(), list("abcde")
+    fleet = [Record(record(name), 101) for name in names]
     for at, peer, lost in (0, "b", 8), (100, "b", 0), (100, "c", 8), (100, "d", 1):
-        book = Logbook()
-        for turn in range(12):
-            if turn < lost:
-                book.lost(peer, 1)
-            book.answered(peer, 5, 5, shifted=False)
-        log.add("a", book.take(), at)
-    fleet = [Record(record(name)) for name in names]
-    for each in fleet:
-        each.confirmed_at = 101
+        outcomes = [(peer, 1), (peer, 0)] * lost + [(peer, 0)] * (12 - lost)
+        samples = read_report(samples_of(outcomes)["samples"], at)
+        log.add("a", samples, {each.identity: each for each in fleet}, at)
     probes = log.snapshot(fleet, 101).probes()
     assert lossy_pairs(names[::-1], probes, []) == [[2, 4, 8, 20]]
     assert lossy_pairs(list("ade"), probes, [{"a": 0, "d": 1}]) == [[0, 1, 1, 13]]

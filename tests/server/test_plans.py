@@ -2,12 +2,15 @@
 
 import asyncio
 import json
+import time
 from functools import partial
 
 import numpy as np
 import pytest
 
 from ncsd.client import ApiError, NotPositioned, Unavailable, UnknownHost
+from ncsd.mesh.table import Table
+from ncsd.mesh.timing import Timing
 from ncsd.planning.detours import gains, prospects
 from ncsd.server.plans import detours, routes
 from ncsd.service import on_demand
@@ -15,11 +18,10 @@ from ncsd.service.directory import Directory
 from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from ncsd.simulation.worlds import World
-from ncsd.wire.fleet import MeasureReply
 from ncsd.wire.plans import DetourQuery
 from tests.fleets import free_port, http, live_fleet
 from tests.planning.optima import cost_of
-from tests.records import record, register
+from tests.records import record, register, rows_of
 from tests.support import run_ncsd
 
 NAMES = ["a", "b", "near", "hub", "far", "cut"]
@@ -36,16 +38,20 @@ RTT_MS = np.array(
 )
 
 
-def routes_among(links, memory, rtt_ms):
+def routes_among(links, rtt_ms):
     """The routes with no server. A pair that is measured has its link's RTT, or else this one."""
 
     async def measure(name, asked):
         own = {other: links[other][name] for other in links if name in links[other]} | links[name]
-        return MeasureReply(rtt_ms=tuple(own.get(other.name, rtt_ms) for other in asked.hosts))
+        found = {other: own.get(other.name, rtt_ms) for other in asked.hosts}
+        await asyncio.sleep(Timing.burst_gap_s)  # rows are dated only to a 64th of a second
+        memory.take(directory.records[name], rows_of(found, time.monotonic()))
 
-    directory, measuring = Directory(), on_demand.OnDemand(memory, None)
+    memory = Memory(Table(0), directory := Directory(), time.monotonic)
+    measuring = on_demand.OnDemand(memory, None)
     for place, (name, own) in enumerate(links.items()):
-        directory.put(Record(record(name, place, own)))
+        directory.put(host := Record(record(name, place), time.monotonic()))
+        memory.take(host, rows_of(own, time.monotonic() - 1))
         measuring.local[name] = partial(measure, name)
     return routes.PlanRoutes(directory, memory, measuring, "auto")
 
@@ -61,9 +67,9 @@ def test_a_gain_must_exceed_the_doubt_and_a_cut_prefers_known_relays():
 
 
 async def test_a_live_fleet_finds_detours_and_places_replicas(monkeypatch):
-    monkeypatch.setattr("ncsd.node.measuring.on_demand.PROBE_TIMEOUT_S", 1.5)
+    options = {"timing": Timing(timeout_s=1.5)}
     tags = [("role=hub",) * (name == "hub") for name in NAMES]
-    async with live_fleet(5, world=World(RTT_MS, tags), names=NAMES) as fleet:
+    async with live_fleet(5, world=World(RTT_MS, tags), names=NAMES, node_options=options) as fleet:
         await fleet.add("cut")
         node = fleet.ask("a")
         found = await node.detour(None, "b", max_age_s=0)
@@ -100,11 +106,11 @@ async def test_a_relay_that_cannot_be_measured_is_never_claimed(monkeypatch):
     monkeypatch.setattr(on_demand, "MAX_PER_HOST", 3)
     nobody = f"127.0.0.1:{free_port()}"
     async with live_fleet(lease_s=3600) as fleet:
-        for place, (name, links) in enumerate({"a": {"b": 9000}, "b": {}, "r": {}}.items()):
+        for name, place, links in ("b", 1, {}), ("r", 2, {}), ("a", 0, {"b": 9000}):
             await register(fleet.url, name, place, links, address=nobody)
         found = await fleet.client.detour("a", "b", max_age_s=1000)
         assert (found.direct.rtt_ms, found.relays, found.considered, found.tried) == (
-            9000,
+            pytest.approx(9000),
             [],
             1,
             0,
@@ -119,11 +125,12 @@ async def test_a_relay_that_cannot_be_measured_is_never_claimed(monkeypatch):
 
 async def test_a_large_fleet_weighs_a_shortlist_with_the_ends_references(monkeypatch):
     monkeypatch.setattr(detours, "MAX_CONSIDERED", 8)
+    monkeypatch.setattr("ncsd.service.memory._CLOSE", 0)  # as if many were nearer
     links = {str(host): {} for host in range(30)} | {"0": {"1": None, "29": 900}, "1": {"29": 900}}
-    plans = routes_among(links, Memory(), None)
+    plans = routes_among(links, None)
     found = await plans.detour(DetourQuery(from_="0", to="1", max_age_s=1000))
     assert [(relay.via, relay.rtt_ms, relay.gain_ms) for relay in found.relays] == [
-        ("29", 1800, None)
+        ("29", pytest.approx(1800), None)
     ]
     assert 1 < found.considered <= 9
 
@@ -131,9 +138,10 @@ async def test_a_large_fleet_weighs_a_shortlist_with_the_ends_references(monkeyp
 @pytest.mark.parametrize(("joined", "tried"), [(False, 10), (True, 28)])
 async def test_it_stops_at_the_hub_only_if_the_cut_is_wide(joined, tried):
     links = {str(host): {} for host in range(30)} | {"0": {"1": None, "2": 9000}, "1": {"2": 9000}}
-    plans = routes_among(links, Memory(), 5000 if joined else None)
+    plans = routes_among(links, 5000 if joined else None)
     found = await plans.detour(DetourQuery(from_="0", to="1", k=1, max_age_s=1000))
-    assert (found.tried, found.relays[0].rtt_ms) == (tried, 10_000 if joined else 18_000)
+    assert found.tried == tried
+    assert found.relays[0].rtt_ms == pytest.approx(10_000 if joined else 18_000)
 
 
 async def test_a_placement_costs_what_the_matrix_says(monkeypatch):

@@ -120,7 +120,7 @@ async def test_a_web_page_cannot_write_to_a_loopback_daemon():
     async with live_fleet() as fleet:
         for origin in ("https://elsewhere.example", "null", fleet.url):
             headers = {"Origin": origin, "Content-Type": "text/plain"}
-            reply = await http("POST", f"{fleet.url}/v1/fleet/leave", headers=headers, data="{}")
+            reply = await http("POST", f"{fleet.url}/v1/fleet/2/leave", headers=headers, data="{}")
             assert reply.status == 403
             reply = await http(
                 "POST", f"{fleet.url}/v1/matrix", headers=headers, data='{"hosts":[]}'

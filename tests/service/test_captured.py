@@ -97,7 +97,7 @@ async def test_a_node_sends_no_token_even_for_a_users_query(token_file, open_rea
         for each in fleet.nodes.values():
             await each.stop()
         assert await fleet.client.hosts() == []
-    assert {"/v1/fleet/heartbeat", "/v1/nearest"} <= {url.path for _, url, *_ in seen}
+    assert {"/v1/fleet/2/heartbeat", "/v1/nearest"} <= {url.path for _, url, *_ in seen}
     assert TOKEN not in repr(seen)
 
 

@@ -67,9 +67,9 @@ def test_an_address_may_be_a_name_and_have_no_port():
 async def test_the_catalogue_follows_the_directory():
     catalogue = Catalogue(directory := Directory())
     ip, site = ip_address("127.0.5.9"), ip_network("127.0.5.0/24")
-    directory.put(Record(record("Web.eu", 0, address="127.0.5.8:1", tags=("Role=DB",))))
-    directory.put(Record(record("far", 1, address="127.0.5.200:1")))
-    directory.put(Record(record("waiting", address="127.0.5.9:1")))
+    directory.put(Record(record("Web.eu", 0, address="127.0.5.8:1", tags=("Role=DB",)), 0))
+    directory.put(Record(record("far", 1, address="127.0.5.200:1"), 0))
+    directory.put(Record(record("waiting", address="127.0.5.9:1"), 0))
     await catalogue.update()
     assert catalogue.exact(Subject("host", "web.eu")) == "Web.eu"
     assert catalogue.exact(Subject("nearest", "role=db")) == "Role=DB"
@@ -78,7 +78,7 @@ async def test_the_catalogue_follows_the_directory():
     assert catalogue.closest(ip, site) == ("Web.eu", False)
 
     directory.remove("Web.eu")
-    directory.put(Record(record("far", 1, address="127.0.6.1:1")))
+    directory.put(Record(record("far", 1, address="127.0.6.1:1"), 0))
     await catalogue.update()
     assert catalogue.exact(Subject("host", "web.eu")) is None
     assert not catalogue.is_parent(Subject("host", "eu"))
@@ -99,7 +99,9 @@ async def choose(chooser, rtts_ms, suspect=(), tags=()):
             ]
         )
 
-    return await chooser.choose(nearest, Record(record("me", tags=tags)), Wanted("role=web", None))
+    return await chooser.choose(
+        nearest, Record(record("me", tags=tags), 0), Wanted("role=web", None)
+    )
 
 
 async def test_unreachable_and_suspect_hosts_are_skipped():

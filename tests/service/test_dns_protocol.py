@@ -160,8 +160,8 @@ async def test_hosts_with_awkward_names_and_addresses():
 
 async def test_hosts_with_no_position_are_answered_for_by_their_measurements():
     async with served() as (fleet, port):
-        await register(fleet.url, "isle-1", None, {"isle-2": 1}, address="127.0.7.1:9")
         await register(fleet.url, "isle-2", address="127.0.8.2:9", tags=("role=web", "Isle=x"))
+        await register(fleet.url, "isle-1", None, {"isle-2": 1}, address="127.0.7.1:9")
         for name in WEB, "x.isle.nearest.ncsd":
             assert await values(port, name, subnet="127.0.7.1/32") == ["127.0.8.2"]
         assert await values(port, "x.isle.nearest.ncsd", subnet="127.0.1.1/32") == []

@@ -55,7 +55,7 @@ async def test_a_redirect_is_not_followed():
     async with peer(handler) as fetch:
         with pytest.raises(Unavailable, match="HTTP 307"):
             await fetch()
-    assert paths == ["/v1/fleet/self"]
+    assert paths == ["/v1/fleet/2/self"]
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ from contextlib import aclosing, asynccontextmanager
 import pytest
 from aiohttp import web
 
+from ncsd.agent.agent import Agent
 from ncsd.client import Unavailable
 from ncsd.client.transport import Call
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.access import Guard
 from ncsd.service.peers import ask_peer, fetch_record, peer_transport
 from ncsd.service.reachability import Reach
@@ -63,7 +63,7 @@ async def test_no_token_goes_to_a_peer_and_what_does_opens_no_other_daemon(token
     async with live_fleet(2, token_file=token_file) as fleet, recorder() as (address, seen):
         await have_everyone_call(fleet, address)
         paths = {target.partition("?")[0] for _, target, _, _ in seen}
-        assert paths >= {"/v1/fleet/contact", "/v1/completions", "/v1/completions/job/edge"}
+        assert paths >= {"/v1/fleet/2/contact", "/v1/completions", "/v1/completions/job/edge"}
         assert NEW not in repr(seen)
         assert OLD not in repr(seen)
         for method, target, headers, body in list(seen):
@@ -101,7 +101,7 @@ async def test_a_proof_holds_for_one_request_to_one_host_at_one_address(token_fi
         meant = await fleet.add("spy", listen=address)
         await fleet.filled(2)
         assert await status(meant, path=f"{path}?more") == 403
-        assert await status(meant, "GET", "/v1/fleet/self") == 403
+        assert await status(meant, "GET", "/v1/fleet/2/self") == 403
         assert await status(meant, "GET", unmarked, its_headers, b"") == 401
         for garbled in ("Ncsd-Proof", "Ncsd-Proof é.é", headers["Authorization"][:-2]):
             assert await status(meant, headers=headers | {"Authorization": garbled}) == 403
@@ -157,13 +157,13 @@ async def test_the_position_of_a_peer_that_cannot_be_asked_comes_from_the_server
     token_file, tmp_path, monkeypatch
 ):
     """With TCP probes there are no beacons, so a position can only be fetched."""
-    tls, learnt, learn = await asyncio.to_thread(self_signed, tmp_path), set(), Positioner.learn
+    tls, learnt, learn = await asyncio.to_thread(self_signed, tmp_path), set(), Agent.learn
 
-    def noting(positioner, name, position):
+    def noting(agent, name, position):
         learnt.add(name)
-        learn(positioner, name, position)
+        learn(agent, name, position)
 
-    monkeypatch.setattr(Positioner, "learn", noting)
+    monkeypatch.setattr(Agent, "learn", noting)
     async with live_fleet(token_file=token_file, node_options={"probe": "tcp"}, **tls) as fleet:
         await fleet.add("secure")
         plain = await fleet.add("plain", tls_cert=None, tls_key=None)

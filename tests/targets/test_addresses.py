@@ -9,12 +9,11 @@ from ncsd.server.registry import Registry
 from ncsd.server.stores.base import LandmarkPlan, Store
 from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.watch.journal import Journal
-from ncsd.service.records import Record
 from ncsd.simulation.evaluator import evaluate
 from ncsd.simulation.worlds import synthetic_world
-from ncsd.wire import duties
-from ncsd.wire.fleet import HostRecord, Report
 from ncsd.wire.targets import TargetRequest
+from tests.records import enrol
+from tests.targets.reports import duty_report
 
 NODES, BEAT_S = 12, 5
 RTT_MS = synthetic_world(NODES + 1, seed=2).rtt_ms
@@ -39,8 +38,7 @@ class Fleet:
         registry = Registry(settings, Store(), lambda: self.now)
         registry.plan = LandmarkPlan(epoch=self._positions[0].epoch)
         for node, position in self._positions.items():
-            record = HostRecord(name=str(node), address="127.0.0.1:1", position=position.to_bytes())
-            registry.put(Record(record), b"")
+            enrol(registry, str(node), position=position.to_bytes())
         keeper = TargetKeeper(registry, Store(), Journal(), None)
         await keeper.add("db", TargetRequest(address="db.test"))
         self.servers.append((registry, keeper))
@@ -59,13 +57,11 @@ class Fleet:
         return seen
 
     def _beat(self, node):
-        outcomes = b"".join(self._outcome(node, duty) for duty in self._orders[node])
-        able = duties.ability("icmp", ipv6=False)
-        report = duties.DutyReport(able=able, checksum=2**40, outcomes=outcomes)
+        report = duty_report({duty: self._outcome(node, duty) for duty in self._orders[node]})
         for registry, _ in self.servers:
-            registry.renew(str(node), Report(targets=report))
+            registry.renew(str(node), report)
         _, own = self.servers[node % len(self.servers)]
-        self._orders[node] = own.crews.orders(str(node), report).duties
+        self._orders[node] = own.crews.orders(str(node), report.targets).duties
         # A node forgets a target that it is no longer told to probe.
         for ip in {FIRST, SECOND} - {duty.ip for duty in self._orders[node]}:
             self._losses.pop((node, ip), None)
@@ -76,8 +72,7 @@ class Fleet:
         lost = self._losses[key] = 0 if duty.ip in self.alive else self._losses.get(key, 0) + 1
         if not lost:
             self._answered.add(key)
-        rtt_ms = RTT_MS[node, NODES] if key in self._answered else 0
-        return duties.OUTCOME.pack(duty.identity, rtt_ms, lost * BEAT_S, 0, lost)
+        return RTT_MS[node, NODES] if key in self._answered else None, lost
 
 
 @pytest.fixture

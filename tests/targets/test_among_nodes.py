@@ -17,16 +17,13 @@ from ncsd.server.watch.chronicle import Chronicle
 from ncsd.server.watch.journal import Journal
 from ncsd.service.dns.names import Subject
 from ncsd.service.dns.view import Asker
-from ncsd.service.memory import Measurement
 from ncsd.service.on_demand import MAX_PER_HOST, OnDemand
 from ncsd.service.queries import QueryRoutes
-from ncsd.service.records import Record
 from ncsd.simulation.evaluator import evaluate
-from ncsd.wire.fleet import MeasureReply, Report
+from ncsd.wire.fleet import Report
 from ncsd.wire.problems import TooMany
-from ncsd.wire.sweep import SweepReport
 from ncsd.wire.targets import TargetRequest
-from tests.records import record
+from tests.records import enrol, rows_of
 
 
 class Server:
@@ -39,8 +36,7 @@ class Server:
         self.keeper = TargetKeeper(self.registry, self.registry.store, self.journal, None)
 
     def join(self, name, **fields):
-        self.registry.put(Record(record(name, **fields)), b"")
-        return self.records[name]
+        return enrol(self.registry, name, **fields)
 
     async def add(self, name, **fields):
         return await self.keeper.add(name, TargetRequest(address="127.0.0.2", **fields))
@@ -92,11 +88,11 @@ async def test_an_unknown_asker_is_not_sent_to_a_silent_target(server):
 
 
 async def test_a_target_that_many_ask_about_fails_no_question_about_nodes_too(server):
-    async def of_target(*_):
-        return 5.0
+    async def of_target(node, _target):
+        server.memory.take(node, rows_of({db: 5.0}, server.now))
 
-    async def of_node(_):
-        return MeasureReply(rtt_ms=(7.0,))
+    async def of_node(asked):
+        server.memory.take(web, rows_of(dict.fromkeys(asked.hosts, 7.0), server.now))
 
     await server.add("db")
     db, web, other = server.records["db"], server.join("web"), server.join("other")
@@ -107,14 +103,15 @@ async def test_a_target_that_many_ask_about_fails_no_question_about_nodes_too(se
     with pytest.raises(TooMany):
         await on_demand.ensure(web, [db], 0)
     await on_demand.ensure(web, [db, other], 0)
-    assert (server.memory.recall(web, db), server.memory.recall(web, other).rtt_ms) == (None, 7)
+    assert server.memory.recall(web, db) is None
+    assert server.memory.recall(web, other).rtt_ms == pytest.approx(7)
 
 
 async def test_a_node_inherits_no_measurement_from_a_target_of_its_name(server):
     web = server.join("web")
     await server.add("db")
     server.now += 1
-    server.memory.note("web", "db", Measurement.around(5.0, 0, server.now))
+    server.memory.take(web, rows_of({server.records["db"]: 5.0}, server.now))
     assert server.memory.recall(web, server.records["db"])
     server.now += 1
     await server.keeper.remove("db")
@@ -123,7 +120,7 @@ async def test_a_node_inherits_no_measurement_from_a_target_of_its_name(server):
 
 async def test_a_target_is_not_swept_in_place_of_a_node_of_its_name(server):
     web = server.join("web", sweeps=True)
-    server.registry.renew("web", Report(sweep=SweepReport()))
+    server.registry.renew("web", Report())
     for name in "db", "other":
         server.memory.ask(web, server.join(name))
     server.registry.remove("db")

@@ -1,31 +1,28 @@
 """Who probes a target, and what is made of their results. The nodes are only reports."""
 
-from itertools import product
-
 import numpy as np
 import pytest
 
-from ncsd.positioning.host.target import is_in_many_places
+from ncsd.positioning.target import is_in_many_places
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
 from ncsd.server.targets.keeper import TargetKeeper
+from ncsd.server.targets.routes import TargetRoutes
 from ncsd.server.watch.journal import Journal
 from ncsd.service.distances import Distances
 from ncsd.service.lookalikes import lookalikes
-from ncsd.service.memory import Measurement
-from ncsd.service.records import Record
 from ncsd.simulation.evaluator import evaluate
 from ncsd.simulation.worlds import synthetic_world
 from ncsd.stored.server import LandmarkPlan
 from ncsd.wire import duties
-from ncsd.wire.fleet import HostRecord, Report
 from ncsd.wire.problems import NotPositioned
 from ncsd.wire.targets import TargetRequest
+from tests.records import enrol, rows_of
+from tests.targets.reports import ICMP, duty_report
 
 NODES = 60
 RTT_MS = synthetic_world(NODES + 10, seed=2).rtt_ms
-ICMP = duties.ability("icmp", ipv6=False)
 
 
 @pytest.fixture(scope="module")
@@ -40,16 +37,13 @@ class Servers:
         self.now, self.registries, self.keepers = 0.0, [], []
         self.able = dict.fromkeys(range(NODES), ICMP)
         self.orders = dict.fromkeys(range(NODES), ())
-        self.outcome = lambda node: (RTT_MS[node, NODES], 0, 0, 0)
+        self.outcome, self.declining = lambda node: (RTT_MS[node, NODES], 0), None
         settings = ServerSettings(target_networks=("127.0.0.0/8",))
         for _ in range(count):
             registry = Registry(settings, Store(), lambda: self.now)
             registry.plan = LandmarkPlan(epoch=positions[0].epoch)
             for node, position in positions.items():
-                message = HostRecord(
-                    name=str(node), address="127.0.0.1:1", position=position.to_bytes()
-                )
-                registry.put(Record(message), b"")
+                enrol(registry, str(node), position=position.to_bytes())
             self.registries.append(registry)
             self.keepers.append(TargetKeeper(registry, Store(), Journal(), None))
 
@@ -62,14 +56,16 @@ class Servers:
         for _ in range(count):
             self.now += 5
             for node, able in self.able.items():
-                packed = (
-                    duties.OUTCOME.pack(d.identity, *self.outcome(node)) for d in self.orders[node]
-                )
-                report = duties.DutyReport(able=able, checksum=2**40, outcomes=b"".join(packed))
+                if node == self.declining:
+                    report = duty_report({}, able, declined=self.orders[node])
+                else:
+                    report = duty_report(dict.fromkeys(self.orders[node], self.outcome(node)), able)
                 for registry in self.registries:
-                    registry.renew(str(node), Report(targets=report))
+                    registry.renew(str(node), report)
                 own = self.keepers[node % len(self.keepers)]
-                self.orders[node] = own.crews.orders(str(node), report).duties
+                self.orders[node] = own.crews.orders(str(node), report.targets).duties
+            for registry in self.registries:
+                registry.expire()
             for keeper in self.keepers:
                 for tracked in keeper.tracked.values():
                     await keeper.surveyor.review(tracked)
@@ -91,9 +87,26 @@ async def test_a_crew_is_of_32_able_nodes_and_those_that_go_are_replaced(positio
     assert 10 + RTT_MS[10:NODES, NODES].argmin() in first
     gone, declining, *_ = sorted(first)
     del fleet.able[gone]
-    fleet.outcome = lambda n: (RTT_MS[n, NODES], 0, 0, duties.DECLINED * (n == declining))
+    fleet.declining = declining
     await fleet.beats(9)
     assert (len(fleet.probers), first - fleet.probers) == (32, {gone, declining})
+
+
+@pytest.mark.parametrize("beats_before", [1, 2, 12])
+async def test_after_a_pause_of_the_server_the_same_nodes_probe_on(positions, beats_before):
+    fleet = Servers(positions)
+    fleet.able |= dict.fromkeys(range(8, NODES), 0)  # so that no others can stand in
+    await fleet.add()
+    await fleet.beats(beats_before)
+    (keeper,), (registry,) = fleet.keepers, fleet.registries
+    crew = set(map(int, keeper.tracked["t"].site.crew))
+    fleet.now += 30
+    await keeper.surveyor.review(keeper.tracked["t"])  # before any heartbeat is read
+    for _ in range(10):
+        assert not list(TargetRoutes(registry, keeper).problems())
+        await fleet.beats(1)
+        assert crew
+        assert crew <= fleet.probers
 
 
 async def test_targets_at_one_address_share_its_rate_and_spread_over_the_nodes(positions):
@@ -107,7 +120,7 @@ async def test_targets_at_one_address_share_its_rate_and_spread_over_the_nodes(p
 
 async def test_an_anycast_address_is_answered_only_from_measurements(positions):
     fleet = Servers(positions)
-    fleet.outcome = lambda node: (1 + node % 3, 0, 0, 0)
+    fleet.outcome = lambda node: (1 + node % 3, 0)
     site = await fleet.add()
     await fleet.beats(10)
     registry = fleet.registries[0]
@@ -121,16 +134,14 @@ async def test_an_anycast_address_is_answered_only_from_measurements(positions):
         await distances.distance(records[str(other)], records["t"], "auto")
 
 
-async def test_a_firewall_before_most_probers_is_no_silence_and_nonsense_is_ignored(positions):
+async def test_a_firewall_before_most_probers_is_no_silence(positions):
     fleet = Servers(positions)
     site = await fleet.add()
-    fleet.outcome = lambda node: (np.nan, -1, np.inf, 0)
-    await fleet.beats(3)
-    assert site.soundings == {}
-    fleet.outcome = lambda node: (0, 0, 0, 9) if node % 4 else (RTT_MS[node, NODES], 20, 20, 0)
+    fleet.outcome = lambda node: (None, 9) if node % 4 else (RTT_MS[node, NODES], 0)
     await fleet.beats(8)
     assert (site.silent, site.fitted is not None) == (False, True)
-    fleet.outcome = lambda node: (0, 0, 0, 9) if node % 4 else (RTT_MS[node, NODES], 99, 0, 3)
+    fleet.outcome = lambda node: (None, 9) if node % 4 else (RTT_MS[node, NODES], 3)
+    fleet.now += 3 * site.duty.gap_s
     await fleet.beats(1)
     assert site.silent
 
@@ -138,14 +149,14 @@ async def test_a_firewall_before_most_probers_is_no_silence_and_nonsense_is_igno
 async def test_the_node_whose_rtts_are_most_like_a_targets_is_found(positions):
     fleet = Servers(positions)
     twin = 7
-    del fleet.able[twin]
-    fleet.outcome = lambda node: (RTT_MS[node, twin], 0, 0, 0)
+    fleet.able[twin] = 0
+    fleet.outcome = lambda node: (RTT_MS[node, twin], 0)
     await fleet.add()
     await fleet.beats(10)
     memory, records = fleet.registries[0].memory, fleet.registries[0].directory.records
     others = sorted(set(range(NODES)) - fleet.probers)
-    for a, b in product(fleet.probers, others):
-        memory.note(str(a), str(b), Measurement.around(RTT_MS[a, b], 0, fleet.now))
+    for a in fleet.probers:
+        memory.take(records[str(a)], rows_of({str(b): RTT_MS[a, b] for b in others}, fleet.now))
     nodes = [records[str(node)] for node in range(NODES)]
     found = lookalikes(records["t"], nodes, records, Distances(memory), "auto")
     assert (found[0].name, len(found)) == (str(twin), len(others))

@@ -7,6 +7,7 @@ import time
 import pytest
 
 from ncsd.client import ApiError, Client
+from ncsd.mesh.sample import Status
 from ncsd.node.completions import calling
 from ncsd.server.targets import keeper, tracked
 from ncsd.wire import duties
@@ -137,7 +138,8 @@ async def test_asking_cannot_flood_an_address_however_many_names_it_has(tmp_path
             ]
             found = await asyncio.gather(*asked, return_exceptions=True)
             assert sum(isinstance(each, TooMany) for each in found) == 120 - MAX_DEMANDS
-            await eventually(lambda: len(db.times) - before >= 3 * MAX_DEMANDS, 10)
+            # Those who ask about one pair at the same time share its probes.
+            await eventually(lambda: len(db.times) - before >= 3 * 3 * len(names), 10)
             await asyncio.sleep(0.2)
             assert len(db.times) - before <= 3 * MAX_DEMANDS + 12
             # A question that is not about the targets is still answered.
@@ -179,9 +181,10 @@ async def test_a_name_is_followed_only_within_the_networks(monkeypatch):
                     await client.add_target("other", address)
             # A node checks for itself what it is asked to probe.
             duty = {"name": "x", "identity": 1, "probe": "stamp", "port": first.port, "gap_s": 2}
-            url = f"{fleet.nodes['host-0'].url}/v1/fleet/measure-target"
-            assert (await http("POST", url, json=duty | {"ip": outside.host})).status == 409
-            assert (await http("POST", url, json=duty | {"ip": first.host})).status == 200
+            url = f"{fleet.nodes['host-0'].url}/v1/fleet/2/measure"
+            for host, status in (outside.host, 409), (first.host, 200):
+                reply = await http("POST", url, json={"hosts": [duty | {"ip": host}]})
+                assert reply.status == status
 
             async def ended():
                 return [each.name for each in await client.targets()] == ["db"]
@@ -216,8 +219,9 @@ async def test_without_a_network_nothing_is_added_and_no_node_is_asked():
             with pytest.raises(ApiError, match="no --target-network"):
                 await fleet.client.add_target("db", db.address)
             duty = {"name": "x", "identity": 1, "probe": "stamp", "ip": db.host, "gap_s": 2}
-            url = f"{fleet.nodes['host-0'].url}/v1/fleet/measure-target"
-            assert (await http("POST", url, json=duty | {"port": db.port})).status == 409
+            url = f"{fleet.nodes['host-0'].url}/v1/fleet/2/measure"
+            asked = {"hosts": [duty | {"port": db.port}]}
+            assert (await http("POST", url, json=asked)).status == 409
             assert db.times == []
 
 
@@ -228,7 +232,7 @@ async def test_dns_names_targets_and_a_silent_one_does_not_fail_the_askers_besid
     ports, stopped = (free_port(), free_port()), set()
 
     async def send(duty):
-        return None if duty.name in stopped else 5.0
+        return Status.LOST if duty.name in stopped else 5.0
 
     async with live_fleet(dns_listen=f"127.0.0.1:{ports[0]}", **NETWORK) as fleet:
         for row, dns in enumerate([f"127.0.0.1:{ports[1]}", None]):

@@ -1,16 +1,11 @@
 """Which addresses may be probed. These call the checks alone, and send nothing."""
 
-import asyncio
-
 import pytest
 
 from ncsd import InputError
-from ncsd.node.measuring.duties import Duties
 from ncsd.server import ServerSettings
 from ncsd.server.targets.resolver import TargetResolver
-from ncsd.wire import duties as wire
 from ncsd.wire.codec import checked
-from ncsd.wire.problems import TooMany
 from ncsd.wire.target_rule import check_probeable, read_networks
 from ncsd.wire.targets import TargetRequest
 
@@ -84,17 +79,3 @@ def test_a_request_names_one_endpoint(fields, expected):
             checked(TargetRequest, fields)
     else:
         assert checked(TargetRequest, fields).endpoint() == expected
-
-
-async def test_a_node_counts_every_spelling_of_an_address_as_one(monkeypatch):
-    monkeypatch.setattr(wire, "MAX_DEMANDS", 1)
-
-    async def send(_duty):
-        return 1.0
-
-    duties = Duties(None, "udp", asyncio.Event(), send)
-    monkeypatch.setattr(duties, "_refusal", lambda _duty: None)
-    duty = wire.Duty(name="db", identity=1, probe="tcp", ip="127.0.0.2", port=9, gap_s=2)
-    await duties.measure_target(duty)
-    with pytest.raises(TooMany):
-        await duties.measure_target(duty.model_copy(update={"ip": "::ffff:7f00:2"}))

@@ -1,22 +1,25 @@
 """Messages are bounded when made, and their decoder takes any bytes."""
 
 import msgpack
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from ncsd import InputError
+from ncsd.limits import MAX_RTT_MS, MIN_RTT_MS
+from ncsd.mesh.table import Columns, rtts_of
 from ncsd.wire.base import is_name
 from ncsd.wire.codec import JSON, MSGPACK, decode, encode
-from ncsd.wire.fleet import Contact, Draw, Heartbeat, HostRecord, Lease, Links, Records, Report
+from ncsd.wire.fleet import Contact, Draw, Heartbeat, HostRecord, Lease, Records, Report
+from tests.records import report_of, samples_of
 
-LINKS = Links(names=("b", "c"), rtt_ms=(1.5, None), low_ms=(1, 0), high_ms=(2, 0), loss=(0, 1))
 BEAT = Heartbeat(
     name="Zürich 1",
     key=bytes(range(224, 256)),
-    record=HostRecord(name="Zürich 1", address="[::1]:7401", position=b"\xff\0", links=LINKS),
-    report=Report(audits=((0.1, True),)),
+    record=HostRecord(name="Zürich 1", address="[::1]:7401", position=b"\xff\0"),
+    report=report_of({"b": 1.5, "c": None}, audits=((0.1, True),), **samples_of([("b", 0)])),
 )
 KINDS = Heartbeat, Lease, Draw, Records, HostRecord
 VALUES = st.recursive(
@@ -66,16 +69,16 @@ def test_msgpack_that_claims_much_or_nests_deep_is_refused(data):
         decode(data, Heartbeat)
 
 
-@pytest.mark.parametrize("number", [float("nan"), float("inf"), -1.0, 1e12])
-def test_no_absurd_rtt_gets_in(number):
-    links = LINKS.model_dump() | {"rtt_ms": (number, None)}
-    with pytest.raises(InputError, match="rtt_ms"):
-        decode(msgpack.packb(links), Links)
+@given(st.binary(min_size=16, max_size=16))
+def test_no_absurd_rtt_gets_in(row):
+    (rtt_ms,) = rtts_of(Columns.unpack(row, 0).code)
+    assert not np.isfinite(rtt_ms) or MIN_RTT_MS <= rtt_ms <= MAX_RTT_MS * 1.000001
 
 
-def test_columns_must_match():
-    with pytest.raises(InputError, match="one entry for each name"):
-        decode(msgpack.packb(LINKS.model_dump() | {"loss": (0,)}), Links)
+@pytest.mark.parametrize("field", ["rows", "samples"])
+def test_entries_must_be_whole(field):
+    with pytest.raises(InputError, match=field):
+        decode(msgpack.packb({field: getattr(BEAT.report, field)[:-1]}), Report)
 
 
 def test_a_newer_peers_extra_field_is_ignored():

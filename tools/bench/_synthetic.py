@@ -8,20 +8,18 @@ import re
 import subprocess
 import tempfile
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 
 from ncsd.client.transport import Call, Transport
+from ncsd.mesh.identity import identity_of, key_digest
 from ncsd.positioning.model.sizes import POINT
-from ncsd.server.sweep.memory import identity_of
 from ncsd.simulation.virtual import VirtualFleet
 from ncsd.simulation.worlds import synthetic_world
-from ncsd.wire.fleet import Heartbeat, HostRecord, Lease, Links, Report
+from ncsd.wire.fleet import FLEET, Heartbeat, HostRecord, Lease, Report
 from tests.support import program
 
 _MODELS = 100
-_LINKS = 32
 _AT_ONCE = 32
 
 
@@ -49,36 +47,26 @@ def address(index):
 
 
 def identity(index):
-    named = SimpleNamespace(name=name(index), address=address(index), incarnation=0)
-    return identity_of(named, hashlib.sha256(key(index)).digest())
+    return identity_of(name(index), address(index), 0, key_digest(key(index)))
 
 
-def record(index, count, revision=1):
-    """One of the real positions, moved by a few milliseconds, with 32 links to other hosts."""
+def record(index, revision=1):
+    """One of the real positions, moved by a few milliseconds."""
     rng = np.random.default_rng([index, revision])
     position, tags = _models()[index % len(_models())]
     numbers = position._numbers.copy()
     numbers[POINT] += rng.normal(0, 2, numbers[POINT].shape)
-    others = dict.fromkeys(rng.integers(count, size=_LINKS).tolist())
-    rtt_ms = rng.uniform(20, 200, len(others))
     return HostRecord(
         name=name(index),
         address=address(index),
         tags=(*tags, "world=synthetic"),
         position=dataclasses.replace(position, _numbers=numbers).to_bytes(),
-        links=Links(
-            names=tuple(map(name, others)),
-            rtt_ms=rtt_ms.tolist(),
-            low_ms=rtt_ms.tolist(),
-            high_ms=(1.05 * rtt_ms).tolist(),
-            loss=(0.0,) * len(others),
-        ),
         sweeps=True,
         revision=revision,
     )
 
 
-def heartbeat(index, published=None, revision=1, sweep=None):
+def heartbeat(index, published=None, revision=1, **report):
     """A renewal with a full report, which also publishes the record if there is one."""
     audits = tuple((0.02 * ((index + turn) % 9), (index + turn) % 10 > 0) for turn in range(8))
     body = Heartbeat(
@@ -86,9 +74,9 @@ def heartbeat(index, published=None, revision=1, sweep=None):
         key=key(index),
         record=published,
         revision=revision,
-        report=Report(audits=audits, sweep=sweep),
+        report=Report(audits=audits, **report),
     )
-    return Call("POST", "/v1/fleet/heartbeat", body=body)
+    return Call("POST", f"{FLEET}/heartbeat", body=body)
 
 
 def connect(url, token=None):
@@ -102,7 +90,7 @@ async def fill(url, count, *, first=0, token=None):
 
     async def register():
         for index in waiting:
-            await transport.ask(heartbeat(index, record(index, count)), Lease)
+            await transport.ask(heartbeat(index, record(index)), Lease)
 
     try:
         await asyncio.gather(*(register() for _ in range(_AT_ONCE)))

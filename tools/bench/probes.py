@@ -4,7 +4,7 @@ import sys
 import time
 from contextlib import ExitStack
 
-from ncsd.positioning.host.peer import WINDOW
+from ncsd.mesh.row import WINDOW
 from tests.fleets import free_port
 from tests.networks.lab import Lab
 from tests.processes import running, until
@@ -81,6 +81,6 @@ def delayed_link():
                 time.sleep(settle_s)
                 for probe, port in ports.items():
                     ours = _measured_ms(f"http://127.0.0.1:{port}", "far")
-                    theirs = ping_ms(far.address, 5, 0.1, window=WINDOW, rank=1)
+                    theirs = ping_ms(far.address, 5, 0.1, window=WINDOW)
                     label = f"{probe}: {ours:.2f} ms, ping {theirs:.2f}; difference"
                     report(label, 100 * abs(ours / theirs - 1), "%")

@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 import uvloop
 
+from ncsd.agent import recruiter
 from ncsd.client.transport import Call, Transport
 from ncsd.limits import MAX_PAIRS
+from ncsd.mesh.sample import HELD, Sample, SampleLog, Status
+from ncsd.mesh.table import AUDIT, STEADY, Columns, code_of
 from ncsd.node.fleet import fetcher
-from ncsd.positioning.host import logbook, recruiter, results
-from ncsd.positioning.host.rota import BATCH
 from ncsd.server import ServerSettings
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, MAX_HEARTBEAT_RATE
-from ncsd.wire.fleet import Credentials, Draw, Lease, Reachability, Records, RecordsRequest
+from ncsd.wire.fleet import FLEET, Credentials, Draw, Lease, Reachability, Records, RecordsRequest
 from ncsd.wire.problems import ApiError
-from ncsd.wire.sweep import SweepReport
 from tests.fleets import free_port
 from tests.processes import running
 from tools.bench import _synthetic
@@ -35,6 +35,7 @@ _CHECK_EVERY_S = 36_000
 _LIFE_S = 86_400
 # The rounds in which a host's results arrive, so that its row grows as it would in a fleet.
 _ROUNDS = 4
+_REFERENCES, _WANTED = 32, 64
 
 
 class SweptFleet:
@@ -42,7 +43,7 @@ class SweptFleet:
 
     def __init__(self, count):
         self.count = count
-        self.held = min(count // 2, MAX_PAIRS, ServerSettings.max_pairs // count)
+        self.held = min(count // 2, MAX_PAIRS, ServerSettings.max_pairs // count) + _REFERENCES
         self.identities = np.array(
             [_synthetic.identity(index) for index in range(count)], np.uint64
         )
@@ -50,36 +51,27 @@ class SweptFleet:
     def report(self, index, start=0, stop=None, news=True, **fields):
         stop = self.held if stop is None else stop
         peers = (index + 1 + np.arange(stop)) % self.count
-        row = np.zeros(stop, results.LAYOUT)
-        row["identity"] = self.identities[peers]
-        row["code"] = (
-            results.code_of(20) + (peers * 7919 + index) % 10**6 + results.AUDIT * (peers % 3 == 0)
-        )
-        checksum = results.checksum_of(row["identity"], row["code"])
-        return SweepReport(
-            news=row[start:].tobytes() * news,
-            checksum=checksum,
-            age_s=600,
-            links_age_s=60,
-            drift=0.03,
-            **fields,
-        )
+        codes = code_of(20) + (peers * 7919 + index) % 10**6 + AUDIT * (peers % 3 == 0)
+        codes[:_REFERENCES] += STEADY
+        rows = Columns(self.identities[peers], codes.astype(np.uint32), np.full(stop, -600.0))
+        sent = rows.where(slice(start, None)).pack(0) * news
+        return {"rows": sent, "checksum": rows.checksum(), "drift": 0.03} | fields
 
-    def log(self, index, span_s):
+    def samples(self, index, span_s):
         """A probe a second, each answered."""
-        book = logbook.Logbook()
+        log = SampleLog(0)
         for turn in range(round(span_s)):
-            peer = (index + 1 + turn % self.held) % self.count
-            book.answered(_synthetic.name(peer), 21.0, 20.0, shifted=False)
-        return book.take()
+            peer = int(self.identities[(index + 1 + turn % self.held) % self.count])
+            log.add(peer, Sample("", turn, Status.ANSWERED, 21.0), 20.0, HELD)
+        return log.report(span_s)[1]
 
     def filling(self, rounds):
         for index in range(self.count):
-            yield _synthetic.heartbeat(index, _synthetic.record(index, self.count))
+            yield _synthetic.heartbeat(index, _synthetic.record(index))
         for turn in range(rounds):
             start, stop = (self.held * each // rounds for each in (turn, turn + 1))
             for index in range(self.count):
-                yield _synthetic.heartbeat(index, sweep=self.report(index, start, stop))
+                yield _synthetic.heartbeat(index, **self.report(index, start, stop))
 
     def at_rest(self):
         """What the fleet sends in the time of the run, at the rates that the nodes' code sets."""
@@ -95,28 +87,33 @@ class SweptFleet:
             return {"name": _synthetic.name(index), "key": _synthetic.key(index)}
 
         def draw(index, kind, size):
-            position = _synthetic.record(index, count).position
+            position = _synthetic.record(index).position
             body = Draw(**own(index), kind=kind, count=size, position=position)
-            return Call("POST", "/v1/fleet/draw", body=body), Records
+            return Call("POST", f"{FLEET}/draw", body=body), Records
 
         for index in hosts(beats):
             news = rng.poisson(_NEWS_A_SECOND * count / beats)
             sweep = self.report(
-                index, max(self.held - news, 0), wanted=BATCH, log=self.log(index, count / beats)
+                index,
+                max(self.held - news, 0),
+                wanted=_WANTED,
+                samples=self.samples(index, count / beats),
             )
-            yield "heartbeats", _synthetic.heartbeat(index, sweep=sweep), Lease
+            yield "heartbeats", _synthetic.heartbeat(index, **sweep), Lease
         for index in hosts(count / _PUBLISH_EVERY_S):
             sweep = self.report(index, news=False)
             yield (
                 "publications",
-                _synthetic.heartbeat(index, _synthetic.record(index, count), sweep=sweep),
+                _synthetic.heartbeat(index, _synthetic.record(index), **sweep),
                 Lease,
             )
         for _ in hosts(count / paced_s):
-            held = dict.fromkeys(map(_synthetic.name, rng.integers(count, size=32).tolist()), 1)
+            held = dict.fromkeys(
+                map(_synthetic.name, rng.integers(count, size=32).tolist()), (1, 0)
+            )
             yield (
                 "refreshes",
-                Call("POST", "/v1/fleet/records", body=RecordsRequest(held=held)),
+                Call("POST", f"{FLEET}/records", body=RecordsRequest(held=held)),
                 Records,
             )
         for index in hosts(count / scout_s):
@@ -124,7 +121,7 @@ class SweptFleet:
         for index in hosts(count / _CHECK_EVERY_S):
             yield (
                 "checks",
-                Call("POST", "/v1/fleet/check", body=Credentials(**own(index))),
+                Call("POST", f"{FLEET}/check", body=Credentials(**own(index))),
                 Reachability,
             )
         for index in hosts(count / _LIFE_S):  # the draws of a host that joins

@@ -8,11 +8,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from ncsd.client import BlockingClient, NotPositioned
+from ncsd.mesh.row import WINDOW
+from ncsd.mesh.timing import Timing
 from ncsd.node import NodeSettings
-from ncsd.node.measuring.duties import _SAMPLE_GAP_S
-from ncsd.node.measuring.duties import _SAMPLES as FRESH_SAMPLES
-from ncsd.positioning.host.pair import SAMPLES
-from ncsd.positioning.host.target import PROBERS, is_in_many_places
+from ncsd.positioning.target import PROBERS, is_in_many_places
 from ncsd.simulation.evaluator import evaluate, mean_score
 from ncsd.simulation.swarm.scenario import Faults, Scenario
 from ncsd.simulation.swarm.simulation import TARGET_NETWORK
@@ -161,12 +160,12 @@ def _answered():
 
 
 def _compare_with_ping(client, address, delay_ms):
-    until(lambda: _answered() >= 2 * (1 + SAMPLES))
+    until(lambda: _answered() >= 2 * (1 + WINDOW))
     time.sleep(8)  # For the node to tell the server.
     # Read before ping runs, since its packets make the link release others early.
     resting = {probe: client.distance("near", probe).rtt_ms for probe in ("icmp", "tcp")}
-    usual_ms = ping_ms(address, 10, 0.2, window=SAMPLES)
-    usual_fresh_ms = ping_ms(address, 30, _SAMPLE_GAP_S, window=FRESH_SAMPLES)
+    usual_ms = ping_ms(address, 10, 0.2, window=WINDOW)
+    usual_fresh_ms = ping_ms(address, 30, Timing().burst_gap_s, window=WINDOW - 1)
     for probe, resting_ms in resting.items():
         before = _answered()
         fresh_ms = [client.distance("near", probe, max_age_s=0).rtt_ms for _ in range(30)]

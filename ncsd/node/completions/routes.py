@@ -13,6 +13,7 @@ from aiohttp import web
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
+from ncsd.agent.references import References
 from ncsd.errors import InputError
 from ncsd.node.completions.calling import Caller
 from ncsd.node.completions.job import Job
@@ -22,7 +23,6 @@ from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.settings import NodeSettings
 from ncsd.node.streams.routes import accept
 from ncsd.node.streams.vectors import nullable
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.access import Access
 from ncsd.service.operations import labelled
 from ncsd.service.peers import PeerTransport
@@ -60,13 +60,13 @@ class CompletionRoutes:
     def __init__(
         self,
         settings: NodeSettings,
-        positioner: Positioner,
+        references: References,
         known: KnownHosts,
         uplink: Uplink,
         to_peers: PeerTransport,
     ) -> None:
         self._host = settings.name
-        self._positioner = positioner
+        self._references = references
         self._caller = Caller(settings, known, uplink, to_peers)
         self._hosted: dict[str, _Hosted] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -97,7 +97,7 @@ class CompletionRoutes:
             raise InputError(f"'hosts' must name this node, which is {self._host!r}")
         rtts = None
         if body.columns == "rtt":
-            measured_ms = {link.name: link.rtt_ms for link in self._positioner.links()}
+            measured_ms = self._references.measured()
             rtts = RttColumn(self._host, body.hosts, measured_ms)
         async with self._admitting:
             self._check_room(body.name)

@@ -1,22 +1,22 @@
-"""Fetching what the positioner wants: new references from the server, positions from peers."""
+"""Fetching what the agent wants: new references from the server, positions from peers."""
 
 import asyncio
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from ncsd.agent.agent import Step
 from ncsd.client.transport import Call
 from ncsd.errors import NcsdError
 from ncsd.limits import DrawKind
+from ncsd.mesh.identity import UNKNOWN
+from ncsd.node.core import Core
 from ncsd.node.fleet.known import KnownHosts, sound
 from ncsd.node.fleet.uplink import Uplink
-from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import Backoff
 from ncsd.positioning import Position
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.peers import PeerTransport, PlainPeer, fetch_record
-from ncsd.wire.addresses import Address, is_wildcard
-from ncsd.wire.fleet import Credentials, Draw, Records
+from ncsd.wire.fleet import FLEET, Records
 from ncsd.wire.problems import ApiError
 
 _FIRST_RETRY_S = 0.5
@@ -31,21 +31,19 @@ _PACED_ABOVE_HOSTS = 5000
 
 @dataclass(eq=False)
 class Fetcher:
-    _credentials: Credentials
-    _positioner: Positioner
+    _core: Core
     _uplink: Uplink
     _to_peers: PeerTransport
-    _addresses: AddressBook
     _known: KnownHosts
     _drawing: bool = False
     _drawn_at: float = field(default_factory=time.monotonic)
 
-    def attend(self, tasks: asyncio.TaskGroup) -> None:
-        """Start the fetches that the positioner now asks for."""
-        if self._may_draw() and any(needs := self._positioner.needs()):
+    def attend(self, step: Step, tasks: asyncio.TaskGroup) -> None:
+        """Start the fetches that a step asks for."""
+        if any(needs := step.needs):
             self._drawing = True
             tasks.create_task(self._recruit(needs.random, needs.near))
-        for name in self._positioner.outdated():
+        for name in step.outdated:
             tasks.create_task(self.fetch(name))
 
     async def fetch(self, name: str) -> bool:
@@ -53,59 +51,62 @@ class Fetcher:
 
         That of a host which cannot be asked comes from the server.
         """
-        if (contact := self._addresses.contact(name)) is None:
+        if (reference := self._core.agent.references.held.get(name)) is None:
             return False
         try:
-            record = await fetch_record(self._to_peers, contact)
+            record = await fetch_record(self._to_peers, reference.peer.order.contact)
         except PlainPeer:
             await self._fetch_from_server(name)
             return False
         except NcsdError:
             return False
         # One that has just restarted may not have found its address yet, which is no move.
-        if not is_wildcard(Address.parse(record.address).host):
+        if record.identity != UNKNOWN:
             self._known.put(record)
         if record.position is not None:
-            self._positioner.learn(name, record.position)
+            self._core.agent.learn(name, record.position)
         return True
 
     async def _fetch_from_server(self, name: str) -> None:
         with suppress(ApiError):
             await self._known.refresh([name])
         if (record := self._known.directory.records.get(name)) and record.position:
-            self._positioner.learn(name, record.position)
+            self._core.agent.learn(name, record.position)
 
     async def keep_records(self) -> None:
         """Hold the references' current records, to answer from if the server goes down."""
         refreshed_at, gap = time.monotonic(), Backoff(_FIRST_GAP_S, _LAST_GAP_S)
         while True:
             await gap.pause()
-            if self._uplink.trouble or (position := self._positioner.position) is None:
+            if self._uplink.trouble or (position := self._core.agent.position) is None:
                 continue
-            names = [name for name in self._positioner.peers if self._lacks(name, position)]
+            names = [
+                name for name in self._core.agent.references.held if self._lacks(name, position)
+            ]
             if not names:
                 gap.reset()
             if time.monotonic() - refreshed_at > _REFRESH_S + self._extra_wait_s():
-                names, refreshed_at = list(self._positioner.peers), time.monotonic()
+                names, refreshed_at = list(self._core.agent.references.held), time.monotonic()
             with suppress(ApiError):
                 await self._known.refresh(names)
 
     def _extra_wait_s(self) -> float:
         return _REFRESH_S * max(0, self._uplink.fleet_size / _PACED_ABOVE_HOSTS - 1)
 
-    def _may_draw(self) -> bool:
+    def may_draw(self) -> bool:
         """An audit can wait its turn; a join, or a dead reference, cannot."""
         if self._drawing or self._uplink.trouble:
             return False
         return (
             time.monotonic() - self._drawn_at >= self._extra_wait_s()
-            or not self._positioner.settled
-            or any(link.rtt_ms is None for link in self._positioner.links())
+            or self._core.agent.schedule.hurried
+            or bool(self._core.agent.references.dead())
         )
 
     def _lacks(self, name: str, ours: Position) -> bool:
         record = self._known.directory.records.get(name)
-        return not (record and record.position and record.position.epoch == ours.epoch)
+        current = record and record.position and record.position.epoch == ours.epoch
+        return not current or self._known.lacks_rows(name)
 
     async def _recruit(self, random: int, near: int) -> None:
         if random:
@@ -119,25 +120,15 @@ class Fetcher:
         while (reply := await self._ask(kind, count)).provisional:
             await retry.pause()
         records = sound(reply)
-        self._positioner.offer(kind, [(r.name, r.position) for r in records if r.position])
-        peers = set(self._positioner.peers)
+        self._core.offer(kind, records)
         for record in records:
-            if record.name in peers:
-                self._addresses.add(record.to_contact())
+            if record.name in self._core.agent.references.held:
                 self._known.put(record)
 
     async def _ask(self, kind: DrawKind, count: int) -> Records:
-        position = self._positioner.position if kind == "near" else None
-        if kind == "near" and position is None:
+        if (body := self._core.draw(kind, count)) is None:
             return Records()
-        body = Draw(
-            **dict(self._credentials),
-            kind=kind,
-            count=count,
-            exclude=tuple(self._positioner.peers),
-            position=position.to_bytes() if position else None,
-        )
         try:
-            return await self._uplink.ask(Call("POST", "/v1/fleet/draw", body=body), Records)
+            return await self._uplink.ask(Call("POST", f"{FLEET}/draw", body=body), Records)
         except ApiError:
             return Records(provisional=True)

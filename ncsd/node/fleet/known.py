@@ -2,16 +2,17 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
-from typing import NamedTuple
 
 from ncsd.client.transport import Call
 from ncsd.errors import InputError
+from ncsd.mesh.table import STEADY, Columns
+from ncsd.node.core import Core
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
-from ncsd.wire.fleet import Records, RecordsRequest
+from ncsd.wire.fleet import FLEET, HostRecord, Records, RecordsRequest
 
 MAX_ASKED_ABOUT = 1024
 # A record answers queries for this long before the server is asked whether it still stands.
@@ -21,34 +22,17 @@ KEPT_S = 900.0
 _AT_ONCE = 100
 
 
-class _Place(NamedTuple):
-    """Where a record had its host. An identity or incarnation of 0 is not known."""
-
-    address: str
-    identity: int
-    incarnation: int
-    moved_at: float
-
-    @classmethod
-    def of(cls, record: Record) -> "_Place":
-        return cls(record.address, record.identity, record.incarnation, record.moved_at)
-
-    def is_left_by(self, record: Record) -> bool:
-        marks = (self.identity, record.identity), (self.incarnation, record.incarnation)
-        return self.address != record.address or any(a and b and a != b for a, b in marks)
-
-
 class KnownHosts:
-    """``moved`` is called with the name of each host that is seen to be somewhere else."""
+    """With each record come its host's rows to its own references, which go into the table."""
 
-    def __init__(self, own_name: str, uplink: Uplink, moved: Callable[[str], None]) -> None:
+    def __init__(self, core: Core, uplink: Uplink) -> None:
         self.directory = Directory()
-        self._own_name = own_name
-        self._uplink = uplink
-        self._moved = moved
+        self._core, self._own_name, self._uplink = core, core.record.name, uplink
+        self._checksums: dict[str, int] = {}  # of those rows
         self._references: Collection[str] = ()
         self._asked_at: dict[str, float] = {}  # oldest first
-        self._dropped: dict[str, _Place] = {}  # oldest first
+        core.on_record = self._put_own
+        self._put_own(core.record)
 
     async def look_up(self, names: Iterable[str], fresh_s: float = _FRESH_S) -> None:
         """Bring these up to date for a query. Raises Unavailable if the server cannot help."""
@@ -70,20 +54,14 @@ class KnownHosts:
             self._drop_if_idle(oldest)
 
     def put(self, record: Record) -> None:
-        """Unless the host has moved, a record keeps what its source left out of the last one.
-
-        The host itself gives no identity, and a server of release 0.1 no incarnation either.
-        """
-        old = self.directory.records.get(record.name)
-        before = _Place.of(old) if old else self._dropped.pop(record.name, None)
-        if before and before.is_left_by(record):
-            record.moved_at = time.monotonic()
-            self._moved(record.name)
-        elif before:
-            record.identity = record.identity or before.identity
-            record.incarnation = record.incarnation or before.incarnation
-            record.moved_at = before.moved_at
+        if (old := self.directory.records.get(record.name)) and old.identity != record.identity:
+            self._checksums.pop(record.name, None)
         self.directory.put(record)
+        if not record.target:
+            self._core.meet(record.to_contact())
+
+    def lacks_rows(self, name: str) -> bool:
+        return name not in self._checksums
 
     def is_absent(self, name: str) -> bool:
         """Whether a server has lately said that there is no such host."""
@@ -94,9 +72,12 @@ class KnownHosts:
         held = {name: records.get(name) for name in names if name != self._own_name}
         if not held:
             return
-        revisions = {name: record.revision if record else None for name, record in held.items()}
+        revisions = {
+            name: record and (record.revision, self._checksums.get(name, 0))
+            for name, record in held.items()
+        }
         request = RecordsRequest.model_construct(held=revisions)
-        call = Call("POST", "/v1/fleet/records", body=request)
+        call = Call("POST", f"{FLEET}/records", body=request)
         reply = await self._uplink.ask(call, Records)
         changed = {record.name: record for record in sound(reply)}
         for name, record in held.items():
@@ -108,6 +89,10 @@ class KnownHosts:
                 records[name].confirmed_at = time.monotonic() - reply.unchanged[name]
             elif not reply.provisional:
                 self.drop(name)
+            if name in records and name in reply.rows:
+                self._take_rows(records[name], *reply.rows[name])
+            elif name in records:
+                self._checksums.setdefault(name, 0)
 
     def keep_only(self, references: Collection[str]) -> None:
         """Drop every record but the references', our own, and those asked about lately."""
@@ -122,12 +107,16 @@ class KnownHosts:
             self.drop(name)
 
     def drop(self, name: str) -> None:
-        """What the node measured of the host outlives the record, and is void if that moves."""
-        if record := self.directory.records.get(name):
-            self._dropped[name] = _Place.of(record)
-            if len(self._dropped) > MAX_ASKED_ABOUT:
-                del self._dropped[next(iter(self._dropped))]
-            self.directory.remove(name)
+        self.directory.remove(name)
+        self._checksums.pop(name, None)
+
+    def _put_own(self, message: HostRecord) -> None:
+        self.directory.put(Record(message, time.monotonic()))
+
+    def _take_rows(self, record: Record, checksum: int, data: bytes) -> None:
+        table, self._checksums[record.name] = self._core.agent.measurer.table, checksum
+        held, new = table.columns(record.identity), Columns.unpack(data, time.monotonic())
+        table.replace(record.identity, held.where(held.code < STEADY).merged(new))
 
 
 def sound(reply: Records) -> list[Record]:
@@ -135,5 +124,5 @@ def sound(reply: Records) -> list[Record]:
     records = []
     for message in reply.records:
         with suppress(InputError):
-            records.append(Record(message, reply.targets.get(message.name)))
+            records.append(Record(message, time.monotonic()))
     return records

@@ -1,58 +1,51 @@
 """Staying in the fleet: registering, renewing the lease, publishing, and leaving."""
 
 import asyncio
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 from ncsd.client.transport import Call
-from ncsd.errors import InputError
+from ncsd.node.core import Core, least_pause_s
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.publisher import Publisher
-from ncsd.node.fleet.sweep_sync import SweepSync
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.node.measuring.duties import Duties
+from ncsd.node.memory import NodeMemory
 from ncsd.pacing import Backoff, jittered
-from ncsd.positioning import Position
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.reachability import CHECK_TIMEOUT_S
 from ncsd.service.tasks import wait_for
-from ncsd.wire.fleet import Credentials, Heartbeat, Lease, Reachability, Report
+from ncsd.wire.fleet import FLEET, Lease, Reachability
 from ncsd.wire.problems import ApiError, NameTaken
-from ncsd.wire.status import Health
+from ncsd.wire.status import Finding
 
 _FIRST_RETRY_S = 0.25
 _USUAL_HEARTBEAT_S = 5.0
-# However often the record changes, at most this many are sent in one heartbeat's time.
-_PUBLICATIONS_PER_HEARTBEAT = 10
 _LEAVE_TIMEOUT_S = 1.5
 
 
 @dataclass(eq=False)
 class Membership:
-    _credentials: Credentials
+    _core: Core
     _uplink: Uplink
     _publisher: Publisher
-    _positioner: Positioner
     _addresses: AddressBook
     _known: KnownHosts
-    _sync: SweepSync
+    _memory: NodeMemory
     _duties: Duties
     _take_over: bool
-    lease: Lease | None = None
-    _acknowledged: int | None = None
-    _solution: int = 0
-    _audits_told: int = 0
 
-    async def run(self, report: Callable[[], Report]) -> None:
+    @property
+    def lease(self) -> Lease | None:
+        return self._core.lease
+
+    async def run(self, problems: Callable[[], Sequence[Finding]]) -> None:
         """Raises NameTaken if the name is another's from the start and may not be taken over."""
-        await self._sync.until_proven()
         retry = Backoff(_FIRST_RETRY_S, _USUAL_HEARTBEAT_S)
         while True:
             try:
-                lease = await self._beat(report())
+                lease = await self._beat(problems())
             except ApiError as error:
                 if isinstance(error, NameTaken) and self.lease is None and not self._take_over:
                     raise
@@ -63,98 +56,47 @@ class Membership:
             else:
                 # A server that returns then gets about its usual load, and still within a lease.
                 retry = Backoff(_FIRST_RETRY_S, lease.lease_s / 5)
-                gap_s = lease.heartbeat_s / _PUBLICATIONS_PER_HEARTBEAT
-                await asyncio.sleep(jittered(gap_s))
-                await wait_for(self._uplink.due, jittered(lease.heartbeat_s - gap_s))
+                least_s = least_pause_s(lease)
+                await asyncio.sleep(jittered(least_s))
+                await wait_for(self._uplink.due, jittered(lease.heartbeat_s - least_s))
 
     async def check_address(self) -> Reachability:
         """Have the server try the address that this node advertises."""
-        call = Call("POST", "/v1/fleet/check", body=self._credentials, timeout_s=CHECK_TIMEOUT_S)
+        call = Call(
+            "POST", f"{FLEET}/check", body=self._core.credentials, timeout_s=CHECK_TIMEOUT_S
+        )
         return await self._uplink.ask(call, Reachability)
 
     async def leave(self) -> None:
-        trouble = self._uplink.trouble
-        if self.lease is not None and not (trouble and trouble.code == NameTaken.code):
-            with suppress(ApiError, TimeoutError):
-                async with asyncio.timeout(_LEAVE_TIMEOUT_S):
-                    call = Call("POST", "/v1/fleet/leave", body=self._credentials)
-                    await self._uplink.ask(call, Health)
+        with suppress(ApiError, TimeoutError):
+            async with asyncio.timeout(_LEAVE_TIMEOUT_S):
+                await self._uplink.part(Call("POST", f"{FLEET}/leave", body=self._core.credentials))
 
     def _stand_aside(self) -> None:
         """Its probes would pass for those of the host that has the name."""
         self._duties.follow(None)
-        for name in self._positioner.peers:
-            self._positioner.forget(name)
-        ledger = self._positioner.sweep.ledger
-        for name in list(ledger.pairs):
-            ledger.drop(name)
+        for name in list(self._core.agent.measurer.peers):
+            self._core.agent.forget(name)
 
-    async def _beat(self, report: Report) -> Lease:
+    async def _beat(self, problems: Sequence[Finding]) -> Lease:
         await self._publisher.find_address(self._addresses.all())
-        lease = await self._send(report)
+        lease = await self._send(problems)
         if lease.resend:
-            self._acknowledged = None
-            lease = await self._send(report)
-        if self.lease and lease.seating == self.lease.seating:
-            lease = lease.model_copy(update={"landmarks": self.lease.landmarks})
-        self.lease, self._uplink.fleet_size = lease, lease.hosts
-        self._uplink.metrics_by = lease.by
+            lease = await self._send(problems)
+        self._uplink.fleet_size, self._uplink.metrics_by = lease.hosts, lease.by
         self._uplink.note(None)
-        self._follow(lease)
+        for name in lease.gone:
+            self._known.drop(name)
+        self._addresses.keep_only(self._core.agent.references.held)
+        self._known.keep_only(self._core.agent.references.held)
+        self._memory.tidy()
         return lease
 
-    async def _send(self, report: Report) -> Lease:
-        if self._publisher.is_outdated:  # the report vouches for every link in the record
-            self._publisher.revise()
-        record = self._publisher.record
+    async def _send(self, problems: Sequence[Finding]) -> Lease:
         self._uplink.due.clear()
-        # A server that takes part in the sweep also keeps audits until there are new ones.
-        audits, known = self._positioner.auditor.count, record.revision == self._acknowledged
-        told = known and self._sync.served and audits == self._audits_told
-        news = {
-            "sweep": self._sync.report(time.monotonic()),
-            "targets": self._duties.report(),
-            "audits": () if told else report.audits,
-        }
-        beat = Heartbeat(
-            **dict(self._credentials),
-            record=None if record.revision == self._acknowledged else record,
-            revision=record.revision,
-            solution=self._solution,
-            seating=self.lease.seating if self.lease else 0,
-            doubts=tuple(link.name for link in self._positioner.links() if link.rtt_ms is None),
-            report=report.model_copy(update=news),
-            roams=True,
-        )
-        lease = await self._uplink.renew(Call("POST", "/v1/fleet/heartbeat", body=beat))
-        self._acknowledged, self._audits_told = record.revision, audits
+        beat = self._core.heartbeat(problems, self._duties.report())
+        lease = await self._uplink.renew(Call("POST", f"{FLEET}/heartbeat", body=beat))
+        self._core.follow(lease)
         if not lease.resend:
-            self._sync.follow(lease.sweep)
             self._duties.follow(lease.targets, lease.lease_s)
         return lease
-
-    def _follow(self, lease: Lease) -> None:
-        for name in lease.gone:
-            self._positioner.forget(name)
-            self._known.drop(name)
-        for contact in (*lease.landmarks, *lease.present):
-            self._addresses.add(contact)
-        # A server with no epoch may only have lost its state; what we hold stays good until then.
-        if lease.epoch is not None or lease.landmark:
-            position = self._positioner.position
-            epoch = lease.epoch or (position.epoch if position else None)
-            self._positioner.follow(
-                epoch, [each.name for each in lease.landmarks], _assigned(lease)
-            )
-            self._solution = lease.solution
-            if lease.landmark != self._publisher.landmark or self._publisher.is_outdated:
-                self._publisher.landmark = lease.landmark
-                self._publisher.revise()
-        self._addresses.keep_only(self._positioner.peers)
-        self._known.keep_only(self._positioner.peers)
-
-
-def _assigned(lease: Lease) -> Position | None:
-    with suppress(InputError):
-        return Position.from_bytes(lease.assigned) if lease.assigned else None
-    return None

@@ -5,18 +5,27 @@ import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 
+from ncsd import __version__
 from ncsd.client.transport import Call, Transport
 from ncsd.node.fleet.whereabouts import NoAddress
 from ncsd.service.process import share_of_files
 from ncsd.wire.codec import M
-from ncsd.wire.fleet import Lease
-from ncsd.wire.problems import ApiError, Forbidden, TooMany, Unauthorized, Unavailable
-from ncsd.wire.status import Finding
+from ncsd.wire.fleet import FLEET, PROTOCOL, Lease
+from ncsd.wire.problems import (
+    ApiError,
+    Forbidden,
+    NotFound,
+    OtherProtocol,
+    TooMany,
+    Unauthorized,
+    Unavailable,
+)
+from ncsd.wire.status import Finding, Health
 
 MAX_QUERIES = 256
 _TURN_WAIT_S = 2.0
 # The node's own calls, which are few, and never wait for a query.
-_OWN = ("/v1/fleet/draw", "/v1/fleet/check", "/v1/fleet/leave")
+_OWN = (f"{FLEET}/draw", f"{FLEET}/check")
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +52,11 @@ class Uplink:
         if lease.cut_off:
             return await self._transport.move(heartbeat, Lease, lambda it: not it.cut_off) or lease
         return lease
+
+    async def part(self, leave: Call) -> None:
+        """Even with no reply yet, since a first heartbeat may have been taken all the same."""
+        if not self.trouble or self.trouble.code == "joining":
+            await self._transport.ask(leave, Health)
 
     async def ask(self, call: Call, reply: type[M]) -> M:
         """Ask unless the servers are known to be down. Any fault of the line is Unavailable."""
@@ -86,6 +100,12 @@ def explain(error: ApiError) -> Finding:
             "wrong-token",
             "the server refuses this node's token: give the node the same --token-file as the "
             "server, not the read token",
+        )
+    if type(error) is NotFound or isinstance(error, OtherProtocol):
+        return Finding.of(
+            OtherProtocol.code,
+            f"the server does not speak protocol {PROTOCOL} as this ncsd {__version__} does, so "
+            "check --server, and run one release on every host",
         )
     if isinstance(error, NoAddress):
         return Finding.of("address-unreachable", str(error))

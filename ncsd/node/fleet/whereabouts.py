@@ -26,28 +26,34 @@ class NoAddress(Unavailable):
 class Whereabouts:
     """``addresses`` has one address, or one of each IP version."""
 
-    def __init__(self, settings: NodeSettings, bound: Address) -> None:
+    def __init__(self, settings: NodeSettings, bound: Address, last: str | None) -> None:
+        """``last`` is the IP address that it advertised in its last run."""
         self.addresses = parse_advertised(settings.advertise or str(bound), bound.port)
-        self._is_fixed = bool(settings.advertise) or not is_wildcard(bound.host)
-        self._bound = bound
+        self.is_fixed = bool(settings.advertise) or not is_wildcard(bound.host)
+        self._bound, self._last = bound, last
         self._urls = [URL(base_url(url)) for url in settings.servers]
         self._servers: list[Address] = []
         self._beside: tuple[str, str | None, float] = "", None, 0.0
 
     async def find(self, peers: Iterable[Address], *, afresh: bool) -> None:
-        """Take the address on the route to a server or, if that is on this machine, to a peer."""
-        if self._is_fixed:
+        """Take the address on the route to a server or, if that is on this machine, to a peer.
+
+        With no peer yet, the last address stands if the host still has it.
+        """
+        if self.is_fixed:
             return
         if afresh:
             await self._look_up_servers()
         sources = list(filter(None, map(source_for, self._servers)))
         if not sources:
             raise Unavailable(f"no route to {', '.join(map(str, self._urls))}, or no such name")
-        if outward := _outward(sources) or _outward(map(source_for, peers)):
+        kept = filter(_is_usable, filter(None, [self._last]))
+        if outward := _outward(sources) or _outward(map(source_for, peers)) or _outward(kept):
             hosts = self._of_each_family(outward)
         else:
             hosts = ["127.0.0.1" if self._bound.host == "0.0.0.0" else min(sources, key=family_of)]
         self.addresses = tuple(Address(host, self._bound.port) for host in hosts)
+        self._last = hosts[0]
 
     async def _look_up_servers(self) -> None:
         """While the resolver is down, the last addresses stand."""

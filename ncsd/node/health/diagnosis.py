@@ -7,13 +7,12 @@ import time
 from contextlib import suppress
 from dataclasses import dataclass
 
+from ncsd.node.core import Core
 from ncsd.node.fleet.fetcher import Fetcher
 from ncsd.node.fleet.membership import Membership
-from ncsd.node.fleet.publisher import Publisher
 from ncsd.node.health.opinions import Opinions
 from ncsd.node.measuring.addresses import AddressBook
 from ncsd.pacing import jittered
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.paths import source_for
 from ncsd.probing.prober import Prober
 from ncsd.probing.reflector import Reflector
@@ -37,8 +36,7 @@ _log = logging.getLogger(__name__)
 class Diagnosis:
     _protocol: str
     _membership: Membership
-    _publisher: Publisher
-    _positioner: Positioner
+    _core: Core
     _fetcher: Fetcher
     _prober: Prober
     _reflector: Reflector
@@ -68,7 +66,7 @@ class Diagnosis:
     async def _check_inbound(self) -> None:
         """Being probed proves little: a node's own probes open its firewall to its references."""
         now, lease = time.monotonic(), self._membership.lease
-        greeted_at, advertised = self._reflector.greeted_at, self._publisher.record.addresses()
+        greeted_at, advertised = self._reflector.greeted_at, self._core.record.addresses()
         probed = greeted_at is not None and now - greeted_at < _UNPROBED_S
         surprising = probed if self._inbound else not probed
         if advertised != self._checked or (surprising and probed != self._was_probed):
@@ -90,7 +88,7 @@ class Diagnosis:
 
     def _hides_on_loopback(self) -> bool:
         """The route to an address of this same machine starts at that address."""
-        advertised = map(Address.parse, self._publisher.record.addresses())
+        advertised = map(Address.parse, self._core.record.addresses())
         return all(is_loopback(address.host) for address in advertised) and any(
             not is_loopback(peer.host) and source_for(peer) != peer.host
             for peer in self._addresses.all()
@@ -100,14 +98,13 @@ class Diagnosis:
         """The server may be barred from calling nodes, so its word gives way to that of peers."""
         if not (finding := self._explain_inbound(await self._membership.check_address())):
             return None
-        names = [link.name for link in self._positioner.links() if link.rtt_ms is not None]
-        asked = random.sample(names, min(_PEERS_ASKED, len(names)))
-        if opinions := await self._opinions.ask(filter(None, map(self._addresses.contact, asked))):
+        live = [r.peer.order.contact for r in self._core.agent.references.held.values() if r.rtt_ms]
+        if opinions := await self._opinions.ask(random.sample(live, min(_PEERS_ASKED, len(live)))):
             return next(filter(None, map(self._explain_inbound, opinions)), None)
         return finding
 
     def _explain_inbound(self, reached: Reachability) -> Finding | None:
-        address = self._publisher.address
+        address = Address.parse(self._core.record.address)
         if reached.refused:
             return Finding.of(
                 "address-unreachable",
@@ -136,7 +133,7 @@ class Diagnosis:
         return None
 
     async def _check_outbound(self) -> None:
-        peers = list(self._positioner.peers)
+        peers = list(self._core.agent.references.held)
         if self._prober.lost_in_a_row < _LOST_IN_A_ROW or not peers:
             self._outbound = None
         elif time.monotonic() >= self._outbound_due:

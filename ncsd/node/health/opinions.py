@@ -11,7 +11,7 @@ from ncsd.service.access import Access
 from ncsd.service.peers import PeerTransport, ask_peer
 from ncsd.service.reachability import CHECK_TIMEOUT_S, Reach
 from ncsd.service.routes import route
-from ncsd.wire.fleet import Contact, Reachability, ReachRequest, Records, RecordsRequest
+from ncsd.wire.fleet import FLEET, Contact, Reachability, ReachRequest, Records, RecordsRequest
 from ncsd.wire.problems import UnknownHost
 
 
@@ -22,12 +22,13 @@ class Opinions:
         self._to_peers = to_peers
         self._reach = Reach(to_peers)
 
-    @route("POST", "/v1/fleet/reach", Access.WRITE, peers=True)
+    @route("POST", f"{FLEET}/reach", Access.WRITE, peers=True)
     async def reach(self, body: ReachRequest) -> Reachability:
         """For nodes: try the addresses that the server has for a host."""
-        call = Call("POST", "/v1/fleet/records", body=RecordsRequest(held={body.name: None}))
+        call = Call("POST", f"{FLEET}/records", body=RecordsRequest(held={body.name: None}))
         for record in (await self._uplink.ask(call, Records)).records:
-            return await self._reach.check(record)
+            if not record.target:
+                return await self._reach.check(record)
         raise UnknownHost(f"the fleet has no host {body.name!r}")
 
     async def ask(self, peers: Iterable[Contact]) -> list[Reachability]:
@@ -36,7 +37,7 @@ class Opinions:
 
     async def _ask(self, peer: Contact) -> Reachability | None:
         body = ReachRequest(name=self._name)
-        call = Call("POST", "/v1/fleet/reach", body=body, timeout_s=CHECK_TIMEOUT_S)
+        call = Call("POST", f"{FLEET}/reach", body=body, timeout_s=CHECK_TIMEOUT_S)
         with suppress(NcsdError):
             return await ask_peer(self._to_peers, peer, call, Reachability)
         return None

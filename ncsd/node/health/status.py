@@ -10,24 +10,20 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from ncsd import __version__
 from ncsd.client.transport import Call
-from ncsd.node.fleet.publisher import Publisher
+from ncsd.node.core import Core
 from ncsd.node.fleet.uplink import Uplink
 from ncsd.node.health.diagnosis import Diagnosis
 from ncsd.node.health.groups import summarize
 from ncsd.node.measuring.duties import Duties
-from ncsd.node.measuring.route_changes import RouteChanges
-from ncsd.node.memory import references_of
+from ncsd.node.memory import NodeMemory
 from ncsd.node.settings import NodeSettings
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.probing.prober import Prober
 from ncsd.probing.reflector import Reflector
 from ncsd.service.access import Access
-from ncsd.service.directory import Directory
 from ncsd.service.group_metrics import group_metrics
 from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
 from ncsd.service.state_folder import DamagedFiles
-from ncsd.wire.fleet import MAX_AUDITS, MAX_REPORTED_CHANGES, Report
 from ncsd.wire.problems import ApiError
 from ncsd.wire.status import Accuracy, Finding, NodeStatus, Status
 
@@ -38,13 +34,11 @@ class NodeStatusRoutes:
     _saving_trouble: Callable[[], str | None]
     _damaged: DamagedFiles
     _uplink: Uplink
-    _publisher: Publisher
-    _positioner: Positioner
+    _core: Core
     _prober: Prober
     _reflector: Reflector
     _diagnosis: Diagnosis
-    _route_changes: RouteChanges
-    _known: Directory
+    _memory: NodeMemory
     _duties: Duties
     _started_at: float = field(default_factory=time.monotonic)
 
@@ -65,16 +59,11 @@ class NodeStatusRoutes:
         )
 
     def not_ready(self) -> str | None:
-        if self._publisher.record.position is not None:
+        if self._core.record.position is not None:
             return None
         return "; ".join(
             ["this host is not positioned yet", *(p.message for p in self._problems())]
         )
-
-    def report(self) -> Report:
-        audits = self._positioner.auditor.recent()[-MAX_AUDITS:]
-        changes = self._route_changes.latest(MAX_REPORTED_CHANGES)
-        return Report(audits=audits, problems=tuple(self._own_problems()), route_changes=changes)
 
     def metrics(self) -> Iterator[Metric]:
         node = self._node()
@@ -100,38 +89,46 @@ class NodeStatusRoutes:
         ):
             yield labelled(CounterMetricFamily, f"ncsd_node_{name}", meaning, "outcome", counts)
         yield CounterMetricFamily(
-            "ncsd_node_revisions", "Times that its record changed.", self._publisher.revisions
+            "ncsd_node_revisions", "Times that its record changed.", self._core.revisions
         )
         yield from accuracy_metrics("ncsd_node", node.accuracy)
-        yield from self._route_changes.metrics()
+        changes = self._core.agent.measurer.route_changes.count
+        yield CounterMetricFamily(
+            "ncsd_node_route_changes", "Lasting, abrupt shifts in its RTTs.", changes
+        )
         yield from self._duties.metrics()
-        groups = summarize(node.tags, node.references, self._known, self._uplink.metrics_by)
+        groups = summarize(
+            node.tags, node.references, self._memory.directory, self._uplink.metrics_by
+        )
         yield from group_metrics("ncsd_node", list(groups))
 
     def _problems(self) -> list[Finding]:
-        return [*filter(None, [self._uplink.trouble]), *self._own_problems()]
+        return [*filter(None, [self._uplink.trouble]), *self.own_problems()]
 
-    def _own_problems(self) -> list[Finding]:
+    def own_problems(self) -> list[Finding]:
         trouble = self._saving_trouble()
         unsaved = [Finding.of("state-unwritable", trouble)] if trouble else []
         return self._diagnosis.findings + unsaved + self._damaged.problems()
 
     def _node(self) -> NodeStatus:
-        position, audit = self._positioner.position, self._positioner.audit()
+        agent, record, tallies = (
+            self._core.agent,
+            self._core.record,
+            (self._prober, self._duties.tally),
+        )
+        position, audit = agent.position, agent.measurer.audits.summary()
         return NodeStatus(
             name=self._settings.name,
-            address=str(self._publisher.address),
-            tags=list(self._publisher.tags),
+            address=record.address,
+            tags=list(record.tags),
             registered=self._uplink.trouble is None,
             positioned=position is not None,
-            landmark=self._publisher.landmark,
+            landmark=record.landmark,
             epoch=position.epoch if position else None,
             probe=self._settings.probe,
-            probes_sent=self._prober.sent + self._duties.sent,
-            probes_lost=self._prober.counts["lost"]
-            + self._prober.counts["refused"]
-            + self._duties.counts["lost"],
-            swept=self._positioner.sweep.ledger.measured,
+            probes_sent=sum(each.sent for each in tallies),
+            probes_lost=sum(each.counts["lost"] + each.counts["refused"] for each in tallies),
+            swept=sum(bool(p.row.rtt_ms) and p.is_swept for p in agent.measurer.peers.values()),
             targets=self._duties.targets,
             icmp=self._duties.icmp,
             accuracy=Accuracy(
@@ -140,6 +137,6 @@ class NodeStatusRoutes:
                 p90_error=audit.p90_error,
                 coverage=audit.coverage,
             ),
-            references=references_of(self._positioner),
-            route_changes=self._route_changes.latest(),
+            references=self._memory.references(self._memory.directory.records[record.name]),
+            route_changes=self._core.route_changes(),
         )

@@ -47,9 +47,6 @@ class AddressBook:
     def keep_only(self, names: Collection[str]) -> None:
         self._entries = {name: self._entries[name] for name in names if name in self._entries}
 
-    def contact(self, name: str) -> Contact | None:
-        return entry.contact if (entry := self._entries.get(name)) else None
-
     def address(self, name: str) -> Address | None:
         return entry.address if (entry := self._entries.get(name)) else None
 

@@ -108,7 +108,7 @@ class PageRoutes:
         return Spots(spots=self._chart.spots(records) if self._chart else [])
 
     def _count_changes(self) -> int:
-        return self._directory.changes + self._memory.changes
+        return self._directory.changes + self._memory.table.changes
 
     async def _renew(self) -> None:
         changes, records = self._count_changes(), list(self._directory.records.values())

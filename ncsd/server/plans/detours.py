@@ -42,7 +42,7 @@ def possible_relays(
     known, some = directory.records, MAX_CONSIDERED // 4
     pool = known.values() if len(known) <= MAX_CONSIDERED else None
     shortlist = pool or chain(
-        (known[name] for end in ends for name in end.linked if name in known),
+        (known[name] for end in ends for name in distances.memory.steady(end) if name in known),
         (known[name] for end in ends for name in distances.memory.close_to(end) if name in known),
         *(directory.near(end.position, some, model, tags) for end in ends if end.position),
         directory.sample(2 * some, np.random.default_rng(0)),

@@ -5,6 +5,7 @@ removal only pass from one running server to the others.
 """
 
 import logging
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, ClassVar, Literal, TypeAlias
 
@@ -15,21 +16,25 @@ from ncsd.errors import InputError
 from ncsd.stored import server as stored
 from ncsd.stored.base import explained
 from ncsd.stored.server import LandmarkPlan, Passage
-from ncsd.wire.base import Count, Message, Name
+from ncsd.wire.base import Count, Message, Name, Seconds
 from ncsd.wire.codec import encode
-from ncsd.wire.fleet import HostRecord, Links, Report
+from ncsd.wire.fleet import HostRecord, Report
 
 _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Publication:
-    """A host's record, and when it was last seen, in seconds since 1970."""
+    """A host's record, and when it was last seen, in seconds since 1970.
+
+    ``links`` are the RTTs that a stored record has in it, which become rows of the table.
+    """
 
     kind: ClassVar[str] = "host"
     record: HostRecord
     key_digest: bytes
     seen_at: float
+    links: Mapping[str, float | None] | None = None
 
     def as_joining(self) -> Passage:
         name, tags = self.record.name, self.record.tags
@@ -40,6 +45,7 @@ class Renewal(Message):
     kind: Literal["renewal"] = "renewal"
     name: Name
     report: Report
+    late_s: Seconds = Field(default=0, description="How long the report was on its way.")
 
 
 class Removal(Message):
@@ -73,7 +79,10 @@ def decode_change(data: bytes) -> Change | None:
         with explained():
             entry = _Entry.model_validate(msgpack.unpackb(data)).root
             if isinstance(entry, stored.Host):
-                return Publication(_from_stored(entry.record), entry.key_digest, entry.seen_at)
+                links = dict(zip(entry.record.links.names, entry.record.links.rtt_ms, strict=True))
+                return Publication(
+                    _from_stored(entry.record), entry.key_digest, entry.seen_at, links
+                )
             return entry
     except InputError as error:
         _log.warning("skipping a damaged entry in the store: %s", error)
@@ -94,7 +103,6 @@ def slot_of(change: Change) -> tuple[str, str]:
 
 
 def _to_stored(record: HostRecord) -> stored.Record:
-    links = record.links
     return stored.Record(
         name=record.name,
         address=record.address,
@@ -102,23 +110,16 @@ def _to_stored(record: HostRecord) -> stored.Record:
         tls=record.tls,
         tags=record.tags,
         position=record.position,
-        links=stored.Links(
-            names=links.names,
-            rtt_ms=links.rtt_ms,
-            low_ms=links.low_ms,
-            high_ms=links.high_ms,
-            loss=links.loss,
-        ),
         landmark=record.landmark,
         sweeps=record.sweeps,
         incarnation=record.incarnation,
         identity=record.identity,
+        doubted=record.doubted,
         revision=record.revision,
     )
 
 
 def _from_stored(record: stored.Record) -> HostRecord:
-    links = record.links
     return HostRecord(
         name=record.name,
         address=record.address,
@@ -126,16 +127,10 @@ def _from_stored(record: stored.Record) -> HostRecord:
         tls=record.tls,
         tags=record.tags,
         position=record.position,
-        links=Links(
-            names=links.names,
-            rtt_ms=links.rtt_ms,
-            low_ms=links.low_ms,
-            high_ms=links.high_ms,
-            loss=links.loss,
-        ),
         landmark=record.landmark,
         sweeps=record.sweeps,
         incarnation=record.incarnation,
         identity=record.identity,
+        doubted=record.doubted,
         revision=record.revision,
     )

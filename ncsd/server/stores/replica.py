@@ -34,12 +34,14 @@ class RegistryReplica:
             self._registry.apply(change)
             return
         try:
-            record = checked_record(change.record)
+            record = checked_record(change.record, time.monotonic())
         except InputError as error:
             _log.warning("skipping the stored record of %r: %s", change.record.name, error)
         else:
             record.confirmed_at = time.monotonic() - max(0.0, time.time() - change.seen_at)
             self._registry.put(record, change.key_digest)
+            if change.links:
+                self._registry.stored_links[record.name] = change.links
 
     async def merge(self, snapshot: AsyncIterator[Change], *, forgetful: bool = True) -> None:
         registry = self._registry

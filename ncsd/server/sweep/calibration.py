@@ -12,8 +12,8 @@ from typing import get_args
 import numpy as np
 
 from ncsd.limits import MAX_DRIFT, ModelName
+from ncsd.mesh.table import AUDIT, STEADY, rtts_of
 from ncsd.positioning import Position
-from ncsd.positioning.host import results
 from ncsd.positioning.model.prediction import predict_pairs
 from ncsd.server.registry import Registry
 from ncsd.service.records import Record
@@ -34,12 +34,15 @@ COUNTED_HOSTS = 160
 # Until so much is measured, only pairs that were drawn at random stand for the rest.
 MOSTLY_MEASURED = 0.9
 HISTORY = 120
+# With this log half-width around measurements, RTTs have spikes that the rows leave out. A
+# prediction's interval is then at least this share of that.
+RESTLESS_DRIFT, _OF_DRIFT = 0.5, 0.85
 
 _MODELS: tuple[ModelName, ...] = get_args(ModelName)
 
 
 class Calibration:
-    """Sets the memory's ``widening``, ``asymmetry`` and ``two_way``.
+    """Sets the memory's ``widening`` and ``asymmetry``, and its table's ``two_way``.
 
     ``accuracy`` is None at first.
     """
@@ -76,19 +79,20 @@ class Calibration:
             self._judge()
 
     def _draw(self) -> Iterator[tuple[Record, Record, float]]:
-        memory = self._memory
-        for record in self._registry.directory.sample(HOSTS, self._rng):
-            if not (row := memory.rows.get(record.name)):
-                continue
-            identities, codes, _ = row.columns()
-            # Spikes count too, or the predictions' worst misses would go unseen.
-            rtts_ms = results.rtts_of(codes % results.SPIKE)
-            usable = np.isfinite(rtts_ms)
+        table, directory = self._memory.table, self._registry.directory
+        for record in directory.sample(HOSTS, self._rng):
+            identities, codes, _ = table.columns(record.identity)
+            rtts_ms = rtts_of(codes)
+            usable = np.isfinite(rtts_ms) & (codes < STEADY)
             if self.share < MOSTLY_MEASURED:
-                usable &= codes & results.AUDIT > 0
+                usable &= codes & AUDIT > 0
             for at in self._rng.permutation(np.flatnonzero(usable))[:PAIRS]:
-                other = memory.record_of(int(identities[at]))
-                if other and not (record.link_to(other.name) or other.link_to(record.name)):
+                other = directory.by_identity.get(int(identities[at]))
+                if (
+                    other
+                    and not other.target
+                    and table.code(other.identity, record.identity) < STEADY
+                ):
                     yield record, other, float(rtts_ms[at])
 
     def _test(self, drawn: list[tuple[Record, Record, float]]) -> None:
@@ -120,7 +124,11 @@ class Calibration:
         setting = (ends[:, 0] ^ ends[:, 1]) & np.uint64(2) == 0
         if min((setting & honest).sum(), (~setting).sum()) < FEWEST // 4:
             return
-        factors = np.quantile(reach[setting & honest], COVERAGE, axis=0).clip(*WIDENING)
+        factors = np.quantile(reach[setting & honest], COVERAGE, axis=0)
+        drawn = self._registry.directory.sample(HOSTS, self._rng)
+        if drawn and (drift := np.median([*map(self._memory.drift, drawn)])) > RESTLESS_DRIFT:
+            factors = np.maximum(factors, _OF_DRIFT * drift / np.median(tests[:, 1::2], axis=0))
+        factors = factors.clip(*WIDENING)
         self._memory.widening = dict(zip(_MODELS, factors.round(3).tolist(), strict=True))
         median, p90 = np.quantile(np.abs(np.expm1(errors[~setting, served])), [0.5, 0.9]).tolist()
         inside = reach[~setting, served] <= factors[served]
@@ -138,27 +146,28 @@ class Calibration:
         self._counted = [name for name in self._counted if name in records][1:]
         drawn = (record.name for record in registry.directory.sample(COUNTED_HOSTS, self._rng))
         self._counted = list(dict.fromkeys([*self._counted, *drawn]))[:COUNTED_HOSTS]
-        sample = [records[name] for name in self._counted]
+        sample = [records[name].identity for name in self._counted]
         pairs = len(sample) * (len(sample) - 1)
-        linked_ms = memory.linked_all(sample, sample)[0]
         yield
-        own_ms = np.where(np.isnan(linked_ms), memory.swept_all(sample, sample)[0], linked_ms)
-        np.fill_diagonal(own_ms, np.nan)  # a record may name its own host
+        own_ms = memory.table.own_all(sample, sample)
+        np.fill_diagonal(own_ms, np.nan)  # a report may name its own host
         yield
         known = ~np.isnan(own_ms)
-        self.share = float((known | known.T if memory.two_way else known).sum() / max(pairs, 1))
+        self.share = float(
+            (known | known.T if memory.table.two_way else known).sum() / max(pairs, 1)
+        )
         if pairs and (not self._history or now - self._history[-1][0] >= self._history_gap_s):
             self._history.append((now, self.share))
             if len(self._history) > HISTORY:
                 self._history = deque(list(self._history)[::2])
                 self._history_gap_s = 2 * max(self._history_gap_s, LOOK_S[1])
-        landmarks = [records[name] for name in registry.plan.members if name in records]
-        gaps = np.concatenate([_gaps(own_ms), _gaps(memory.linked_all(landmarks, landmarks)[0])])
+        landmarks = [records[name].identity for name in registry.plan.members if name in records]
+        gaps = np.concatenate([_gaps(own_ms), _gaps(memory.table.own_all(landmarks, landmarks))])
         if len(gaps) >= FEWEST // 4:
             typical, widest = np.quantile(gaps, [0.5, 0.92]).tolist()
             memory.asymmetry = min(widest, MAX_DRIFT)
             error = self.accuracy.median_error if self.accuracy else None
-            memory.two_way = typical <= max(error or math.inf, 0.1)
+            memory.table.two_way = typical <= max(error or math.inf, 0.1)
 
 
 def _gaps(rtt_ms: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Keeping the sweep's results in the store.
+"""Keeping the table's rows in the store.
 
 They are written some seconds behind, since the hosts have them all and send what a server lacks.
 """
@@ -12,10 +12,11 @@ from itertools import islice
 import numpy as np
 
 from ncsd.limits import MAX_DRIFT
-from ncsd.positioning.host import results
+from ncsd.mesh.table import STEADY, Columns, code_of
 from ncsd.server.registry import Registry
 from ncsd.server.stores.base import Store
-from ncsd.stored.pairs import FORMAT, HEAD, PAIR, is_readable
+from ncsd.service.records import Record
+from ncsd.stored.pairs import ROW, Blob
 
 _ROUND_S = 2.0
 _BYTES_A_ROUND = 4 << 20
@@ -36,18 +37,21 @@ class PairKeeper:
         deadline = time.monotonic() + within_s
         while self._unloaded and time.monotonic() < deadline:
             await self._load([self._unloaded.pop() for _ in self._unloaded[:_ROWS_AT_ONCE]])
+        if not self._unloaded:
+            self._take_links()
 
     async def run(self) -> None:
         await self.load()
         memory = self._memory
         memory.unsaved.update(
-            dict.fromkeys(set(await self._store.blob_names("pairs")) - memory.rows.keys())
+            dict.fromkeys(set(await self._store.blob_names("pairs")) - memory.reporters.keys())
         )
         while True:
             await asyncio.sleep(_ROUND_S)
             if self._refills != self._store.refills:
                 self._refills = self._store.refills
-                memory.unsaved.update(dict.fromkeys(memory.rows))
+                memory.unsaved.update(dict.fromkeys(memory.reporters))
+            self._take_links()
             await self.save(_BYTES_A_ROUND)
             # A server that a host does not talk to may have missed some of its news.
             names = list(islice(memory.lacking, _ROWS_MENDED))
@@ -72,40 +76,53 @@ class PairKeeper:
             most_bytes -= sum(len(data or b"") for data in rows.values())
 
     def _is_whole(self, name: str) -> bool:
-        """A row that lacks results must not replace another server's that has them."""
-        if (row := self._memory.rows.get(name)) is None:
-            return True
-        return row.claimed in (row.checksum, None)
+        """Rows that are not all here must not replace another server's that are."""
+        record = self._registry.directory.records.get(name)
+        reporter = self._memory.reporters.get(name)
+        return not (record and reporter) or reporter.claimed is None or self._memory.agrees(record)
 
     def _packed(self, name: str) -> bytes | None:
-        if not (row := self._memory.rows.get(name)):
+        table, record = self._memory.table, self._registry.directory.records.get(name)
+        if record is None or not len((held := table.columns(record.identity)).to):
             return None
-        identity = self._registry.directory.records[name].identity
-        confirmed_at = max(row.confirmed_at + self._memory.wall_s, 0)
-        return HEAD.pack(FORMAT, identity, confirmed_at, row.drift) + row.results().tobytes()
+        rows = np.empty(len(held.to), ROW)
+        rows["identity"], rows["code"], rows["seconds"] = held.to, held.code, held.at + table.wall_s
+        return Blob(record.identity, self._memory.drift(record), rows).to_bytes()
 
     async def _load(self, names: list[str]) -> None:
         for name, data in (await self._store.load_blobs("pairs", names)).items():
-            if not is_readable(data):
+            record, blob = self._registry.directory.records.get(name), Blob.read(data)
+            if blob is None:
                 _log.warning(
                     "skipping the stored pairs of %r, which its node will send again", name
                 )
-            else:
-                self._unpack(name, data)
+            elif record and record.identity == blob.identity and not self._memory.agrees(record):
+                self._unpack(record, blob)
                 await asyncio.sleep(0)
         await asyncio.sleep(0)
 
-    def _unpack(self, name: str, data: bytes) -> None:
-        memory, record = self._memory, self._registry.directory.records.get(name)
-        _, identity, confirmed_at, drift = HEAD.unpack_from(data)
-        if record is None or record.identity != identity:
-            return
-        row, stored = memory.row_of(name), np.frombuffer(data, PAIR, offset=HEAD.size)
-        if row.claimed is None and 0 <= drift <= MAX_DRIFT and confirmed_at >= 0:
-            row.drift, row.confirmed_at = drift, min(confirmed_at - memory.wall_s, memory.clock())
-        if row.claimed == row.checksum:
-            return
-        if results.checksum_of(stored["identity"], stored["code"]) != row.claimed:
-            stored = np.concatenate([stored, row.results()])
-            stored = stored[stored["seconds"].argsort(kind="stable")]
-        memory.take(record, stored, whole=True)
+    def _unpack(self, record: Record, blob: Blob) -> None:
+        memory, reporter = self._memory, self._memory.reporters[record.name]
+        if reporter.claimed is None and reporter.drift < blob.drift <= MAX_DRIFT:
+            reporter.drift = blob.drift
+        at = np.minimum(blob.rows["seconds"] - memory.table.wall_s, memory.clock())
+        rows = Columns(blob.rows["identity"], blob.rows["code"] % (2 * STEADY), at)
+        if rows.checksum() != reporter.claimed:
+            rows = rows.merged(memory.table.columns(record.identity))
+        memory.replace(record, rows)
+
+    def _take_links(self) -> None:
+        """The RTTs in stored records become rows, unless their hosts have reported since."""
+        memory, records = self._memory, self._registry.directory.records
+        while self._registry.stored_links:
+            name, links = self._registry.stored_links.popitem()
+            if name not in memory.reporters or memory.reporters[name].claimed is not None:
+                continue
+            record = records[name]
+            for other, rtt_ms in links.items():
+                if other in records:
+                    code = code_of(rtt_ms or math.inf) + STEADY
+                    memory.table.put(
+                        record.identity, records[other].identity, code, record.confirmed_at
+                    )
+            memory.unsaved[name] = None

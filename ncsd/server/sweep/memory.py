@@ -1,195 +1,192 @@
-"""Every pair that the fleet has swept, by the identities of its hosts."""
+"""A server's table of all that the fleet has measured, and what it infers of the other pairs."""
 
-import hashlib
 import math
 import time
+from array import array
+from bisect import bisect
 from collections import OrderedDict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
-from ncsd.limits import MAX_PAIRS
+from ncsd.agent.changes import LEAST_DRIFT
+from ncsd.limits import DEAD_AFTER, MAX_PAIRS, MAX_ROWS
+from ncsd.mesh import sample
+from ncsd.mesh.sample import Samples
+from ncsd.mesh.table import LEVELS, UNREACHABLE, Columns, Table
 from ncsd.pacing import Clock
 from ncsd.planning.cuts import Cut
 from ncsd.planning.sides import OUTSIDE
-from ncsd.positioning.host import results
-from ncsd.server.sweep.row import PairRow, Results
 from ncsd.service.directory import Directory
-from ncsd.service.memory import Measurement, Memory, Result
+from ncsd.service.memory import Memory
 from ncsd.service.records import Record
-from ncsd.solvers.arrays import Bools, Floats, Ints
-from ncsd.wire.sweep import SweepReport
+from ncsd.solvers.arrays import Bools, Ints
+from ncsd.wire.fleet import Report
 
 # Pairs that wait for one host's next heartbeat, because a user asked or the other end failed.
 MAX_ASKED = 16
 # How long a host that has gone is expected back, and how many such are listed.
 AWAY_S = 60.0
 _DEPARTED = 10_000
-# A host may hold this many pairs more than it should, as when its fleet has just grown.
-_SLACK = 128
-_NEAREST_SWEPT = 24
-_LOW_BITS = 1 << 32
+# So many of the hosts that measure one, and find it nearest, are listed with it. They are looked
+# for among so many of each host's nearest.
+_CLOSE, _NEAREST = 12, 96
+# A pair across a cut that was answered this lately is open.
+_JUST_NOW_S = 2.0
 
 
-def identity_of(record: Record, key_digest: bytes) -> int:
-    """A hash, so that every server finds the same, and no host can take on another's."""
-    parts = repr((record.name, record.address, record.incarnation)).encode()
-    return int.from_bytes(hashlib.blake2b(parts + key_digest, digest_size=8).digest())
+@dataclass(slots=True, eq=False)
+class Reporter:
+    """What a host's reports say beside its rows. ``claimed`` is its own checksum of those.
+
+    ``close`` are the identities of the hosts that found it nearest, and ``_levels`` their RTTs.
+    """
+
+    drift: float = LEAST_DRIFT
+    claimed: int | None = None
+    next_sample: int = 0
+    close: "array[int]" = field(default_factory=lambda: array("Q"))
+    _levels: "array[int]" = field(default_factory=lambda: array("I"))
+
+    def note_close(self, identity: int, level: int) -> None:
+        if identity in self.close:
+            at = self.close.index(identity)
+            del self.close[at], self._levels[at]
+        if (at := bisect(self._levels, level)) < _CLOSE:
+            self.close.insert(at, identity)
+            self._levels.insert(at, level)
+            del self.close[_CLOSE:], self._levels[_CLOSE:]
 
 
 class FleetMemory(Memory):
-    """``rows`` and ``asked`` are by name. ``unsaved`` are the names whose rows have changed, and
-    ``lacking`` those whose hosts have results that are not here. ``wall_s`` added to the clock
-    gives the time since 1970.
+    """``reporters`` and ``asked`` are by name. ``unsaved`` are the names whose rows have changed,
+    and ``lacking`` those whose hosts have rows that are not here.
 
-    ``arrivals`` counts the hosts that have come to be worth sweeping.
+    ``arrivals`` counts the hosts that have come to be worth sweeping. Every pair of a ``silent``
+    target is suspect, and ``probers_of`` gives the nodes that probe one.
     """
 
     def __init__(self, directory: Directory, max_pairs: int, clock: Clock) -> None:
-        super().__init__(clock)
-        self.rows: dict[str, PairRow] = {}
+        wall_s = time.time() - time.monotonic() if clock is time.monotonic else 1e9
+        super().__init__(Table(wall_s), directory, clock)
+        self.reporters: dict[str, Reporter] = {}
         self.asked: dict[str, dict[str, None]] = {}
         self.unsaved: OrderedDict[str, None] = OrderedDict()
         self.lacking: set[str] = set()
         self.arrivals = 0
         self.cuts: Sequence[Cut] = ()
+        self.is_silent: Callable[[Record], bool] = lambda _: False
+        self.probers_of: Callable[[Record], Iterable[str]] = lambda _: ()
         self._slotted: tuple[Sequence[Cut], list[Ints]] = (), []  # cuts, and their sides by slot
-        self._directory, self._max_pairs = directory, max_pairs
-        self._records: dict[int, Record] = {}  # by identity
-        self._by_low_bits: dict[int, str] = {}
-        self._departed: OrderedDict[str, tuple[int, float, float]] = OrderedDict()
-        self.wall_s = time.time() - time.monotonic() if clock is time.monotonic else 1e9
+        self._max_pairs = max_pairs
+        self._departed: OrderedDict[str, tuple[int, float]] = OrderedDict()
 
     @property
     def capacity(self) -> int:
-        """How many pairs each host may hold."""
-        return min(MAX_PAIRS, self._max_pairs // max(len(self._records), 1))
-
-    def record_of(self, identity: int) -> Record | None:
-        return self._records.get(identity)
+        """How many swept pairs each host may hold."""
+        return min(MAX_PAIRS, self._max_pairs // max(len(self.reporters), 1))
 
     def expected_back(self) -> list[int]:
         """The identities of the hosts that have only just gone."""
         since = self.clock() - AWAY_S
-        return [identity for identity, _, at in self._departed.values() if at > since]
+        return [identity for identity, at in self._departed.values() if at > since]
 
-    def enrol(self, record: Record, old: Record | None, key_digest: bytes) -> None:
-        """Give a record its identity, before it replaces ``old``."""
-        record.identity = identity_of(record, key_digest)
+    def enrol(self, record: Record, old: Record | None) -> None:
+        """A node's record is about to replace ``old``."""
         if old and old.identity != record.identity:
             self.dismiss(old)
-        elif old:
-            record.moved_at = old.moved_at
-        if before := self._departed.pop(record.name, None):
-            record.moved_at = before[1] if before[0] == record.identity else self.clock()
-        self.arrivals += bool(record.position and (before or not (old and old.position)))
-        self._records[record.identity] = record
-        for link in record.links():
-            was = old and old.link_to(link.name)
-            if link.rtt_ms is None and not (was and was.rtt_ms is None):
-                self._ask_back(self._directory.records.get(link.name), record)
-        self._by_low_bits[record.identity % _LOW_BITS] = record.name
+        returned = self._departed.pop(record.name, None)
+        self.arrivals += bool(record.position and (returned or not (old and old.position)))
+        self.reporters.setdefault(record.name, Reporter())
 
     def dismiss(self, record: Record) -> None:
-        self._records.pop(record.identity, None)  # a target was never enrolled
-        self._by_low_bits.pop(record.identity % _LOW_BITS, None)
+        self.reporters.pop(record.name, None)
         self.asked.pop(record.name, None)
-        if self.rows.pop(record.name, None):
-            self._changed(record.name)
-        self._departed[record.name] = record.identity, record.moved_at, self.clock()
+        if record.identity in self.table.sources:
+            self.table.drop(record.identity)
+            self.unsaved[record.name] = None
+        self._departed[record.name] = record.identity, self.clock()
         if len(self._departed) > _DEPARTED:
             self._departed.popitem(last=False)
 
-    def absorb(self, record: Record, report: SweepReport) -> None:
-        """Take a host's report, which touches nothing but that host's own results."""
-        row, now = self.row_of(record.name), self.clock()
-        if report.news or report.whole:
-            news = np.frombuffer(report.news, results.LAYOUT).copy()
-            news["seconds"] = np.maximum(now + self.wall_s - news["seconds"], 0)
-            self.take(record, news, whole=report.whole)
-            self._changed(record.name)
-            for identity in news["identity"][news["code"] == results.UNREACHABLE].tolist():
-                self._ask_back(self._records.get(identity), record)
-        row.claimed, row.drift, row.links_at = (
-            report.checksum,
-            report.drift,
-            now - report.links_age_s,
-        )
-        row.lasts_s = math.inf if report.lasts_s is None else report.lasts_s
-        if row.checksum == report.checksum:
-            row.confirmed_at = now - report.age_s
-        else:
+    def absorb(self, record: Record, report: Report, made_at: float) -> Samples:
+        """Take a host's report, which touches only its own rows. Gives the samples that are new."""
+        reporter, rows = self.reporters[record.name], Columns.unpack(report.rows, made_at)
+        if report.whole:
+            self.replace(record, rows)
+            self.unsaved[record.name] = None
+        elif report.rows:
+            self.take(record, rows)
+        reporter.claimed, reporter.drift = report.checksum, max(report.drift, LEAST_DRIFT)
+        if not self.agrees(record):
             self.lacking.add(record.name)
+        samples = sample.read_report(report.samples, made_at)
+        # A report whose reply was lost comes again, with more at its end, and may be overtaken.
+        repeated = reporter.next_sample - report.first
+        if not 0 < repeated <= sample.MAX_KEPT:
+            reporter.next_sample, repeated = report.first, 0
+        samples = samples[repeated:]
+        reporter.next_sample += len(samples)
+        _, failures, effects = sample.states_of(samples)
+        for to, at in samples[(effects > sample.ODD) | (failures == DEAD_AFTER)][
+            ["peer", "at"]
+        ].tolist():
+            self.table.touch(record.identity, to, at)
+        return samples
 
-    def take(self, record: Record, news: Results, *, whole: bool) -> None:
-        """Take results whose times are since 1970."""
-        self.row_of(record.name).update(
-            news, whole=whole, most=min(self.capacity + _SLACK, MAX_PAIRS)
-        )
-        self.changes += 1
-        steps = news["code"] % results.AUDIT
-        near = news[steps > results.UNREACHABLE]
-        if len(near) > _NEAREST_SWEPT:
-            near = near[(near["code"] % results.AUDIT).argsort()[: 4 * _NEAREST_SWEPT]]
-        for identity, code, _ in near.tolist():
-            if other := self._records.get(identity):
-                self.row_of(other.name).note_close(record.identity, code)
+    def agrees(self, record: Record) -> bool:
+        """Whether its rows here are those that it last said it has."""
+        return self.reporters[record.name].claimed == self.table.rows(record.identity).checksum
 
-    def row_of(self, name: str) -> PairRow:
-        if (row := self.rows.get(name)) is None:
-            row = self.rows[name] = PairRow()
-        return row
+    def take(self, source: Record, rows: Columns) -> None:
+        super().take(source, rows)
+        self._keep_within_bounds(source)
+        self.unsaved[source.name] = None
+        self._index(source, rows)
+        for cut in self.cuts:
+            for other, rtt_ms in self._named(rows.where(rows.at > self.clock() - _JUST_NOW_S)):
+                if rtt_ms < math.inf:
+                    cut.let_through(source.name, other.name)
 
-    def swept(self, a: Record, b: Record) -> Result | None:
-        if (row := self.rows.get(a.name)) is None or not (found := row.find(b.identity)):
-            return None
-        rtt_ms, told_at = results.rtt_of(found[0]), found[1] - self.wall_s
-        if math.isnan(rtt_ms) or (rtt_ms < math.inf and self.clock() - told_at > row.lasts_s):
-            return None
-        return Result(rtt_ms, told_at, max(told_at, row.confirmed_at))
+    def replace(self, source: Record, rows: Columns) -> None:
+        self.table.replace(source.identity, rows)
+        self._keep_within_bounds(source)
+        self._index(source, rows)
 
-    def swept_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Floats:
-        wanted = np.array([record.identity for record in targets], np.uint64)
-        codes, seconds = np.full((2, len(sources), len(targets)), results.PENDING, np.uint32)
-        held, lasts_s = np.zeros(codes.shape, bool), np.zeros((len(sources), 1))
-        for place, record in enumerate(sources):
-            # Another thread may empty the row at any time.
-            if (row := self.rows.get(record.name)) and len((columns := row.columns())[0]):
-                at = columns[0][:-1].searchsorted(wanted)
-                held[place], lasts_s[place] = columns[0][at] == wanted, row.lasts_s
-                codes[place], seconds[place] = columns[1][at], columns[2][at]
-        found = super().swept_all(sources, targets)
-        found[0][held], found[1][held] = results.rtts_of(codes[held]), seconds[held] - self.wall_s
-        lasting = np.isfinite(found[0]) & (self.clock() - found[1] <= lasts_s)
-        return np.where(lasting | np.isinf(found[0]), found, np.nan)
+    def steady(self, record: Record) -> dict[str, float | None]:
+        """Of a target, the RTTs from its probers."""
+        if not record.target:
+            return super().steady(record)
+        probers = filter(None, map(self.directory.records.get, sorted(self.probers_of(record))))
+        found = {node.name: self.recall(node, record) for node in probers}
+        return {n: m.rtt_ms if m.rtt_ms < math.inf else None for n, m in found.items() if m}
 
     def drift(self, record: Record) -> float:
-        return 0.0 if (row := self.rows.get(record.name)) is None else row.drift
-
-    def links_at(self, record: Record) -> float:
-        row = self.rows.get(record.name)
-        return super().links_at(record) if row is None or row.claimed is None else row.links_at
+        return reporter.drift if (reporter := self.reporters.get(record.name)) else LEAST_DRIFT
 
     def close_to(self, record: Record) -> Iterable[str]:
-        if (row := self.rows.get(record.name)) is None:
-            return ()
-        identities, codes, _ = row.columns()
-        nearest = identities[results.rtts_of(codes).argsort()[:_NEAREST_SWEPT]].tolist()
-        low_bits = [*row.close(), *(identity % _LOW_BITS for identity in nearest)]
-        return filter(None, map(self._by_low_bits.get, low_bits))
-
-    def note(self, a: str, b: str, measurement: Measurement) -> None:
-        super().note(a, b, measurement)
-        for cut in self.cuts if measurement.rtt_ms < math.inf else ():
-            cut.let_through(a, b)
+        if (reporter := self.reporters.get(record.name)) is None:
+            return self.probers_of(record)
+        others = map(self.directory.by_identity.get, reporter.close)
+        return chain(super().close_to(record), (other.name for other in others if other))
 
     def is_suspect(self, a: Record, b: Record) -> bool:
+        if (a.target and self.is_silent(a)) or (b.target and self.is_silent(b)):
+            return a.name != b.name
         return bool(self.cuts) and any(cut.parts(a.name, b.name) for cut in self.cuts)
 
     def suspect_all(self, sources: Sequence[Record], targets: Sequence[Record]) -> Bools:
-        found = super().suspect_all(sources, targets)
+        rows, columns = ([record.name for record in side] for side in (sources, targets))
+        ours, theirs = (
+            [r.target and self.is_silent(r) for r in side] for side in (sources, targets)
+        )
+        found: Bools = np.logical_or.outer(ours, theirs).astype(bool)
+        if found.any():
+            found &= np.not_equal.outer(rows, columns)
         for cut in self.cuts:
-            found |= cut.parts_all([r.name for r in sources], [r.name for r in targets])
+            found |= cut.parts_all(rows, columns)
         return found
 
     def cut_from(self, record: Record) -> Bools | None:
@@ -197,12 +194,12 @@ class FleetMemory(Memory):
         if self._slotted[0] is not self.cuts:
             self._slotted = (
                 self.cuts,
-                [self._directory.by_slot(c.sides, OUTSIDE) for c in self.cuts],
+                [self.directory.by_slot(c.with_targets, OUTSIDE) for c in self.cuts],
             )
         beyond = [
             (sides != own) & (sides != OUTSIDE)
             for cut, sides in zip(*self._slotted, strict=True)
-            if (own := cut.sides.get(record.name)) is not None
+            if (own := cut.with_targets.get(record.name)) is not None
         ]
         return np.logical_or.reduce(beyond) if beyond else None
 
@@ -210,14 +207,29 @@ class FleetMemory(Memory):
         self._ask(*((a, b) if a.sweeps else (b, a)))
 
     def _ask(self, a: Record, b: Record) -> None:
-        if a.sweeps and len(waiting := self.asked.setdefault(a.name, {})) < MAX_ASKED:
+        """No pair of a target is ever swept."""
+        if (
+            a.sweeps
+            and not b.target
+            and len(waiting := self.asked.setdefault(a.name, {})) < MAX_ASKED
+        ):
             waiting[b.name] = None
 
-    def _ask_back(self, other: Record | None, record: Record) -> None:
-        """A host cannot probe another, which may yet be able to probe it."""
-        if other and not ((found := self.swept(other, record)) and found.rtt_ms == math.inf):
-            self._ask(other, record)
+    def _keep_within_bounds(self, source: Record) -> None:
+        most = MAX_ROWS - MAX_PAIRS + self.capacity
+        if len(self.table.rows(source.identity)) > most:
+            self.table.replace(
+                source.identity, self.table.columns(source.identity).where(slice(most))
+            )
 
-    def _changed(self, name: str) -> None:
-        self.unsaved[name] = None
-        self.changes += 1
+    def _index(self, source: Record, rows: Columns) -> None:
+        """Let the other ends know: of a near host, or of one that cannot probe them."""
+        known, levels = self.directory.by_identity, rows.code % LEVELS
+        for other in filter(None, map(known.get, rows.to[levels == UNREACHABLE].tolist())):
+            if self.table.code(other.identity, source.identity) % LEVELS != UNREACHABLE:
+                self._ask(other, source)
+        near = np.flatnonzero(levels > UNREACHABLE)
+        near = near[levels[near].argsort()[:_NEAREST]]
+        for to, level in zip(rows.to[near].tolist(), levels[near].tolist(), strict=True):
+            if to in known and (reporter := self.reporters.get(known[to].name)):
+                reporter.note_close(source.identity, level)

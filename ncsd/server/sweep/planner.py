@@ -14,17 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ncsd.limits import PairKind
+from ncsd.mesh.table import DROPPED, LEVELS, STEADY, UNREACHABLE, Rows
 from ncsd.pacing import Clock
 from ncsd.positioning import Position, predict_matrix
-from ncsd.positioning.host import results
 from ncsd.server.registry import Registry
 from ncsd.server.sweep.memory import AWAY_S
-from ncsd.server.sweep.row import PairRow
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools
 from ncsd.wire.codec import checked
-from ncsd.wire.fleet import SweepOrders, SweptHost
-from ncsd.wire.sweep import MAX_ASSIGNED
+from ncsd.wire.fleet import MAX_ASSIGNED, SweepOrders, SweptHost
 
 # A host sweeps this many of its nearest first.
 NEAR = 128
@@ -55,11 +53,7 @@ class _Guess(NamedTuple):
 
     def described(self, kind: PairKind) -> SweptHost:
         other, rtt_ms, factor = self
-        fields: dict[str, object] = {
-            "contact": other.to_contact(),
-            "identity": other.identity,
-            "kind": kind,
-        }
+        fields: dict[str, object] = {"contact": other.to_contact(), "kind": kind}
         if rtt_ms > 0:
             fields |= {
                 "predicted_ms": rtt_ms,
@@ -80,10 +74,10 @@ class SweepPlanner:
 
     def orders(self, record: Record, wanted: int) -> SweepOrders:
         """For a host whose report has just been taken."""
-        memory, row = self._memory, self._memory.row_of(record.name)
+        memory, row = self._memory, self._memory.table.rows(record.identity)
         assigned: list[SweptHost] = []
         gone: list[int] = []
-        agreed, affordable = row.checksum == row.claimed, self._busy_until <= self._registry.clock()
+        agreed, affordable = memory.agrees(record), self._busy_until <= self._registry.clock()
         due = wanted and self._is_due(record, row)
         if affordable and not agreed:
             self._charge(_RESEND_COST_S)
@@ -98,7 +92,7 @@ class SweepPlanner:
                     assigned += self._plan(record, position, row, count, asked)
                 else:
                     assigned += self._plan_stranded(record, row, count)
-                gone = self._gone(record, row)
+                gone = self._gone(record)
             self._charge(self._cpu_clock() - started_s)
         fields: dict[str, object] = {
             "assigned": assigned,
@@ -122,9 +116,9 @@ class SweepPlanner:
         factor **= widening.get(model, 1.0)
         return list(map(_Guess, others, rtt_ms.tolist(), factor.tolist()))
 
-    def _is_due(self, record: Record, row: PairRow) -> bool:
+    def _is_due(self, record: Record, row: Rows) -> bool:
         member, now = self._registry.members[record.name], self._registry.clock()
-        if len(row) >= self._memory.capacity:
+        if row.swept >= self._memory.capacity:
             review_s = max(10 * REVIEW_S, len(self._registry.members) / FULL_REVIEWS_PER_S)
             return now - max(member.planned_at, member.joined_at) > review_s
         return member.arrivals != self._memory.arrivals or now - member.planned_at > REVIEW_S
@@ -134,14 +128,14 @@ class SweepPlanner:
         self._busy_until = max(self._busy_until, saved_since) + cost_s / _CORE_SHARE
 
     def _plan(
-        self, record: Record, position: Position, row: PairRow, count: int, asked: list[Record]
+        self, record: Record, position: Position, row: Rows, count: int, asked: list[Record]
     ) -> list[SweptHost]:
         memory, member = self._memory, self._registry.members[record.name]
         taken = {record, *asked}
         near = self._near(record, position, row, taken)
         nearest = sorted(self._guesses(record, near[: CHOICE * count]), key=attrgetter("rtt_ms"))
         assigned = [guess.described("near") for guess in nearest[:count]]
-        if (left := min(count, memory.capacity - len(row)) - len(assigned)) > 0:
+        if (left := min(count, memory.capacity - row.swept) - len(assigned)) > 0:
             free = self._free(record, position, row, taken | set(near))
             drawn = self._guesses(record, list(islice(free, CHOICE * left)))
             audits = math.ceil(AUDITED * min(left, len(drawn)))
@@ -152,13 +146,13 @@ class SweepPlanner:
         member.arrivals = memory.arrivals if len(assigned) < count else -1
         return assigned
 
-    def _plan_stranded(self, record: Record, row: PairRow, count: int) -> list[SweptHost]:
+    def _plan_stranded(self, record: Record, row: Rows, count: int) -> list[SweptHost]:
         """Hosts that reach none with a position may yet reach each other."""
-        others = [o for o in self._stranded() if o is not record and not row.find(o.identity)]
+        others = [o for o in self._stranded() if o is not record and not row.word(o.identity)]
         others = [other for other in others if self._is_open(record, other)]
         identities = np.array([other.identity for other in others], np.uint64)
         owned = self._owns(record, identities, np.array([other.sweeps for other in others], bool))
-        chosen = list(compress(others, owned))[: min(count, self._memory.capacity - len(row))]
+        chosen = list(compress(others, owned))[: min(count, self._memory.capacity - row.swept)]
         return [guess.described("near") for guess in self._guesses(record, chosen)]
 
     def _stranded(self) -> Iterator[Record]:
@@ -170,7 +164,7 @@ class SweepPlanner:
                 yield registry.directory.records[name]
 
     def _near(
-        self, record: Record, position: Position, row: PairRow, taken: set[Record]
+        self, record: Record, position: Position, row: Rows, taken: set[Record]
     ) -> list[Record]:
         """A remote host is far from its own nearest, so in time it takes their turn too."""
         registry = self._registry
@@ -178,35 +172,40 @@ class SweepPlanner:
         if len(registry.members) < 2 * count:
             count = len(registry.members) // 4
         near = registry.directory.near(position, count + 1, registry.settings.model)
-        near = [other for other in near if row.find(other.identity) is None]
-        if len(row) < count or len(registry.members) < 4 * NEAR:
+        near = [other for other in near if not row.word(other.identity)]
+        if row.swept < count or len(registry.members) < 4 * NEAR:
             identities = np.array([other.identity for other in near], np.uint64)
             owned = self._owns(record, identities, np.array([other.sweeps for other in near], bool))
             near = [other for other, own in zip(near, owned, strict=True) if own]
         return [other for other in near if other not in taken and self._is_open(record, other)]
 
     def _free(
-        self, record: Record, position: Position, row: PairRow, taken: set[Record]
+        self, record: Record, position: Position, row: Rows, taken: set[Record]
     ) -> Iterator[Record]:
         """In random order, the hosts that it is to sweep and does not."""
         registry, memory = self._registry, self._memory
+        known = registry.directory.by_identity
         identities, sweeps = registry.directory.identities(position.epoch)
         order = self._rng.choice(len(identities), min(len(identities), _SEARCHED), replace=False)
-        order = order[~np.isin(identities[order], row.columns()[0], assume_unique=True)]
+        order = order[
+            ~np.isin(
+                identities[order], memory.table.columns(record.identity).to, assume_unique=True
+            )
+        ]
         owned = self._owns(record, identities[order], sweeps[order])
-        first = chain(map(memory.record_of, identities[order[owned]].tolist()), self._stranded())
+        first = chain(map(known.get, identities[order[owned]].tolist()), self._stranded())
         for other in first:
             if (
                 other
                 and other not in taken
-                and not row.find(other.identity)
+                and not row.word(other.identity)
                 and self._is_open(record, other)
             ):
                 taken.add(other)
                 yield other
         if memory.asymmetry > TWO_ENDED:
-            for other in map(memory.record_of, identities[order].tolist()):
-                if other and other not in taken and not record.link_to(other.name):
+            for other in map(known.get, identities[order].tolist()):
+                if other and other not in taken:
                     yield other
 
     def _owns(self, record: Record, others: NDArray[np.uint64], sweeps: Bools) -> Bools:
@@ -216,18 +215,17 @@ class SweepPlanner:
         return owned
 
     def _is_open(self, record: Record, other: Record) -> bool:
-        """Whether neither end measures the pair, or only the other tries and fails."""
-        link = other.link_to(record.name)
-        holds = link and link.rtt_ms and self._memory.links_at(other) >= record.moved_at
-        if holds or record.link_to(other.name):
-            return False
-        found = (row := self._memory.rows.get(other.name)) and row.find(record.identity)
-        return not found or found[0] == results.UNREACHABLE
+        """Whether the other end does not measure the pair, or tries and fails."""
+        return self._memory.table.code(other.identity, record.identity) % LEVELS in (
+            DROPPED,
+            UNREACHABLE,
+        )
 
-    def _gone(self, record: Record, row: PairRow) -> list[int]:
+    def _gone(self, record: Record) -> list[int]:
         """None for a host that is new here, so that hosts which restart together keep theirs."""
         registry, memory = self._registry, self._memory
         if registry.clock() - registry.members[record.name].joined_at < AWAY_S:
             return []
-        absent = [each for each in row.columns()[0].tolist() if memory.record_of(each) is None]
-        return list(set(absent).difference(memory.expected_back())) if absent else []
+        rows = memory.table.columns(record.identity)
+        absent = set(rows.to[rows.code < STEADY].tolist()) - registry.directory.by_identity.keys()
+        return list(absent.difference(memory.expected_back())) if absent else []

@@ -13,12 +13,14 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from ncsd.limits import MAX_RTT_MS, MIN_RTT_MS
+from ncsd.limits import DEAD_AFTER
+from ncsd.mesh.sample import Samples, Status, states_of
 from ncsd.pacing import RateLimit
 from ncsd.positioning import Position
-from ncsd.positioning.host import target as placing
+from ncsd.positioning import target as placing
 from ncsd.server.registry import Registry
-from ncsd.server.targets.tracked import Site, Sounding
+from ncsd.server.targets.tracked import Site
+from ncsd.service.records import Record
 from ncsd.wire import duties as wire
 from ncsd.wire.duties import MAX_DUTIES, DutyOrders, DutyReport
 
@@ -31,64 +33,83 @@ _CANDIDATES = 96
 # Once the fleet has grown by this factor, a crew lets a third go, to choose among the new nodes.
 _GROWN = 1.5
 _NEAREST_KEPT = 4
+_KNOWN_STATUSES = frozenset(Status) - {Status.SPOILT}
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Crews:
-    """``on_stray`` is given the identity and the time of each answer that is for no site here."""
+    """``sites`` are by the target's name.
+
+    ``on_stray`` is given the identity and the time of each answer that is for no site here.
+    """
 
     def __init__(self, registry: Registry) -> None:
+        self.sites: dict[str, Site] = {}
         self.on_stray: Callable[[int, float], None] = lambda _identity, _answered_at: None
-        self._registry, self._charges = registry, registry.memory.charges
+        self._registry = registry
+        self._charges: dict[str, set[Site]] = {}
         self._networks = registry.settings.target_networks
         self._sites: dict[int, Site] = {}
         self._sharing: Counter[str] = Counter()
         self._able: dict[str, int] = {}
         self._pools: dict[int, tuple[list[str], NDArray[np.uint64]]] = {}
         self._new = RateLimit(MAX_NEW_PROBERS, window_s=NEW_WINDOW_S, clock=registry.clock)
+        registry.on_duties = self.hear
+        registry.memory.is_silent = lambda target: bool(
+            (s := self.sites.get(target.name)) and s.silent
+        )
+        registry.memory.probers_of = lambda target: (
+            s.crew if (s := self.sites.get(target.name)) else ()
+        )
 
     def add(self, site: Site) -> None:
-        self._sites[site.duty.identity] = self._registry.memory.sites[site.duty.name] = site
+        self._sites[site.duty.identity] = self.sites[site.duty.name] = site
         self._sharing[site.duty.ip] += 1
 
     def remove(self, site: Site) -> None:
-        del self._sites[site.duty.identity], self._registry.memory.sites[site.duty.name]
+        del self._sites[site.duty.identity], self.sites[site.duty.name]
         self._sharing[site.duty.ip] -= 1
         if not self._sharing[site.duty.ip]:
             del self._sharing[site.duty.ip]
         self._release(site, list(site.crew), 0)
 
-    def hear(self, node: str, report: DutyReport | None) -> None:
-        """Take a node's report, which touches only that node's own results."""
-        if self._able.get(node) != (report.able if report else None):
-            self._pools.clear()
+    def hear(self, record: Record, report: DutyReport | None, samples: Samples) -> None:
+        """Take a node's report, which touches only what that node has found."""
+        node, now = record.name, self._registry.clock()
+        self._note_ability(node, report.able if report else None)
         if report is None:
-            self._able.pop(node, None)
             return
-        self._able[node], now = report.able, self._registry.clock()
-        rejections = dict(report.rejections)
-        for identity, rtt_ms, *ages_s, failures in wire.OUTCOME.iter_unpack(report.outcomes):
-            if identity not in self._sites and rtt_ms > 0 and not failures and ages_s[0] >= 0:
-                self.on_stray(identity, now - ages_s[0])
-            site = self._sites.get(identity)
-            if site is None or site.barred.get(node, -math.inf) > now:
-                continue
-            if failures == wire.DECLINED:
-                self._release(site, [node], _DECLINED_FOR_S)
-            elif node in site.crew or len(self._charges.get(node, ())) < MAX_DUTIES:
+        for site in filter(None, map(self._sites.get, report.declined)):
+            self._release(site, [node], _DECLINED_FOR_S)
+        for site in filter(None, map(self._sites.get, report.probed)):
+            has_room = node in site.crew or len(self._charges.get(node, ())) < MAX_DUTIES
+            if has_room and site.barred.get(node, -math.inf) <= now:
                 self._enlist(site, node, now)
-                sound = 0 <= ages_s[0] < 1e10 and 0 <= ages_s[1] < 1e10
-                if sound and (MIN_RTT_MS <= rtt_ms <= MAX_RTT_MS or (failures and rtt_ms == 0)):
-                    times = now - ages_s[0], now - ages_s[1]
-                    found = Sounding(rtt_ms, *times, failures, rejections.get(identity))
-                    self.record(site, node, found)
+        statuses, failures, _ = states_of(samples)
+        columns = samples["peer"], statuses, samples["at"], failures
+        for identity, status, at, losses in zip(*(each.tolist() for each in columns), strict=True):
+            if identity in self._sites and status in _KNOWN_STATUSES:
+                self._sites[identity].note(node, Status(status), at, losses)
+            elif identity in report.probed and status == Status.ANSWERED:
+                self.on_stray(identity, at)
+        for site in self._charges.get(node, ()):
+            site.crew[node] = min(site.crew[node], now)  # the reply to this report tells it
+            if node not in site.outcomes:
+                self.recall(site, record)
 
-    def record(self, site: Site, node: str, found: Sounding) -> None:
-        before, site.soundings[node] = site.soundings.get(node), found
-        if found.rtt_ms:
-            site.answered_at = max(site.answered_at, found.answered_at)
-        if before is None or before.failures != found.failures:
-            site.review_at = -math.inf
+    def recall(self, site: Site, node: Record) -> None:
+        """Go by the node's row, where its samples have not come this way."""
+        if found := self._registry.memory.table.read(node.identity, site.duty.identity):
+            dead = found.rtt_ms == math.inf
+            site.note(
+                node.name, Status.LOST if dead else Status.ANSWERED, found.at, DEAD_AFTER * dead
+            )
+
+    def rtts_ms(self, site: Site) -> dict[str, float]:
+        """From each prober that has one."""
+        target = self._registry.directory.records.get(site.duty.name)
+        found = self._registry.memory.steady(target) if target else {}
+        return {node: rtt_ms for node, rtt_ms in found.items() if rtt_ms}
 
     def orders(self, node: str, report: DutyReport | None) -> DutyOrders | None:
         if not self._networks:
@@ -117,7 +138,9 @@ class Crews:
             n for n in site.crew if n not in registry.members or not self._able.get(n, 0) & bit
         ]
         self._release(site, unable, 0)
-        unheard = [node for node, at in site.crew.items() if now - at > registry.lease_s]
+        # By when each last called, since time in which this server heard nobody shows nothing.
+        records, lease_s = registry.directory.records, registry.lease_s
+        unheard = [n for n, at in site.crew.items() if records[n].confirmed_at - at > lease_s]
         self._release(site, unheard, 2 * registry.lease_s)
         size = kept = self.size_for(site)
         able = len(self._pool(site)[0])
@@ -126,7 +149,7 @@ class Crews:
         elif able > _GROWN * site.chosen_among:
             kept, site.chosen_among = size - size // 3, able
         if len(site.crew) > kept and not registry.mending:
-            rtts_ms = {node: site.rtt_of(node) or math.inf for node in sorted(site.crew)}
+            rtts_ms = dict.fromkeys(sorted(site.crew), math.inf) | self.rtts_ms(site)
             nearest = sorted(rtts_ms, key=rtts_ms.__getitem__)[:_NEAREST_KEPT]
             names = list(rtts_ms)
             others = [names[at] for at in _scores(site, _hashes(names)).argsort()]
@@ -139,7 +162,7 @@ class Crews:
 
     def is_ready(self, site: Site) -> bool:
         """Whether the last round's results are in, but for a few that are overdue."""
-        awaited = len(site.crew) - len(site.soundings)
+        awaited = len(site.crew) - len(site.outcomes)
         overdue = self._registry.clock() - site.recruited_at > self._registry.lease_s / 2
         return awaited <= (len(site.crew) // 4 if overdue else 0)
 
@@ -155,12 +178,20 @@ class Crews:
             chosen = placing.choose(step, site.fitted, known, list(offered.values()), model)
         for node in map(list(offered).__getitem__, chosen):
             if self._new.allows(site.duty.ip):
-                self._enlist(site, node, now)
+                self._enlist(site, node, math.inf)
                 site.recruited_at = now
 
     def forget_departed(self) -> None:
         for node in [each for each in self._able if each not in self._registry.members]:
-            self.hear(node, None)
+            self._note_ability(node, None)
+
+    def _note_ability(self, node: str, able: int | None) -> None:
+        if self._able.get(node) != able:
+            self._pools.clear()
+        if able is None:
+            self._able.pop(node, None)
+        else:
+            self._able[node] = able
 
     def _candidates(self, site: Site, how: str) -> list[str]:
         names, hashes = self._pool(site)
@@ -184,17 +215,17 @@ class Crews:
             self._pools[bit] = names, _hashes(names)
         return self._pools[bit]
 
-    def _enlist(self, site: Site, node: str, now: float) -> None:
+    def _enlist(self, site: Site, node: str, since: float) -> None:
         if node not in site.crew:
             self._charges.setdefault(node, set()).add(site)
-        site.crew[node] = now
+        site.crew[node] = since
 
     def _release(self, site: Site, nodes: Iterable[str], barred_s: float) -> None:
         for node in nodes:
             if barred_s:
                 site.barred[node] = self._registry.clock() + barred_s
             if site.crew.pop(node, None) is not None:
-                site.soundings.pop(node, None)
+                site.outcomes.pop(node, None)
                 site.review_at = -math.inf
                 self._charges[node].remove(site)
                 if not self._charges[node]:

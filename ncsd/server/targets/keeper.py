@@ -19,7 +19,7 @@ from ncsd.server.targets.surveyor import Surveyor
 from ncsd.server.targets.table import StoredTarget, TargetTable
 from ncsd.server.targets.tracked import Tracked
 from ncsd.server.watch.journal import Journal
-from ncsd.service.peers import PeerTransport
+from ncsd.service.on_demand import OnDemand
 from ncsd.service.spelling import did_you_mean
 from ncsd.wire.addresses import as_ip
 from ncsd.wire.problems import Conflict, NameTaken, TooMany, Unavailable, UnknownHost
@@ -43,11 +43,11 @@ class TargetKeeper:
     """``tracked`` are the live targets, by name."""
 
     def __init__(
-        self, registry: Registry, store: Store, journal: Journal, to_nodes: PeerTransport
+        self, registry: Registry, store: Store, journal: Journal, on_demand: OnDemand
     ) -> None:
         self.tracked: dict[str, Tracked] = {}
         self.crews = Crews(registry)
-        self.surveyor = Surveyor(registry, self.crews, to_nodes)
+        self.surveyor = Surveyor(registry, self.crews, on_demand)
         self._addresses = TargetAddresses(registry, self.crews, self.surveyor)
         self.crews.on_stray = self._addresses.follow_answer
         self._registry, self._store, self._table = registry, store, TargetTable(store)
@@ -58,7 +58,6 @@ class TargetKeeper:
             for name, request in registry.settings.targets.items()
         }
         self._loaded = False
-        registry.on_duties = self.crews.hear
         if registry.settings.target_networks and registry.settings.insecure:
             _log.warning("with --insecure, whoever can connect may add targets in --target-network")
 

@@ -28,7 +28,7 @@ class TargetNews:
         for each in targets:
             if (site := each.site) is None or site.silent == (each.name in self._silent):
                 continue
-            if site.silent or any(not one.failures for one in site.soundings.values()):
+            if site.silent or any(not one.failures for one in site.outcomes.values()):
                 self.note("target-silent" if site.silent else "target-answering", each.name)
 
     def _hear(self, kind: str, names: Iterable[str]) -> None:

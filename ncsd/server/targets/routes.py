@@ -11,6 +11,7 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
 from ncsd.errors import InputError
+from ncsd.mesh.sample import Status
 from ncsd.server.registry import Registry
 from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.targets.tracked import Site, Tracked
@@ -18,7 +19,6 @@ from ncsd.service.access import Access
 from ncsd.service.operations import labelled
 from ncsd.service.routes import route
 from ncsd.wire.base import NAME_RULE, is_name
-from ncsd.wire.duties import Rejection
 from ncsd.wire.status import Finding
 from ncsd.wire.targets import Target, TargetRequest, Targets
 
@@ -33,11 +33,11 @@ _NEEDS = {
     "stamp": "--probe udp",
 }
 _REJECTIONS = {
-    Rejection.PROHIBITED: "a firewall prohibits them",
-    Rejection.REFUSED: "nothing listens there, or a firewall refuses them",
-    Rejection.HOST_UNREACHABLE: "the host is unreachable",
-    Rejection.NETWORK_UNREACHABLE: "its network is unreachable",
-    Rejection.TTL_EXCEEDED: "their TTL runs out, as in a routing loop",
+    Status.PROHIBITED: "a firewall prohibits them",
+    Status.REFUSED: "nothing listens there, or a firewall refuses them",
+    Status.HOST_UNREACHABLE: "the host is unreachable",
+    Status.NETWORK_UNREACHABLE: "its network is unreachable",
+    Status.TTL_EXCEEDED: "their TTL runs out, as in a routing loop",
 }
 
 
@@ -85,17 +85,18 @@ class TargetRoutes:
         )
         for name, each in self._keeper.tracked.items():
             up.add_metric([name], self._state(each)[1] is None)
-            if each.site and (found := each.site.soundings.values()):
-                rtts_s = [one.rtt_ms / 1000 for one in found if not one.failures]
-                answering.add_metric([name], len(rtts_s) / len(found))
-                if rtts_s:
+            if each.site and (found := each.site.outcomes):
+                well = {node for node, one in found.items() if not one.failures}
+                answering.add_metric([name], len(well) / len(found))
+                rtts_ms = self._keeper.crews.rtts_ms(each.site)
+                if rtts_s := [rtts_ms[node] / 1000 for node in well & rtts_ms.keys()]:
                     rtt.add_metric([name, "min"], min(rtts_s))
                     rtt.add_metric([name, "median"], statistics.median(rtts_s))
         yield from (up, answering, rtt)
 
     def _described(self, tracked: Tracked) -> Target:
         entry, site, (state, problem) = tracked.entry, tracked.site, self._state(tracked)
-        found = site.soundings.values() if site else ()
+        found = site.outcomes.values() if site else ()
         age_s = self._registry.clock() - site.answered_at if site else math.inf
         return Target(
             name=tracked.name,
@@ -109,7 +110,7 @@ class TargetRoutes:
             problem=problem,
             probers=len(found),
             answering=sum(not each.failures for each in found),
-            rejected={why.value: n for why, n in site.rejections().items()} if site else {},
+            rejected={why.label: n for why, n in site.rejections().items()} if site else {},
             answered_age_s=round(max(age_s, 0), 3) if age_s < math.inf else None,
         )
 
@@ -126,15 +127,15 @@ class TargetRoutes:
             return "silent", f"this target {how} {where}{_cause_of_silence(site)}"
         if tracked.is_unassigned(self._registry.clock(), self._registry.lease_s):
             return "unassigned", (
-                f"no node can send this target {where}: one needs a position, a route there, this "
-                f"release of ncsd, and {_NEEDS[tracked.probe]}"
+                f"no node can send this target {where}: one needs a position, a route there, "
+                f"and {_NEEDS[tracked.probe]}"
             )
         return "anycast" if site.anycast else "positioned" if site.fitted else "waiting", None
 
 
 def _cause_of_silence(site: Site) -> str:
     causes = [
-        f"{_REJECTIONS[rejection]} ({count} of {len(site.soundings)} probers)"
+        f"{_REJECTIONS[rejection]} ({count} of {len(site.outcomes)} probers)"
         for rejection, count in site.rejections().most_common()
     ]
     return f": {'; '.join(causes)}" if causes else "; check it, and the firewalls before it"

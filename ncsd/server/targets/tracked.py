@@ -1,16 +1,17 @@
 """What a server knows of one target while it runs."""
 
-import hashlib
 import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ncsd.limits import DEAD_AFTER
+from ncsd.mesh.identity import hashed
+from ncsd.mesh.sample import Status
 from ncsd.positioning import Position
 from ncsd.server.targets.table import StoredTarget
 from ncsd.wire.addresses import Address
-from ncsd.wire.duties import Duty, Rejection
+from ncsd.wire.duties import Duty
 
 # A target is silent after so many losses since its last answer, seen by so many of its probers.
 SILENT_LOSSES, SILENT_PROBERS = 12, 8
@@ -18,28 +19,27 @@ SILENT_LOSSES, SILENT_PROBERS = 12, 8
 _DATING_S = 2.0
 
 
-class Sounding(NamedTuple):
-    """One prober's result. ``rtt_ms`` is its last RTT, or 0 if it never had an answer."""
+class Outcome(NamedTuple):
+    """How one prober's last probe ended, and whether the target has ever answered it."""
 
-    rtt_ms: float
-    answered_at: float
+    status: Status
     probed_at: float
     failures: int
-    rejection: Rejection | None = None
+    has_answered: bool
 
 
 @dataclass(eq=False)
 class Site:
     """A target at one IP address. Nothing that is known of it carries over to another.
 
-    ``crew`` has, for each prober, when it was chosen or last said that it probes the target, and
-    ``barred`` the time until which a node is not to be chosen.
+    ``crew`` has, for each prober, when it last said that it probes the target, or else when it is
+    told to: infinite until then. ``barred`` has the time until which a node is not to be chosen.
     """
 
     duty: Duty
     crew: dict[str, float] = field(default_factory=dict)
     barred: dict[str, float] = field(default_factory=dict)
-    soundings: dict[str, Sounding] = field(default_factory=dict)
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
     answered_at: float = -math.inf
     silent_after: float | None = None
     recruited_at: float = -math.inf
@@ -58,17 +58,22 @@ class Site:
     def has_answered(self) -> bool:
         return self.answered_at > -math.inf
 
-    def rejections(self) -> Counter[Rejection]:
+    def rejections(self) -> Counter[Status]:
         """How many probers had their last probe turned back, for each reason."""
-        return Counter(each.rejection for each in self.soundings.values() if each.rejection)
+        return Counter(
+            each.status for each in self.outcomes.values() if each.status >= Status.REFUSED
+        )
 
-    def rtt_of(self, node: str) -> float | None:
-        """Infinite if the node cannot reach it, and None if that is not known yet."""
-        if (found := self.soundings.get(node)) is None:
-            return None
-        if found.failures >= (1 if self.silent else DEAD_AFTER):
-            return math.inf
-        return found.rtt_ms or None
+    def note(self, node: str, status: Status, at: float, failures: int) -> None:
+        """Take a sample from any node."""
+        if not failures:
+            self.answered_at = max(self.answered_at, at)
+        before = self.outcomes.get(node)
+        if node in self.crew and (before is None or at >= before.probed_at):
+            has_answered = not failures or bool(before and before.has_answered)
+            self.outcomes[node] = Outcome(status, at, failures, has_answered)
+            if before is None or before.failures != failures:
+                self.review_at = -math.inf
 
     def judge(self) -> None:
         if self.silent_after is None:
@@ -79,8 +84,8 @@ class Site:
 
     def is_failing(self) -> bool:
         """Probers that it has never answered count only if it has answered none."""
-        everyone = self.soundings.values()
-        witnesses = [each for each in everyone if each.rtt_ms] or everyone
+        everyone = self.outcomes.values()
+        witnesses = [each for each in everyone if each.has_answered] or everyone
         losses = [
             min(each.failures, 1 + (each.probed_at - self.answered_at) / self.duty.gap_s)
             for each in witnesses
@@ -128,8 +133,7 @@ class Tracked:
 
     def identity_at(self, ip: str) -> int:
         """A hash, so that every server finds the same."""
-        described = repr((self.name, self.probe, ip, self.endpoint.port))
-        return int.from_bytes(hashlib.blake2b(described.encode(), digest_size=8).digest())
+        return hashed(self.name, self.probe, ip, self.endpoint.port)
 
     def site_at(self, ip: str) -> Site:
         identity, port = self.identity_at(ip), self.endpoint.port

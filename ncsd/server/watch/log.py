@@ -7,30 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncsd.limits import DEAD_AFTER, RECENT_S
+from ncsd.limits import RECENT_S
+from ncsd.mesh import sample
+from ncsd.mesh.sample import Samples, Status
 from ncsd.planning.probes import Probes
-from ncsd.positioning.host import logbook
 from ncsd.service.records import Record
 
 # In a fleet that sends more in that time, they are kept for less of it.
 MAX_PROBES = 1_000_000
 # Reports are kept in batches of this long, or so many.
 _BATCH_S, _BATCH_REPORTS = 2.0, 2000
-_LAYOUT = np.dtype([*logbook.LAYOUT.descr, ("source", "<u4"), ("at", "<f8")])
-
-_Batch = np.typing.NDArray[np.void]
+# Its two ends stand as the hashes of their names, so that a host keeps its past when it moves.
+_LAYOUT = np.dtype([*sample.KEPT.descr, ("source", "<u8")])
 
 
 class RecentProbes(NamedTuple):
     """The log at one moment. Nothing changes it, so a thread may read it."""
 
-    batches: Sequence[_Batch]
+    batches: Sequence[Samples]
     records: Sequence[Record]
     excused_until: Mapping[str, float]
     now: float
 
     def sent_by(self, name: str) -> "RecentProbes":
-        own = logbook.checksum_of(name)
+        own = _number_of(name)
         return self._replace(batches=[batch[batch["source"] == own] for batch in self.batches])
 
     def thinned(self, most: int) -> "RecentProbes":
@@ -42,41 +42,42 @@ class RecentProbes(NamedTuple):
     def probes(self) -> Probes:
         """Among the records' hosts. A loss counts only if its target is known to have been up."""
         log, records = np.concatenate([np.empty(0, _LAYOUT), *self.batches]), self.records
-        log = log[log["at"].searchsorted(self.now - RECENT_S) :] if records else log[:0]
+        log = log[log["at"] > self.now - RECENT_S] if records else log[:0]
+        log = log[log["at"].argsort(kind="stable")]
         names = [record.name for record in records]
-        sums = np.array([logbook.checksum_of(name) for name in names], np.uint32)
-        known, places, counts = np.unique(sums, return_index=True, return_counts=True)
-        places[counts > 1] = -1
+        numbers = np.array([*map(_number_of, names)], np.uint64)
+        places = numbers.argsort()
 
         def place_of(column: str) -> np.typing.NDArray[np.intp]:
-            at = known.searchsorted(log[column]).clip(max=len(known) - 1)
-            return np.where(known[at] == log[column], places[at], -1)
+            at = places[numbers[places[:-1]].searchsorted(log[column])]
+            return np.where(numbers[at] == log[column], at, -1)
 
-        source, target, answered = place_of("source"), place_of("peer"), log["outcome"] > DEAD_AFTER
+        source, target = place_of("source"), place_of("peer")
+        status, failures, effects = sample.states_of(log)
         up_until = np.array([record.confirmed_at for record in records])
         until = np.array([self.excused_until.get(name, -math.inf) for name in names])
         excused = log["at"] <= np.maximum(until[source], until[target])
         excused |= log["at"] > up_until[target]
-        kept = (source >= 0) & (target >= 0) & (source != target) & (log["outcome"] > 0)
-        kept &= log["outcome"] < logbook.SHIFTED
-        log = log[kept := kept & (answered | ~excused)]
+        kept = (source >= 0) & (target >= 0) & (source != target) & (status != Status.SPOILT)
+        kept &= np.where(failures, ~excused, log["rtt"] > 0)
+        log = log[kept]
         return Probes(
             names,
             [record.tags for record in records],
             age_s=self.now - log["at"],
             source=source[kept],
             target=target[kept],
-            failures=np.where(answered[kept], np.uint16(0), log["outcome"]),
-            rtt_ms=logbook.rtts_of(log["outcome"]),
-            known_ms=logbook.rtts_of(log["known"]),
-            shifted=log["known"] >= logbook.SHIFTED,
+            failures=failures[kept].astype(np.uint16),
+            rtt_ms=sample.short_rtts(log["rtt"]),
+            known_ms=sample.short_rtts(log["known"]),
+            shifted=effects[kept] == sample.SHIFTED,
             excused=excused[kept],
-            reaches_all=lambda place: _reaches_all(records[place]),
         )
 
 
-def _reaches_all(record: Record) -> bool:
-    return bool(record.linked) and bool(record.link_columns()[0].min() >= 0)
+def _number_of(name: str) -> int:
+    """Of 64 bits, and salted in each process."""
+    return hash(name) % 2**64
 
 
 class ProbeLog:
@@ -84,32 +85,36 @@ class ProbeLog:
 
     def __init__(self) -> None:
         self.excused_until: dict[str, float] = {}
-        self._batches: deque[_Batch] = deque()
+        self._batches: deque[tuple[float, Samples]] = deque()  # with when each was closed
         self._count = 0
-        self._fresh: list[tuple[int, float, bytes]] = []
+        self._fresh: list[tuple[Samples, int]] = []
+        self._closed_at = -math.inf
 
-    def add(self, name: str, entries: bytes, now: float) -> None:
-        if not entries:
-            return
-        self._fresh.append((logbook.checksum_of(name), now, entries))
-        if len(self._fresh) >= _BATCH_REPORTS or now - self._fresh[0][1] >= _BATCH_S:
+    def add(self, name: str, samples: Samples, known: Mapping[int, Record], now: float) -> None:
+        """A sample of a host that has since moved or gone is left out."""
+        if len(samples):
+            others = map(known.get, samples["peer"].tolist())
+            named = samples.copy()
+            named["peer"] = [_number_of(other.name) if other else 0 for other in others]
+            self._fresh.append((named, _number_of(name)))
+        if len(self._fresh) >= _BATCH_REPORTS or now - self._closed_at >= _BATCH_S:
             self._close(now)
 
     def snapshot(self, records: Sequence[Record], now: float) -> RecentProbes:
-        return RecentProbes([*self._batches, self._batch()], records, self.excused_until, now)
+        batches = [*(batch for _, batch in self._batches), self._batch()]
+        return RecentProbes(batches, records, self.excused_until, now)
 
-    def _batch(self) -> _Batch:
-        sources, times, entries = zip(*self._fresh or [(0, 0.0, b"")], strict=True)
-        found = np.frombuffer(b"".join(entries), logbook.LAYOUT)
-        counts = [len(each) // logbook.ENTRY.size for each in entries]
+    def _batch(self) -> Samples:
+        found = np.frombuffer(b"".join(each.tobytes() for each, _ in self._fresh), sample.KEPT)
         batch = np.empty(len(found), _LAYOUT)
-        batch[list(logbook.LAYOUT.names or ())] = found
-        batch["source"], batch["at"] = np.repeat(sources, counts), np.repeat(times, counts)
+        batch[list(sample.KEPT.names or ())] = found
+        sources = np.array([source for _, source in self._fresh], np.uint64)
+        batch["source"] = sources.repeat([len(each) for each, _ in self._fresh])
         return batch
 
     def _close(self, now: float) -> None:
         batches = self._batches
-        batches.append(self._batch())
-        self._fresh, self._count = [], self._count + len(batches[-1])
-        while batches and (self._count > MAX_PROBES or batches[0]["at"][-1] < now - RECENT_S):
-            self._count -= len(batches.popleft())
+        batches.append((now, self._batch()))
+        self._fresh, self._count, self._closed_at = [], self._count + len(batches[-1][1]), now
+        while batches and (self._count > MAX_PROBES or batches[0][0] < now - RECENT_S):
+            self._count -= len(batches.popleft()[1])

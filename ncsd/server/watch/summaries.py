@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ import numpy as np
 
 from ncsd.errors import InputError
 from ncsd.planning import summaries
-from ncsd.positioning.host.logbook import checksum_of
 from ncsd.server.registry import Registry
 from ncsd.server.watch.log import RecentProbes
 from ncsd.service.distances import Distances
@@ -80,7 +80,7 @@ class Summaries:
     ) -> Iterator[GroupSummary]:
         if not (count := len(values)):
             return
-        ranks = np.array([checksum_of(record.name) for record in snapshot.records], np.intp)
+        ranks = np.array([zlib.crc32(record.name.encode()) for record in snapshot.records], np.intp)
         rows = summaries.sample(groups, ranks, SAMPLED_HOSTS)
         records = [snapshot.records[row] for row in rows]
         table = self._distances.table(records, self._registry.settings.model)

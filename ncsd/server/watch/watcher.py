@@ -9,6 +9,7 @@ import numpy as np
 from ncsd.planning.cuts import CutFinder
 from ncsd.planning.losses import LossFinder
 from ncsd.planning.shifts import ShiftFinder
+from ncsd.planning.target_sides import target_sides
 from ncsd.server.registry import Registry
 from ncsd.server.watch.chronicle import Chronicle
 from ncsd.server.watch.journal import Journal
@@ -50,11 +51,15 @@ class Watcher:
         chronicle.tell_shifts(self.shifts.found, leading)
 
     def _look(self, snapshot: RecentProbes) -> None:
-        probes, cuts = snapshot.probes(), [cut.sides for cut in self.cuts.found]
+        probes, cuts = snapshot.probes(), [cut.with_targets for cut in self.cuts.found]
         # A target that stops answering, or that a firewall hides from some nodes, is no cut.
         nodes = snapshot._replace(records=[each for each in snapshot.records if not each.target])
         alike = len(nodes.records) == len(snapshot.records)
         self.cuts.look(probes if alike else nodes.probes(), snapshot.now)
+        is_target = np.array([each.target for each in snapshot.records], bool)
+        for cut in self.cuts.found:
+            targets = target_sides(cut.sides, snapshot.now - cut.since, probes, is_target)
+            cut.with_targets = cut.sides | dict(targets)
         freed = self.cuts.freed - self.cuts.recovered
         self.losses.excuse(freed, snapshot.now + self._registry.reported_s)
         self.shifts.look(probes, snapshot.now)

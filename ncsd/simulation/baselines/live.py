@@ -1,7 +1,11 @@
 """What a fleet could do instead with the same probes, if each host may probe every other."""
 
+from collections import defaultdict
+
 import numpy as np
 
+from ncsd.agent.changes import Alarm
+from ncsd.mesh.row import Row
 from ncsd.simulation.baselines.vivaldi import MAX_RTT_S, LatencyFilter, VivaldiState
 from ncsd.simulation.worlds import World
 from ncsd.solvers.arrays import Floats, Ints
@@ -53,10 +57,12 @@ class FreeVivaldi(Roamer):
 
 
 class Mesh(Roamer):
-    """It answers with a pair's last sample, from the other end if this one has none."""
+    """It has ncsd's own filter for each pair, and reads the reverse where it has no RTT."""
 
     def __init__(self, hosts: int, rng: np.random.Generator) -> None:
         super().__init__(hosts, rng)
+        self._rows: defaultdict[int, Row] = defaultdict(Row)
+        self._alarms = [Alarm() for _ in range(hosts)]
         self._rtt_ms = np.full((hosts, hosts), np.nan)
 
     def answers(self, hosts: Ints) -> Floats:
@@ -64,7 +70,15 @@ class Mesh(Roamer):
         return np.where(np.isnan(rtt_ms), rtt_ms.T, rtt_ms)
 
     def _learn(self, who: Ints, peers: Ints, rtt_ms: Floats) -> None:
-        self._rtt_ms[who, peers] = rtt_ms
+        # A lap takes long enough for a rise to have lasted, so turns can stand for the time.
+        samples = (each.tolist() for each in (who, peers, rtt_ms, self._turns[who]))
+        for host, peer, sample_ms, turn in zip(*samples, strict=True):
+            row, alarm = self._rows[host * len(self._rtt_ms) + peer], self._alarms[host]
+            known = row.floor_ms is not None
+            shift_ms = row.answer(sample_ms, turn, restless=alarm.restless)
+            if known and (alarm.restless or not row.odd):
+                alarm.learn(shifted=bool(shift_ms))
+            self._rtt_ms[host, peer] = row.floor_ms
 
 
 ROAMERS: dict[str, type[Roamer]] = {"vivaldi": FreeVivaldi, "mesh": Mesh}

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ncsd.agent.agent import Agent
 from ncsd.node import NodeSettings
 from ncsd.node.daemon import Emulation, run_emulated_node
-from ncsd.positioning.host.positioner import Positioner
 from ncsd.service.tasks import background
 from ncsd.simulation.liars import Liar
 from ncsd.simulation.swarm.emulator import Emulator
@@ -46,7 +46,7 @@ async def run_crowd(
             emulation = Emulation(
                 delay=emulator.delay_at(row),
                 to_targets=emulator.to_targets(row, targets) if targets else None,
-                positioner=Liar if row in liars else Positioner,
+                agent=Liar if row in liars else Agent,
                 seed=scenario.seed * len(scenario.names) + row,
                 crashes=True,
                 crowded=True,

@@ -8,8 +8,9 @@ from itertools import compress
 
 import numpy as np
 
+from ncsd.agent.beacon import is_for_model
+from ncsd.mesh.sample import Status
 from ncsd.node.measuring.duties import Send
-from ncsd.positioning.host.beacon import is_note
 from ncsd.probing.reflector import Delay
 from ncsd.simulation.swarm.link_faults import LinkFault
 from ncsd.simulation.worlds import World
@@ -48,11 +49,11 @@ class Emulator:
     def to_targets(self, host: int, rows: Sequence[int]) -> Send:
         """No packet is sent. A target that is no host of the world stands at one of ``rows``."""
 
-        async def send(duty: Duty) -> float | None:
+        async def send(duty: Duty) -> float | Status:
             row = self._rows.get(duty.name, rows[zlib.crc32(duty.name.encode()) % len(rows)])
             rtt_ms = self._delay_ms(row, self.names[host], b"")
             await asyncio.sleep((rtt_ms or 0) / 1000)
-            return rtt_ms
+            return rtt_ms or Status.LOST
 
         return send
 
@@ -60,7 +61,7 @@ class Emulator:
         if (source := self._rows.get(sender)) is None:
             return 0.0  # a real node that has joined the swarm
         self.sent[source] += 1
-        if not is_note(beacon):
+        if is_for_model(beacon):
             self.probed[source, target] = True
         if self.loss and self._rng.random() < self.loss:
             return None

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ncsd.mesh.sample import Status
 from ncsd.node import NodeSettings
 from ncsd.node.daemon import Emulation, NodeDaemon, run_emulated_node
 from ncsd.probing.plain import Result, probe_once
@@ -23,7 +24,11 @@ def run_node_in_world(settings: NodeSettings, seed: int) -> AbstractAsyncContext
 
     async def to_target(duty: Duty) -> Result:
         real = await probe_once(duty.probe, Address(duty.ip, duty.port))
-        return world.sample(0, place_of(duty.name), rng) if isinstance(real, float) else real
+        return (
+            real
+            if isinstance(real, Status)
+            else world.sample(0, place_of(duty.name), rng) or Status.LOST
+        )
 
     emulation = Emulation(
         to_targets=to_target,

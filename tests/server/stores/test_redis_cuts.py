@@ -5,11 +5,9 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from ncsd.client import Unavailable
-from tests.fleets import eventually, free_port, http, live_fleet
+from tests.fleets import eventually, http, live_fleet
 from tests.records import key_of, positions, register, renew
 from tests.relay import Relay
-from tests.release.trees import unpack
 from tests.server.stores.sharing import (
     LONG_LEASE_S,
     holds,
@@ -74,26 +72,12 @@ async def test_a_node_moves_from_a_server_that_is_cut_off(redis_server, monkeypa
         fleet.line.mend()
 
 
-async def test_a_released_node_moves_too(redis_server, tmp_path):
-    async with two_servers(redis_server, lease_s=6) as fleet, Relay(fleet.server.port) as door:
-        door.reset()
-        servers = "--server", fleet.far.url, "--server", f"http://127.0.0.1:{door.port}"
-        flags = "--name", "a", "--listen", f"127.0.0.1:{free_port()}"
-        with unpack("0.1.0", tmp_path).command("node", *servers, *flags):
-            await holds(fleet.client, "a")
-            door.mend()
-            fleet.line.reset()
-            await outlasts_its_lease(fleet, "a")
-
-
-async def test_a_released_node_with_nowhere_to_go_is_served_when_it_returns(redis_server):
+async def test_a_node_with_nowhere_to_go_is_served_and_told_of_no_departure(redis_server):
     async with two_servers(redis_server) as fleet:
         await register(fleet.far.url, "a", 0)
         async with cut(fleet):
-            with pytest.raises(Unavailable, match="try another server"):
-                await renew(fleet.far.url, "a")
             lease = await renew(fleet.far.url, "a", doubts=("joined-elsewhere",))
-            assert (lease.resend, lease.gone) == (False, ())
+            assert (lease.cut_off, lease.resend, lease.gone) == (True, False, ())
 
 
 async def test_a_host_that_cannot_join_gets_another_server_from_a_balancer(redis_server):

@@ -161,7 +161,7 @@ async def test_real_daemons_end_in_agreement(redis_server, tmp_path, seed):
             line.mend()
 
         async def agree():
-            asked = RecordsRequest(held=dict.fromkeys(NAMES, 0))
+            asked = RecordsRequest(held=dict.fromkeys(NAMES))
             for url in urls:
                 records = (await post(url, "records", asked, Records)).records
                 assert {held.name: held.tags for held in records} == alive

@@ -1,10 +1,16 @@
 """The watcher's parts on a clock of the test's own, with reports that are made by hand."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 
-from ncsd.positioning.host.logbook import LAYOUT, SHIFTED, Logbook, checksum_of
-from ncsd.positioning.host.positioner import Positioner
+from ncsd.agent.measurer import Measurer
+from ncsd.agent.peer import Order
+from ncsd.mesh.identity import Identity
+from ncsd.mesh.sample import HELD, SENT, SHIFTED, Sample, SampleLog, Status, states_of
+from ncsd.mesh.table import Table
+from ncsd.mesh.timing import Timing
 from ncsd.server import ServerSettings
 from ncsd.server.queries import ServerQueries
 from ncsd.server.registry import Registry
@@ -13,12 +19,10 @@ from ncsd.server.stores.sqlite import SqliteStore
 from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.problems import problems
 from ncsd.server.watch.watcher import Watcher
-from ncsd.service.records import Record
 from ncsd.stored.server import Passage
 from ncsd.wire.answers import NearestQuery
 from ncsd.wire.fleet import Report
-from ncsd.wire.sweep import SweepReport
-from tests.records import record
+from tests.records import enrol, identity, samples_of
 from tests.server.stores.sharing import opened
 
 
@@ -31,24 +35,15 @@ class Server:
 
     def join(self, *names, **fields):
         for name in names:
-            made = Record(record(name, **fields))
-            made.confirmed_at = self.now
-            self.registry.put(made, b"")
+            enrol(self.registry, name, **fields)
             self.registry.store.note(Passage(time=self.now, kind="host-joined", name=name))
 
     def remove(self, *names, silent=False):
         for name in names:
             self.registry.remove(name, silent=silent)
 
-    def renew(self, name, outcomes=()):
-        """Each outcome is a peer, and how many probes of it were lost in a row."""
-        logbook = Logbook()
-        for peer, failures in outcomes:
-            if failures:
-                logbook.lost(peer, failures)
-            else:
-                logbook.answered(peer, 10.0, 10.0, shifted=False)
-        self.registry.renew(name, Report(sweep=SweepReport(log=logbook.take())))
+    def renew(self, name, outcomes=(), ago_s=0.0):
+        self.registry.renew(name, Report(**samples_of(outcomes, ago_s)))
 
     def run(self, seconds, outcomes_of=lambda _: ()):
         for _ in range(seconds // 5):
@@ -153,14 +148,14 @@ def test_loss_ends_where_probes_are_few():
     assert [event.kind for event in server.told("loss")] == ["loss-began", "loss-ended"]
 
 
-@pytest.mark.parametrize("rtt_ms", [10.0, None], ids=["behind NAT", "cut off"])
-def test_a_released_node_is_cut_off_only_if_its_own_links_fail(rtt_ms):
+@pytest.mark.parametrize("failures", [0, 6], ids=["behind NAT", "cut off"])
+def test_a_node_that_none_reaches_is_cut_off_only_if_its_own_probes_fail(failures):
     server, others = Server(), list("abcd")
-    server.join(*others)
-    server.join("old", links=dict.fromkeys(others, rtt_ms))
-    outcomes = [("old", 6), *((other, 0) for other in others)]
-    server.run(45, lambda name: outcomes * (name != "old"))
-    assert len(server.told("cut")) == (rtt_ms is None)
+    server.join("deaf", *others)
+    own = [(other, failures) for other in others]
+    theirs = [("deaf", 6), *((other, 0) for other in others)]
+    server.run(45, lambda name: own if name == "deaf" else theirs)
+    assert len(server.told("cut")) == bool(failures)
 
 
 def test_a_restarted_server_knows_an_old_cut_by_its_rare_retries():
@@ -241,7 +236,7 @@ async def test_nearest_looks_past_a_whole_shortlist_of_suspect_hosts():
     failing = dict.fromkeys(many, ("a",)) | {"a": many}
     server.run(20, lambda name: [(peer, 6) for peer in failing.get(name, ())])
     (cut,) = server.registry.memory.cuts
-    cut.sides.pop("far", None)
+    cut.with_targets.pop("far", None)
     server.join("later", place=2)
     found = await ServerQueries(server.registry, None, None).nearest(NearestQuery(from_="a", k=3))
     assert [each.suspect for each in found.hosts] == [False, False, True]
@@ -258,29 +253,32 @@ def test_a_cut_is_a_problem_while_a_look_is_changing_its_sides():
 
 @pytest.mark.parametrize("slow", [1, 2, 8])
 def test_a_references_slow_first_samples_are_no_shift(slow):
-    host = Positioner("a", rng=np.random.default_rng(0))
-    host.follow(1, ["a", "b"], None)
-    for rtt_ms in [2.0] * slow + [0.1] * 8:
-        host.probed("b", rtt_ms, None)
-    shifts = np.frombuffer(host.sweep.logbook.take(), LAYOUT)["known"] >= SHIFTED
-    assert shifts.sum() == (slow == 8)
+    own, rng = Identity("a", b"", 0), np.random.default_rng(0)
+    host = Measurer(own, Table(0), Timing(), 0.0, rng, 0.0)
+    host.order(Order("b", 1, "reference"), 0.0)
+    for at, rtt_ms in enumerate([2.0] * slow + [0.1] * 8):
+        host.take(Sample("b", at, Status.ANSWERED, rtt_ms), at)
+    _, _, effects = states_of(host.log.recent(0.0))
+    assert (effects == SHIFTED).sum() == (slow == 8)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("hosts", [1, 2, 6])
-def test_no_forged_logbook_stops_the_watcher(hosts):
+def test_no_forged_samples_stop_the_watcher(hosts):
     server, rng = Server(), np.random.default_rng(hosts)
     names = [f"h{n}" for n in range(hosts)]
-    codes = [0, 1, 2, 3, 6, 6, 6, 7, 20000, 21000, 32767, 32768, 32770, 52768, 65535]
+    codes = [0, 0, 0, 0, 1, 2, 20000, 21000, 65535]
+    states = [0x00, 0x10, 0x20, 0x20, 0x01, 0x02, 0x12, 0x62, 0x62, 0x62, 0x0F, 0xF0, 0xFF]
     for _ in range(45):
         server.now += 5
         for name in names:
             if name not in server.registry.members:
                 server.join(name, tags=tuple(rng.choice(["z=", "z=1", "=", "z=(other)", "x"], 2)))
-            log = np.empty(rng.integers(40), LAYOUT)
-            log["peer"] = rng.choice([0, *map(checksum_of, names)], len(log))
-            log["outcome"], log["known"] = rng.choice(rng.choice(codes, 3), (2, len(log)))
-            server.registry.renew(name, Report(sweep=SweepReport(log=log.tobytes())))
+            log = np.frombuffer(rng.bytes(SENT.itemsize * rng.integers(40)), SENT).copy()
+            log["peer"] = rng.choice(np.array([0, *map(identity, names)], np.uint64), len(log))
+            log["rtt"], log["known"], log["ago"] = rng.choice(rng.choice(codes, 3), (3, len(log)))
+            log["state"] = rng.choice(rng.choice(states, 3), len(log))
+            server.registry.renew(name, Report(samples=log.tobytes(), first=rng.integers(2**31)))
         server.remove(*(name for name in names if rng.random() < 0.03))
         server.look()
         for fault in (*server.watcher.cuts.found, *server.watcher.losses.found):
@@ -331,3 +329,42 @@ def test_a_host_that_cannot_be_probed_is_no_cut_though_one_of_its_pairs_is_dead(
         own = [("h0", turn), *back]
         server.run(5, lambda name, n=turn, own=own: own if name == "deaf" else [("deaf", n)])
         assert not server.registry.memory.cuts
+
+
+def test_hosts_whose_names_have_one_crc_each_show_their_own_loss():
+    server, names = Server(), ["a", "plumless", "buckeroo"]
+    server.join(*names)
+    server.run(15)
+    outcomes = [("plumless", 1), ("plumless", 0), ("buckeroo", 0)]
+    server.run(30, lambda name: outcomes * (name == "a"))
+    probes = server.registry.recent_probes().probes()
+    loss = dict(zip(probes.names, probes.quality(probes.target, 3).loss, strict=True))
+    assert (loss["plumless"], loss["buckeroo"]) == (0.5, 0)
+
+
+def ages_s(server):
+    return server.registry.recent_probes().probes().age_s.tolist()
+
+
+def test_samples_are_dated_by_when_they_were_sent():
+    server = Server()
+    server.join("a", "b")
+    server.run(60)
+    server.renew("a", [("b", 0)], ago_s=12)
+    server.registry.renew("a", Report(**samples_of([("b", 0)], ago_s=3)), late_s=30)
+    assert ages_s(server) == [33, 12]
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))), ids=str)
+def test_a_sample_that_is_sent_again_counts_once(order):
+    """No reply comes, as from a paused server, which then takes the reports in any order."""
+    server, log, reports = Server(), SampleLog(7), []
+    server.join("a", "b")
+    for _ in order:
+        log.add(identity("b"), Sample("b", server.now, Status.ANSWERED, 10.0), 10.0, HELD)
+        server.now += 5
+        first, samples = log.report(server.now)
+        reports.append((Report(samples=samples, first=first), server.now))
+    for report, made_at in map(reports.__getitem__, order):
+        server.registry.renew("a", report, server.now - made_at)
+    assert ages_s(server) == [15, 10, 5]

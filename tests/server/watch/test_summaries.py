@@ -9,8 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from ncsd import InputError
 from ncsd.client import ApiError
+from ncsd.mesh.timing import Timing
 from ncsd.planning.summaries import MAX_GROUPS, MAX_METRIC_GROUPS
-from ncsd.probing import stamp_prober
 from ncsd.server.watch import summaries
 from ncsd.simulation.worlds import World
 from tests.faults import between, cut, lossy
@@ -74,11 +74,11 @@ async def test_groups_are_limited():
         assert (len(sources), "(other)" in sources) == (MAX_METRIC_GROUPS + 1, True)
 
 
-async def test_loss_is_current_everywhere_and_a_node_repeats_what_is_suspect(monkeypatch):
-    monkeypatch.setattr(stamp_prober, "PROBE_TIMEOUT_S", 0.3)
+async def test_loss_is_current_everywhere_and_a_node_repeats_what_is_suspect():
     side = np.arange(4) // 2
     world = World(np.full((4, 4), 10.0), [(f"side={s}",) for s in side], jitter=0.02)
-    pairs, options = between(side == 0, side == 1), {"probe_interval_s": 0.03}
+    pairs = between(side == 0, side == 1)
+    options = {"probe_interval_s": 0.03, "timing": Timing(timeout_s=0.3)}
     async with live_fleet(
         4, world=world, lease_s=2, metrics_by="side", node_options=options
     ) as fleet:
@@ -109,7 +109,11 @@ async def test_loss_is_current_everywhere_and_a_node_repeats_what_is_suspect(mon
             ] == ["cut"]
 
         await eventually(is_one_problem)
-        assert (await node.distance(None, "host-2", source="predicted")).suspect
+
+        async def is_suspect():  # a cut may be found before all of its hosts have reported
+            return (await node.distance(None, "host-2", source="predicted")).suspect
+
+        await eventually(is_suspect, 10)
         assert not (await node.distance(None, "host-1", source="predicted")).suspect
         fleet.emulator.world = world
         await eventually(lambda: shows(lambda r: r.rtt_ms and r.loss == 0 and r.probes))

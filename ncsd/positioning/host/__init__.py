@@ -1,1 +1,0 @@
-"""What one host decides: whom it probes, what it believes, when it solves and publishes."""
