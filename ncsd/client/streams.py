@@ -1,7 +1,6 @@
 """The client's calls to a node's ``/v1/streams``."""
 
 import asyncio
-import struct
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from typing import Any, TypeAlias
@@ -12,6 +11,7 @@ from ncsd.client.transport import MAX_REPLY_BYTES, Call, Transport, segment
 from ncsd.client.websocket import websocket
 from ncsd.wire.codec import JSON, checked, decode, encode
 from ncsd.wire.problems import Problem, Unavailable, from_problem
+from ncsd.wire.rows import pack_floats, unpack_floats
 from ncsd.wire.streams import (
     Push,
     Step,
@@ -103,11 +103,13 @@ class StreamCalls:
 
 
 def _batch(vectors: Iterable[Numbers]) -> Push:
-    return checked(Push, {"vectors": [_packed(vector) for vector in vectors]})
+    push = checked(Push, {"vectors": [_packed(vector) for vector in vectors]})
+    packed = [pack_floats(each) if isinstance(each, list) else each for each in push.vectors]
+    return Push.model_construct(vectors=packed)
 
 
 def _packed(vector: Any) -> Any:
-    """An array of numbers travels as its bytes, which halves the cost of a push."""
+    """An array of numbers needs no check of each entry, which halves the cost of a push."""
     is_array = getattr(vector, "ndim", None) == 1 and vector.dtype.kind in "fiu"
     if not is_array or hasattr(vector, "mask"):  # a masked array lists what it hides as None
         return vector.tolist() if hasattr(vector, "tolist") else vector
@@ -118,7 +120,7 @@ def _unpacked(reply: StreamUpdates) -> list[StreamUpdate]:
     updates = []
     for each in reply.updates:
         if isinstance(filled := each.filled, bytes):
-            filled = list(struct.unpack_from(f"<{len(filled) // 8}d", filled))
+            filled = unpack_floats(filled)
         updates.append(StreamUpdate.model_construct(None, **vars(each) | {"filled": filled}))
     return updates
 

@@ -20,7 +20,7 @@ from ncsd.client.names import HttpResolver, is_awaited
 from ncsd.errors import InputError
 from ncsd.wire.base import NAME_RULE
 from ncsd.wire.certificates import SystemTrust, trusting_context
-from ncsd.wire.codec import JSON, MSGPACK, M, decode, encode, media_type
+from ncsd.wire.codec import JSON, MSGPACK, PACKED, M, decode, encode, media_type
 from ncsd.wire.large import decoded, read_whole
 from ncsd.wire.problems import ApiError, Problem, Unavailable, from_problem
 from ncsd.wire.proofs import Prover
@@ -163,7 +163,7 @@ class Transport:
         self, url: str, call: Call, certified_name: str | None, prover: Prover | None
     ) -> tuple[aiohttp.ClientResponse, bytes]:
         method, target, body = _spelt(call)
-        headers = {"Accept": MSGPACK}
+        headers = {"Accept": PACKED}
         headers |= prover.headers(method, target, body) if prover else self.authorization()
         if body:
             headers["Content-Type"] = MSGPACK
@@ -197,7 +197,7 @@ def _spelt(call: Call) -> tuple[str, str, bytes]:
     target = call.path + _query_string(call.query)
     if call.query and len(target) > _MAX_TARGET_BYTES:
         return "POST", call.path, encode(call.query)
-    return call.method, target, b"" if call.body is None else encode(call.body)
+    return call.method, target, b"" if call.body is None else encode(call.body, PACKED)
 
 
 def _query_string(query: BaseModel | None) -> str:

@@ -1,14 +1,15 @@
 """From an HTTP request to a handler's arguments, and from its result or error to a response."""
 
 import asyncio
+import io
 import logging
 import time
 from collections import Counter, defaultdict
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 from aiohttp import web
-from aiohttp.hdrs import CONTENT_LENGTH, CONTENT_TYPE
+from aiohttp.hdrs import CONTENT_TYPE
 from aiohttp.http_exceptions import HttpProcessingError
 from aiohttp.typedefs import Handler as AiohttpHandler
 from pydantic import BaseModel
@@ -20,7 +21,7 @@ from ncsd.service.routes import Handler, Route, repeatable
 from ncsd.wire import problems
 from ncsd.wire.codec import JSON, checked, encode, media_type
 from ncsd.wire.fleet import FLEET, FLEET_ROUTES, PROTOCOL
-from ncsd.wire.large import decoded, encoded, is_large, lists_of, read_whole
+from ncsd.wire.large import SMALL_BYTES, decoded, encoded, read_whole
 
 BODY_TIMEOUT_S = 30.0
 
@@ -61,8 +62,6 @@ def application(
 
 
 def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
-    lists = lists_of(declared.reply) if declared.reply else []
-
     async def serve(request: web.Request) -> web.StreamResponse:
         guard.check(request, declared.access, peers=declared.peers)
         parts: dict[str, Any] = dict(request.match_info) if request.match_info else {}
@@ -79,10 +78,7 @@ def _adapted(declared: Route, handler: Handler, guard: Guard) -> web.RouteDef:
         if not declared.encodes:
             return result  # type: ignore[no-any-return]
         media = media_type(request.headers.get("Accept", ""))
-        if any(map(vars(result).get, lists)) and is_large(result):
-            return in_pieces(await encoded(result, media), declared.status, media)
-        body = encode(result, media)
-        return web.Response(body=body, status=declared.status, headers={CONTENT_TYPE: media})
+        return reply_with(await encoded(result, media), media, declared.status)
 
     # By default a part of a path could not hold braces, and a name may.
     path = declared.path.replace("}", ":[^/]+}")
@@ -93,14 +89,10 @@ async def _not_yet(request: web.Request) -> None:
     """aiohttp would ask for the body at once, even of a request that is about to be refused."""
 
 
-def in_pieces(pieces: list[bytes], status: int, media: str) -> web.Response:
-    async def body() -> AsyncIterator[bytes]:
-        for piece in pieces:
-            yield piece
-            await asyncio.sleep(0)  # a write lets others run only if the reader is slow
-
-    headers = {CONTENT_TYPE: media, CONTENT_LENGTH: str(sum(map(len, pieces)))}
-    return web.Response(body=body(), status=status, headers=headers)
+def reply_with(data: bytes, media: str, status: int = 200) -> web.Response:
+    """aiohttp writes a file a piece at a time, so TLS does not encrypt all of it in one turn."""
+    body = data if len(data) <= SMALL_BYTES else io.BytesIO(data)
+    return web.Response(body=body, status=status, headers={CONTENT_TYPE: media})
 
 
 def _query(request: web.Request, kind: type[BaseModel]) -> BaseModel:

@@ -12,7 +12,7 @@ from ncsd.positioning.model.prediction import predict_pairs, predict_rtts
 from ncsd.service.memory import Memory
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools, Floats
-from ncsd.wire.answers import Distance, Matrix, Source
+from ncsd.wire.answers import SOURCES, Distance, Matrix
 from ncsd.wire.codec import checked
 from ncsd.wire.problems import NotPositioned
 
@@ -24,7 +24,6 @@ _TURNS_TO_GATHER = 12
 _ASKED_NEAREST = 3
 # Recalling takes about 200 bytes for each pair.
 _RECALLED_AT_ONCE = 400_000
-_SOURCES: tuple[Source, ...] = ("predicted", "measured", "unreachable")
 # In place of a model, for a pair that is only inferred to be unreachable.
 _INFERRED = ""
 
@@ -155,7 +154,7 @@ class Distances:
         unique = list({record.name: record for record in records}.values())
         places = {record.name: place for place, record in enumerate(unique)}
         table = self.table(unique, model, predicted=predicted)
-        source = np.where(np.isinf(table.rtt_ms), 2, table.measured)
+        source = np.where(np.isinf(table.rtt_ms), 2, ~table.measured)  # places in SOURCES
         rtt_ms = np.rint(table.rtt_ms * _STEPS).clip(1) / _STEPS
         np.fill_diagonal(rtt_ms, 0)
         for row, column in np.argwhere(np.isnan(rtt_ms))[:1]:
@@ -166,7 +165,7 @@ class Distances:
         return Matrix.model_construct(
             hosts=[record.name for record in records],
             rtt_ms=[[None if ms == math.inf else ms for ms in values] for values, _ in rows],
-            source=[[_SOURCES[kind] for kind in kinds] for _, kinds in rows],
+            source=[[SOURCES[kind] for kind in kinds] for _, kinds in rows],
             suspect=[np.flatnonzero(table.suspect[row, order]).tolist() for row in order]
             if table.suspect.any()
             else [],

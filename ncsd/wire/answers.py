@@ -1,18 +1,20 @@
 """What users ask about distances and hosts, and what they get back."""
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias, get_args
 
 from pydantic import BeforeValidator, Field
 
 from ncsd.limits import ModelName
 from ncsd.wire.addresses import IpVersion
 from ncsd.wire.base import Message, Name, Query, Seconds, Tags
+from ncsd.wire.rows import reads_packed, writes_packed
 
 MAX_NEAREST = 1000
 MAX_MATRIX_HOSTS = 1000
 MAX_PAGE = 1000
 
 Source: TypeAlias = Literal["measured", "predicted", "unreachable"]
+SOURCES: tuple[Source, ...] = get_args(Source)
 _Predicted = Annotated[
     Literal["predicted"] | None, Field(description="The model's answer, even for a measured pair.")
 ]
@@ -95,16 +97,33 @@ class MatrixRequest(Message):
     source: _Predicted = None
 
 
+def _pack_sources(row: list[Source]) -> bytes:
+    return bytes(map(SOURCES.index, row))
+
+
+def _unpack_sources(data: bytes) -> list[Source]:
+    if max(data, default=0) >= len(SOURCES):
+        raise ValueError("there is no such source")
+    return [SOURCES[code] for code in data]
+
+
+_RttRow = Annotated[list[float | None], reads_packed(), writes_packed()]
+_SourceRow = Annotated[list[Source], reads_packed(_unpack_sources), writes_packed(_pack_sources)]
+
+
 class Matrix(Message):
     """Every distance among some hosts, as ``[from][to]``."""
 
     hosts: list[str]
-    rtt_ms: list[list[float | None]]
-    source: list[list[Source]]
+    rtt_ms: list[_RttRow]
+    source: list[_SourceRow]
     suspect: list[list[int]] = Field(
         default=[], description="For each row, the columns that are suspect. Empty if none is."
     )
     targets: TargetNames = Field(default=[])
+
+    def table_entries(self) -> int:
+        return len(self.hosts) ** 2
 
 
 class HostsQuery(Query):

@@ -59,6 +59,10 @@ class Message(BaseModel):
         defer_build=True,
     )
 
+    def table_entries(self) -> int:
+        """How many entries its table has, if it has one."""
+        return 0
+
 
 class Query(Message):
     """A route's query string. An unknown parameter is refused, as it is most often a typo."""

@@ -10,7 +10,10 @@ from ncsd.wire.base import NAME_RULE
 
 JSON = "application/json"
 MSGPACK = "application/msgpack"
+# As msgpack, with each row of a table as bytes. Only ncsd's own client asks for it.
+PACKED = "application/msgpack; rows=packed"
 _HARMLESS_BYTES = 1024
+_MSGPACK_DEPTH = 1024
 _MAX_FAULTS = 5000  # pydantic lists all or none, which takes a microsecond or two for each
 
 M = TypeVar("M", bound=BaseModel)
@@ -18,29 +21,40 @@ M = TypeVar("M", bound=BaseModel)
 
 def media_type(header: str) -> str:
     """The encoding that an ``Accept`` or ``Content-Type`` header asks for."""
+    if header == PACKED:
+        return PACKED
     return MSGPACK if "msgpack" in header else JSON
 
 
 def encode(message: BaseModel, media: str = MSGPACK) -> bytes:
-    if media == MSGPACK:
-        return msgpack.packb(message.model_dump())
-    return message.__pydantic_serializer__.to_json(message)
+    if media == JSON:
+        return message.__pydantic_serializer__.to_json(message)
+    return msgpack.packb(message.model_dump(context=media == PACKED))
 
 
 def decode(data: bytes, kind: type[M], media: str = MSGPACK) -> M:
     """Raises InputError, and nothing else, for bytes that are not such a message."""
+    if media != JSON:
+        return checked(kind, unpacked(data))
     try:
-        if media == MSGPACK:
-            if len(data) > _HARMLESS_BYTES:
-                # unpackb makes room for a list that is only announced, and for each inside that.
-                (reader := msgpack.Unpacker(max_buffer_size=len(data))).feed(data)
-                reader.skip()
-            return kind.model_validate(msgpack.unpackb(data))
         return kind.model_validate_json(data)
     except ValidationError as error:
         raise InputError(_explain(error)) from None
+
+
+def unpacked(data: bytes, *, deepest: int = _MSGPACK_DEPTH, **options: Any) -> Any:
+    """``msgpack.unpackb``, which raises InputError."""
+    try:
+        if len(data) > _HARMLESS_BYTES:
+            # unpackb makes room for a list that is only announced, and for each inside that.
+            reader = msgpack.Unpacker(max_buffer_size=len(data) + _MSGPACK_DEPTH)
+            # Its limit on nesting is fixed, so lists of one item use up what is not wanted.
+            reader.feed(b"\x91" * (_MSGPACK_DEPTH - deepest))
+            reader.feed(data)
+            reader.skip()
+        return msgpack.unpackb(data, **options)
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise InputError(f"not valid msgpack ({type(error).__name__})") from None
+        raise InputError(f"not valid msgpack ({str(error) or type(error).__name__})") from None
 
 
 def checked(kind: type[M], fields: dict[str, Any]) -> M:
@@ -68,8 +82,6 @@ def _explain(error: ValidationError) -> str:
                 reason = "there is no such parameter"
             case "missing":
                 reason = "is required"
-            case "iteration_error":
-                reason = fault["msg"].rpartition("InputError: ")[2]
             case _:
                 reason = fault["msg"].removeprefix("Value error, ")
         faults.append(f"'{place}': {reason}" if place else reason)

@@ -2,9 +2,10 @@
 
 from typing import Annotated, Literal, TypeAlias
 
-from pydantic import Field
+from pydantic import Field, Tag
 
 from ncsd.wire.base import Count, Message, Name, Query
+from ncsd.wire.rows import reads_packed, writes_packed
 from ncsd.wire.streams import Entry
 
 MAX_HOSTS = 1000
@@ -17,8 +18,15 @@ MAX_WAIT_S = 60.0
 
 State: TypeAlias = Literal["joining", "running", "done", "failed", "cancelled"]
 _Hosts = Annotated[tuple[Name, ...], Field(min_length=1, max_length=MAX_HOSTS, fail_fast=True)]
-_Column = Annotated[list[Entry], Field(min_length=1, max_length=MAX_ROWS, fail_fast=True)]
-_Columns = Annotated[list[_Column], Field(min_length=1, max_length=MAX_ENTRIES, fail_fast=True)]
+_Column = Annotated[
+    list[Entry],
+    Field(min_length=1, max_length=MAX_ROWS, fail_fast=True),
+    reads_packed(),
+    writes_packed(),
+]
+_Columns = Annotated[
+    list[_Column], Field(min_length=1, max_length=MAX_ENTRIES, fail_fast=True), Tag("list")
+]
 _Rank = Annotated[int, Field(ge=1, le=MAX_RANK)]
 
 
@@ -95,9 +103,14 @@ class FleetCompletion(Message):
 
 
 class CompletedColumns(Message):
-    columns: list[list[float | None]] = Field(description="Null where nothing could be inferred.")
+    columns: list[Annotated[list[float | None], reads_packed(), writes_packed()]] = Field(
+        description="Null where nothing could be inferred."
+    )
     hosts: list[str] | None = Field(description="In a job on RTTs, the host of each row.")
     converged: bool
+
+    def table_entries(self) -> int:
+        return len(self.columns) * len(self.columns[0])
 
 
 class WatchQuery(Query):

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self, TypeAlias
 from pydantic import Field, model_validator
 
 from ncsd.wire.base import Count, Message, Name, Query
+from ncsd.wire.rows import reads_packed, writes_packed
 
 MAX_DIMENSION = 100_000
 MAX_RANK = 64
@@ -48,8 +49,13 @@ class StreamList(Message):
 
 
 class Subspace(Message):
-    basis: list[list[float]] = Field(description="dimension x rank, with orthonormal columns.")
+    basis: list[Annotated[list[float], reads_packed(), writes_packed()]] = Field(
+        description="dimension x rank, with orthonormal columns."
+    )
     vectors: int = Field(description="How many had been pushed.")
+
+    def table_entries(self) -> int:
+        return len(self.basis) * len(self.basis[0])
 
 
 class SparseVector(Query):

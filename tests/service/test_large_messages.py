@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from ncsd.service import listener
-from ncsd.wire.codec import JSON, MSGPACK
+from ncsd.wire.codec import JSON, MSGPACK, PACKED
 from tests.fleets import eventually, http, live_fleet
 from tests.records import POSITIONS, register
 from tests.support import lacking
@@ -77,6 +77,22 @@ async def test_an_oversized_push_is_refused_by_its_count_on_both_routes(fleet):
         await line.send_bytes(data)
         problems.append(await line.receive_json())
     assert [(p["status"], "2,100,000 values" in p["detail"]) for p in problems] == [(413, True)] * 2
+
+
+async def test_the_client_reads_the_same_tables_from_bytes_as_others_do_from_lists(fleet):
+    node, url = fleet.ask("a"), fleet.nodes["a"].url
+    await node.start_completion("j", [[1.0, None, 3.0], [2.0, None, None]], rank=1, hosts=["a"])
+    await node.completion("j", wait=True)
+    for path, field, read in (
+        ("streams/s/subspace", "basis", lambda: node.subspace("s")),
+        ("completions/j/columns", "columns", lambda: node.completed_columns("j")),
+    ):
+        table = getattr(await read(), field)
+        for media in JSON, MSGPACK:
+            reply = await http("GET", f"{url}/v1/{path}", headers={"Accept": media})
+            assert received(reply, media)[field] == table
+        reply = await http("GET", f"{url}/v1/{path}", headers={"Accept": PACKED})
+        assert {type(row) for row in received(reply, PACKED)[field]} == {bytes}
 
 
 async def test_a_head_request_for_a_large_reply_gets_no_body(fleet):

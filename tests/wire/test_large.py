@@ -1,45 +1,31 @@
-"""Messages in pieces, against the same messages whole."""
+"""Tables as bytes, and the limits on what a request holds."""
 
 import json
 import tracemalloc
 from contextlib import contextmanager
 
 import msgpack
-import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
-from hypothesis import strategies as st
 
 from ncsd import InputError
-from ncsd.wire import large, outline
 from ncsd.wire.answers import Matrix
-from ncsd.wire.codec import JSON, MSGPACK, decode, encode
+from ncsd.wire.codec import JSON, MSGPACK, PACKED, decode, encode
 from ncsd.wire.completions import CompletionRequest
-from ncsd.wire.fleet import HostRecord, Records
-from ncsd.wire.large import decode_in_pieces, encode_in_pieces
+from ncsd.wire.large import MAX_DEPTH, decoded
 from ncsd.wire.problems import TooLarge
-from ncsd.wire.streams import Push, StreamUpdates
+from ncsd.wire.streams import Push
 
 both = pytest.mark.parametrize("media", [JSON, MSGPACK])
-ROW = [0.5, None, 3, 300, 70_000, -1] * 2 + [0.25] * 40
-NAMES = ['a"],', "b\\", "{é}", "[", ","]
-MESSAGES = [
-    Matrix(hosts=NAMES, rtt_ms=[ROW] * 17, source=[["measured", "predicted"]] * 20),
-    Push(vectors=[ROW, {"indices": [*range(40)], "values": ROW}, b"\x90\xff" * 8, []]),
-    Push(vector=ROW),
-    StreamUpdates(updates=[{"filled": f, "residual": None, "changed": True} for f in (ROW, b"1")]),
-    CompletionRequest(name="j", hosts=NAMES, edges=[NAMES[:2]] * 9, rank=1, columns=[ROW] * 2),
-    Records(
-        records=[HostRecord(name=name, address="h:1", position=b"\xff") for name in NAMES],
-        unchanged={"a": 1},
-    ),
-]
+MATRIX = Matrix(
+    hosts=["a", "b"],
+    rtt_ms=[[0, 0.1], [None, 0]],
+    source=[["measured", "predicted"], ["unreachable", "measured"]],
+)
+JOB = {"name": "j", "hosts": ["a"], "rank": 1}
 
 
-@pytest.fixture
-def tiny_pieces(monkeypatch):
-    monkeypatch.setattr(outline, "PIECE_BYTES", 8)
-    monkeypatch.setattr(large, "_PIECE_VALUES", 4)
+def sent(body, media):
+    return json.dumps(body).encode() if media == JSON else msgpack.packb(body)
 
 
 @contextmanager
@@ -52,73 +38,78 @@ def peak_memory_under(most_bytes):
         tracemalloc.stop()
 
 
-@both
-@pytest.mark.parametrize("message", MESSAGES, ids=lambda message: type(message).__name__)
-def test_pieces_add_up_to_the_whole(tiny_pieces, message, media):
-    whole = encode(message, media)
-    assert b"".join(encode_in_pieces(message, media)) == whole
-    spaced = json.dumps(json.loads(whole), indent=1).encode() if media == JSON else whole
-    for limited in False, True:
-        assert decode_in_pieces(whole, type(message), media, limited) == message
-        assert decode_in_pieces(spaced, type(message), media, limited) == message
-
-
-@both
-@settings(max_examples=600, suppress_health_check=[HealthCheck.function_scoped_fixture])
-@given(st.sampled_from(MESSAGES[1:3] + MESSAGES[4:5]), st.data())
-def test_a_damaged_request_fares_as_it_would_whole(tiny_pieces, media, message, data):
-    def outcome(read, *more):
-        try:
-            return repr(read(bytes(damaged), type(message), media, *more))
-        except (InputError, TooLarge):
-            return "refused"
-
-    damaged = bytearray(encode(message, media))
-    marks = st.sampled_from([b"", *(bytes([mark]) for mark in b'[]{},:"\\ 1\x90\x91\x81\xc0\xdd')])
-    for _ in range(data.draw(st.integers(1, 2))):
-        at = data.draw(st.integers(0, len(damaged)))
-        damaged[at : at + data.draw(st.integers(0, 2))] = data.draw(marks)
-    assert outcome(decode_in_pieces, True) == outcome(decode)
-
-
-@both
-def test_a_fault_in_a_later_piece_is_named(tiny_pieces, media):
-    def sent(vectors):
-        return json.dumps(vectors).encode() if media == JSON else msgpack.packb(vectors)
-
-    with pytest.raises(InputError, match=r"'vectors\.7\..*valid number"):
-        decode_in_pieces(sent({"vectors": [ROW] * 7 + [["x"]]}), Push, media, True)
-    with pytest.raises(InputError, match="at most 10000 items"):
-        decode_in_pieces(sent({"vectors": [[]] * 10_001}), Push, media, True)
-    broken = sent({"vectors": [ROW] * 7 + ["text"]}).replace(b"text", b"\xff" * 4)
-    with pytest.raises(InputError, match=r"^'vectors\.\d+': (Invalid JSON|not valid msgpack)"):
-        decode_in_pieces(broken, Push, media, True)
-
-
-@both
+@pytest.mark.parametrize("media", [JSON, MSGPACK, PACKED])
 @pytest.mark.parametrize(
-    "body",
+    "message",
     [
-        {"vectors": [[0] * 100_000] * 22},
-        {"vectors": [[0, [0] * 300_000]]},
-        {"vector": {"indices": [1000] * 300_000}},
-        {f"field{index}": 0 for index in range(20_000)},
+        MATRIX,
+        CompletionRequest(**JOB, columns=[[0.1, None, -1e300]]),
+        CompletionRequest(**JOB, columns="rtt"),
     ],
-    ids=["in all", "nested", "in a field", "fields"],
+    ids=["matrix", "columns", "rtt"],
 )
-def test_too_many_values_are_refused_undecoded(body, media):
-    data = json.dumps(body).encode() if media == JSON else msgpack.packb(body)
-    with peak_memory_under(1e6), pytest.raises(TooLarge):
-        decode_in_pieces(data, Push, media, True)
+def test_a_table_reads_back_exactly(message, media):
+    assert decode(encode(message, media), type(message), media) == message
+
+
+@pytest.mark.parametrize(
+    ("kind", "fields", "fault"),
+    [
+        (Matrix, MATRIX.model_dump() | {"rtt_ms": [b"123"]}, "'rtt_ms.0': an entry has 8 bytes"),
+        (Matrix, MATRIX.model_dump() | {"source": [b"\3"]}, "'source.0': there is no such source"),
+        (CompletionRequest, JOB | {"columns": [bytes(8 * 50_001)]}, "at most 50000 items"),
+    ],
+)
+def test_bad_bytes_for_a_row_are_named(kind, fields, fault):
+    with pytest.raises(InputError, match=fault):
+        decode(msgpack.packb(fields), kind)
+
+
+@both
+async def test_a_fault_in_a_large_request_is_named(media):
+    data = sent({"vectors": [[0.5] * 10_000] * 7 + [["text"]]}, media)
+    with pytest.raises(InputError, match=r"'vectors\.7\..*valid number"):
+        await decoded(data, Push, media, limited=True)
+    with pytest.raises(InputError, match=r"^(Invalid JSON|not valid msgpack)"):
+        await decoded(data[:-1], Push, media, limited=True)
+
+
+@both
+async def test_too_many_values_are_refused_before_all_are_made(media):
+    data = sent({"vectors": [[0] * 100_000] * 80}, media)
+    with peak_memory_under(30e6), pytest.raises(TooLarge, match="2,100,000 values"):
+        await decoded(data, Push, media, limited=True)
+
+
+@both
+async def test_too_many_keys_are_refused_undecoded(media):
+    data = sent(dict.fromkeys(map(str, range(100_001)), 0), media)
+    with peak_memory_under(2e6), pytest.raises((TooLarge, InputError), match=r"100,?000"):
+        await decoded(data, Push, media, limited=True)
+
+
+async def test_msgpack_that_is_too_long_or_deep_to_count_is_refused_undecoded():
+    nested = []
+    for _ in range(MAX_DEPTH):
+        nested = [*[0] * 100_000, nested]
+    for vector in [0] * 500_001, nested:
+        data = msgpack.packb({"vector": vector})
+        with peak_memory_under(3e6), pytest.raises(InputError, match="not valid msgpack"):
+            await decoded(data, Push, MSGPACK, limited=True)
 
 
 @both
 @pytest.mark.parametrize("count", [10, 10_000])
-def test_the_largest_pushes_are_not_too_many(count, media):
-    indices = np.arange(1_000_000 // count).tolist()
-    body = {"vectors": [{"indices": indices, "values": indices}] * count}
-    data = json.dumps(body).encode() if media == JSON else msgpack.packb(body)
-    assert len(decode_in_pieces(data, Push, media, True).vectors) == count
+async def test_the_largest_pushes_are_not_too_many(count, media):
+    indices = list(range(1_000_000 // count))
+    data = sent({"vectors": [{"indices": indices, "values": indices}] * count}, media)
+    assert len((await decoded(data, Push, media, limited=True)).vectors) == count
+
+
+@both
+async def test_the_widest_job_is_not_too_many(media):
+    data = sent(JOB | {"columns": [[1.0]] * 500_000}, media)
+    assert len((await decoded(data, CompletionRequest, media, limited=True)).columns) == 500_000
 
 
 def test_no_room_is_made_for_lists_that_a_small_message_only_announces():

@@ -1,10 +1,8 @@
 """``/v1/streams``."""
 
 import asyncio
-import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import cast
 
 from aiohttp import WSMessage, WSMsgType, web
 from prometheus_client import Metric
@@ -14,10 +12,10 @@ from ncsd.errors import InputError
 from ncsd.node.streams.keeper import Keeper, Kept
 from ncsd.node.streams.vectors import answer, nullable
 from ncsd.service.access import Access
-from ncsd.service.dispatch import in_pieces
+from ncsd.service.dispatch import reply_with
 from ncsd.service.routes import route
 from ncsd.wire.codec import JSON, MSGPACK, encode, media_type
-from ncsd.wire.large import decoded, encoded
+from ncsd.wire.large import decoded
 from ncsd.wire.problems import ApiError, BadRequest, NotFound, TooMany, to_problem
 from ncsd.wire.streams import (
     MAX_PUSH_BYTES,
@@ -34,7 +32,6 @@ MAX_WAITING_PUSHES = 256
 MAX_WAITING_ENTRIES = 4_000_000
 SOCKET_IDLE_S = 3600.0
 _SEND_TIMEOUT_S = 60.0
-_LONG_FRAME_BYTES = 1 << 16
 
 
 class StreamRoutes:
@@ -89,9 +86,7 @@ class StreamRoutes:
         max_body_bytes=MAX_PUSH_BYTES,
         reply=StreamUpdates,
     )
-    async def push_vectors(
-        self, name: str, body: Push, request: web.BaseRequest | None = None
-    ) -> StreamUpdates | web.Response:
+    async def push_vectors(self, name: str, body: Push, request: web.BaseRequest) -> web.Response:
         """Fill vectors and learn from them, in order. A refused batch changes nothing."""
         kept = self._keeper.find(name)
         if (
@@ -99,13 +94,8 @@ class StreamRoutes:
             or self._waiting_entries >= MAX_WAITING_ENTRIES
         ):
             raise TooMany("vectors arrive faster than the node can take them; wait, and resend")
-        if request is None:  # a caller in Python gets the message itself
-            return cast(StreamUpdates, await self._learn(kept, body, MSGPACK))
         media = media_type(request.headers.get("Accept", ""))
-        pieces = await self._push(kept, body, media)
-        if sum(map(len, pieces)) < _LONG_FRAME_BYTES:
-            return web.Response(body=b"".join(pieces), content_type=media)
-        return in_pieces(pieces, 200, media)
+        return reply_with(await self._push(kept, body, media), media)
 
     @route("GET", "/v1/streams/{name}/socket", Access.WRITE, documented=False)
     async def stream_socket(self, name: str, request: web.BaseRequest) -> web.StreamResponse:
@@ -121,7 +111,9 @@ class StreamRoutes:
                     message = await socket.receive(SOCKET_IDLE_S)
                     if message.type not in (WSMsgType.TEXT, WSMsgType.BINARY):
                         break
-                    await _send(request, socket, *await self._answer(kept, message))
+                    reply, kind = await self._answer(kept, message)
+                    async with asyncio.timeout(_SEND_TIMEOUT_S):
+                        await socket.send_frame(reply, kind)
             except OSError:
                 # Closing would wait, for ever, to send what the other end does not read.
                 if request.transport:
@@ -134,7 +126,7 @@ class StreamRoutes:
         yield GaugeMetricFamily("ncsd_node_streams", "Streams held.", len(self._keeper.streams))
         yield CounterMetricFamily("ncsd_node_stream_vectors", "Vectors pushed.", self._vectors)
 
-    async def _answer(self, kept: Kept, message: WSMessage) -> tuple[list[bytes], WSMsgType]:
+    async def _answer(self, kept: Kept, message: WSMessage) -> tuple[bytes, WSMsgType]:
         """Text is JSON and binary is msgpack, both ways. A problem is always text."""
         media = JSON if message.type is WSMsgType.TEXT else MSGPACK
         try:
@@ -145,14 +137,10 @@ class StreamRoutes:
                 reply = await self._push(kept, push, media)
         except (ApiError, InputError) as error:
             refusal = error if isinstance(error, ApiError) else BadRequest(str(error))
-            reply, media = [encode(to_problem(refusal), JSON)], JSON
+            reply, media = encode(to_problem(refusal), JSON), JSON
         return reply, WSMsgType.TEXT if media == JSON else WSMsgType.BINARY
 
-    async def _push(self, kept: Kept, push: Push, media: str) -> list[bytes]:
-        reply = await self._learn(kept, push, media)
-        return reply if isinstance(reply, list) else await encoded(reply, media)
-
-    async def _learn(self, kept: Kept, push: Push, media: str) -> StreamUpdates | list[bytes]:
+    async def _push(self, kept: Kept, push: Push, media: str) -> bytes:
         vectors = max(len(push.vectors), 1)
         entries = vectors * kept.tracker.dimension
         self._waiting_pushes += 1
@@ -165,20 +153,6 @@ class StreamRoutes:
         self._vectors += vectors
         self._keeper.unsaved.set()
         return reply
-
-
-async def _send(
-    request: web.BaseRequest, socket: web.WebSocketResponse, pieces: list[bytes], kind: WSMsgType
-) -> None:
-    async with asyncio.timeout(_SEND_TIMEOUT_S):
-        if (size := sum(map(len, pieces))) < _LONG_FRAME_BYTES:
-            await socket.send_frame(b"".join(pieces), kind)
-            return
-        # aiohttp takes a frame only whole, and TLS would then encrypt all of it in one turn.
-        await request.writer.write(struct.pack("!BBQ", 0x80 | kind, 127, size))  # RFC 6455, 5.2
-        for piece in pieces:
-            await request.writer.write(piece)
-            await asyncio.sleep(0)
 
 
 async def accept(request: web.BaseRequest, max_message_bytes: int) -> web.WebSocketResponse:

@@ -1,7 +1,9 @@
 """Running a push through a tracker."""
 
+from base64 import urlsafe_b64encode
 from typing import Any
 
+import msgpack
 import numpy as np
 
 from ncsd.errors import InputError
@@ -9,51 +11,33 @@ from ncsd.solvers.arrays import Floats
 from ncsd.solvers.grouse import Tracker
 from ncsd.wire.codec import JSON
 from ncsd.wire.problems import TooLarge
-from ncsd.wire.streams import (
-    MAX_BATCH_ENTRIES,
-    Push,
-    PushedVector,
-    SparseVector,
-    StreamUpdates,
-    Vector,
-)
+from ncsd.wire.streams import MAX_BATCH_ENTRIES, Push, SparseVector, Vector
 
 _AT_ONCE = 10_000
 
 
-def answer(push: Push, tracker: Tracker, media: str) -> StreamUpdates | list[bytes]:
-    """The reply, or the pieces of its JSON.
+def answer(push: Push, tracker: Tracker, media: str) -> bytes:
+    """``StreamUpdates``, encoded from arrays, which is four times as fast as by way of pydantic.
 
     It empties the push as it goes: freeing a million numbers at once would hold up the loop.
     """
     vectors = push.vectors if push.vector is None else [push.vector]
     rows, updates = _as_rows(vectors, tracker.dimension), []
-    if media == JSON and not any(isinstance(vector, bytes) for vector in vectors):
-        return _answer_as_json(vectors, rows, tracker)
     vectors.reverse()
     for row in rows:
-        update = tracker.update(row)
-        packed = isinstance(vectors.pop(), bytes) and not np.isnan(update.filled).any()
-        filled = update.filled.astype("<f8").tobytes() if packed else nullable(update.filled)
-        updates.append(
-            PushedVector.model_construct(
-                filled=filled, residual=update.residual, changed=update.changed
-            )
-        )
-    return StreamUpdates.model_construct(updates=updates)
-
-
-def _answer_as_json(vectors: list[Vector], rows: Floats, tracker: Tracker) -> list[bytes]:
-    """orjson writes an array as it is, four times as fast as pydantic does by way of a list."""
+        update = dict(vars(tracker.update(row)))
+        if isinstance(vectors.pop(), bytes) and not np.isnan(update["filled"]).any():
+            update["filled"] = update["filled"].astype("<f8").tobytes()
+        updates.append(update)
+    if media != JSON:
+        return msgpack.packb({"updates": updates}, default=nullable)
     import orjson
 
-    pieces, step = [b'{"updates":['], max(1, _AT_ONCE // tracker.dimension)
-    for at in range(0, len(rows), step):
-        del vectors[-step:]
-        updates = [vars(tracker.update(row)) for row in rows[at : at + step]]
-        listed = orjson.dumps(updates, option=orjson.OPT_SERIALIZE_NUMPY)
-        pieces.append(b"," * bool(at) + listed[1:-1])
-    return [*pieces, b"]}"]
+    return orjson.dumps(
+        {"updates": updates},
+        default=lambda packed: urlsafe_b64encode(packed).decode(),
+        option=orjson.OPT_SERIALIZE_NUMPY,
+    )
 
 
 def _as_rows(vectors: list[Vector], dimension: int) -> Floats:
