@@ -10,13 +10,13 @@ import math
 import socket
 import threading
 import time
-from collections import OrderedDict
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 from aiohttp.abc import AbstractResolver, ResolveResult
+from cachetools import LRUCache
 
 from ncsd.wire.problems import Unavailable
 
@@ -42,15 +42,12 @@ class _Name:
 
 class _Names:
     def __init__(self) -> None:
-        self.known: OrderedDict[str, _Name] = OrderedDict()
+        self.known: LRUCache[str, _Name] = LRUCache(MAX_REMEMBERED)
         self._room = threading.Semaphore(MAX_AT_ONCE)
 
     def start(self, host: str) -> tuple[_Name, Future[list[str]] | None]:
         """Start a look-up or join the one that runs. There is none if too many others do."""
         name = self.known.setdefault(host, _Name())
-        self.known.move_to_end(host)
-        if len(self.known) > MAX_REMEMBERED:
-            self.known.popitem(last=False)
         running = name.running
         if running is None and self._room.acquire(blocking=False):
             running = name.running = Future()

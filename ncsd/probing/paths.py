@@ -4,6 +4,8 @@ import socket
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
+from cachetools import FIFOCache
+
 from ncsd.wire.addresses import Address, as_ip
 
 # Past this many, the host that was probed longest ago is forgotten, which costs a probe or two.
@@ -55,17 +57,15 @@ class Paths:
     """
 
     def __init__(self) -> None:
-        self._habits: dict[str, _Habit] = {}  # oldest first
+        self._habits: FIFOCache[str, _Habit] = FIFOCache(MAX_REMEMBERED)
 
     def choose(self, name: str, *, has_fallback: bool) -> tuple[Way, bool]:
         """The way for the next probe, and whether it follows two that had no answer."""
         ways = [way for way in _WAYS if has_fallback or not way.to_fallback]
-        habit = self._habits.pop(name, None)
+        habit = self._habits.get(name)
         if habit is None or habit.way not in ways:
             habit = _Habit(runner_up=_FALLBACK)  # nothing speaks for the first address yet
         self._habits[name] = habit
-        if len(self._habits) > MAX_REMEMBERED:
-            del self._habits[next(iter(self._habits))]
         second = habit.runner_up if habit.runner_up and habit.runner_up in ways else habit.way
         turns = [habit.way, second, *(way for way in ways if way not in (habit.way, second))]
         habit.unanswered += 1

@@ -7,6 +7,8 @@ refused. If the host that holds the name is heard after that, there are two.
 
 from dataclasses import dataclass, field
 
+from cachetools import FIFOCache
+
 from ncsd.pacing import Clock
 from ncsd.service.records import Record
 from ncsd.wire.fleet import HostRecord
@@ -18,7 +20,7 @@ _MAX_ADDRESSES = 8
 
 @dataclass(slots=True)
 class _Contest:
-    until: dict[str, float] = field(default_factory=dict)  # for each address, oldest first
+    until: FIFOCache[str, float] = field(default_factory=lambda: FIFOCache(_MAX_ADDRESSES))
     refused: str | None = None
     finding: Finding | None = None
 
@@ -33,10 +35,8 @@ class Clones:
         if offered.address == held.address and offered.revision >= held.revision:
             return
         contest = self._contests.setdefault(held.name, _Contest())
-        again = contest.until.pop(offered.address, 0.0) > self._clock()
+        again = contest.until.get(offered.address, 0.0) > self._clock()
         contest.until[offered.address] = self._clock() + lease_s
-        if len(contest.until) > _MAX_ADDRESSES:
-            del contest.until[next(iter(contest.until))]
         if not again:
             return
         contest.refused = offered.address

@@ -20,6 +20,8 @@ from itertools import product
 from typing import NamedTuple, Self
 from urllib.parse import parse_qsl, unquote
 
+from cachetools import FIFOCache
+
 from ncsd.pacing import Clock
 from ncsd.wire.tokens import TokenFile
 
@@ -93,8 +95,8 @@ class Prover:
     """The caller's side, for one callee, which may be so many ``daemons``."""
 
     def __init__(self, tokens: TokenFile, callee: Callee, daemons: int = 1) -> None:
-        self._tokens, self._callee, self._daemons = tokens, callee, daemons
-        self._heard: dict[str, tuple[str, float]] = {}  # each nonce and its end, oldest first
+        self._tokens, self._callee = tokens, callee
+        self._heard: FIFOCache[str, tuple[str, float]] = FIFOCache(daemons)  # nonce and its end
         self.tries = daemons + 1
 
     @classmethod
@@ -112,10 +114,7 @@ class Prover:
         """Keep a reply's nonce, and tell whether the request was refused only for lack of it."""
         if not _NONCE.fullmatch(nonce := headers.get(NONCE_HEADER, "")):
             return False
-        self._heard.pop(mark := nonce[:_MARK_CHARACTERS], None)
-        self._heard[mark] = nonce, time.monotonic() + 2 * _PERIOD_S
-        if len(self._heard) > self._daemons:
-            del self._heard[next(iter(self._heard))]
+        self._heard[nonce[:_MARK_CHARACTERS]] = nonce, time.monotonic() + 2 * _PERIOD_S
         return status == 401
 
 

@@ -1,8 +1,9 @@
 """The hosts that a server listed for questions that name none, to answer those again."""
 
-import time
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
+
+from cachetools import TTLCache
 
 from ncsd.node.fleet.known import KEPT_S
 from ncsd.node.fleet.uplink import Uplink
@@ -16,7 +17,6 @@ _EVERYONE = "everyone"
 
 class _Listing(NamedTuple):
     names: Sequence[str]
-    at: float
     fleet_size: int
     k: int = 0
     next: str | None = None
@@ -27,7 +27,7 @@ class Listings:
 
     def __init__(self, directory: Directory, uplink: Uplink) -> None:
         self._records, self._uplink = directory.records, uplink
-        self._noted: dict[Hashable, _Listing] = {}
+        self._noted: TTLCache[Hashable, _Listing] = TTLCache(MAX_LISTINGS, KEPT_S)
 
     def note_nearest(self, query: NearestQuery, names: Sequence[str]) -> None:
         if not ((before := self._held(_key(query))) and before.k > query.k):
@@ -58,14 +58,10 @@ class Listings:
         self, key: Hashable, names: Sequence[str], *, k: int = 0, after: str | None = None
     ) -> None:
         size = max(self._uplink.fleet_size, len(names))
-        self._noted.pop(key, None)
-        self._noted[key] = _Listing(names, time.monotonic(), size, k, after)
-        if len(self._noted) > MAX_LISTINGS:
-            del self._noted[next(iter(self._noted))]
+        self._noted[key] = _Listing(names, size, k, after)
 
     def _held(self, key: Hashable, *, outgrown: bool = False) -> _Listing | None:
-        listing = self._noted.get(key)
-        if listing is None or time.monotonic() - listing.at > KEPT_S:
+        if (listing := self._noted.get(key)) is None:
             return None
         if self._uplink.fleet_size > listing.fleet_size and not outgrown:
             return None

@@ -5,11 +5,12 @@ pairs set the width of intervals, and the other half say how good predictions an
 """
 
 import math
-from collections import OrderedDict, deque
+from collections import deque
 from collections.abc import Iterator
 from typing import get_args
 
 import numpy as np
+from cachetools import FIFOCache
 
 from ncsd.limits import MAX_DRIFT, ModelName
 from ncsd.mesh.table import AUDIT, STEADY, rtts_of
@@ -52,7 +53,7 @@ class Calibration:
         self.share = 0.0
         self._registry, self._memory, self._rng = registry, registry.memory, rng
         # By pair: for each model, the log of the prediction over the RTT, and the interval's width.
-        self._tests: OrderedDict[tuple[int, int], list[float]] = OrderedDict()
+        self._tests: FIFOCache[tuple[int, int], list[float]] = FIFOCache(KEPT)
         self._history: deque[tuple[float, float]] = deque()
         self._history_gap_s = self._look_at = self._count_at = 0.0
         self._counted: list[str] = []
@@ -105,10 +106,7 @@ class Calibration:
         guesses = zip(*(predict_pairs(list(pairs.values()), m) for m in _MODELS), strict=True)
         for key, rtt_ms, by_model in zip(pairs, true_ms, guesses, strict=True):
             ratios = [r for g in by_model if g for r in (g.rtt_ms / rtt_ms, g.high_ms / g.rtt_ms)]
-            self._tests.pop(key, None)
             self._tests[key] = [math.log(ratio) for ratio in ratios]
-        while len(self._tests) > KEPT:
-            self._tests.popitem(last=False)
 
     def _judge(self) -> None:
         if len(self._tests) < FEWEST:

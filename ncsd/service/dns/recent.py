@@ -3,10 +3,11 @@
 import asyncio
 import math
 import time
-from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Hashable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
+
+from cachetools import FIFOCache
 
 from ncsd.errors import NcsdError
 from ncsd.pacing import RateLimit
@@ -36,7 +37,7 @@ class Recent(Generic[T]):
 
     def __init__(self, fresh_s: float, stale_s: float) -> None:
         self._fresh_s, self._stale_s = fresh_s, stale_s
-        self._entries: OrderedDict[Hashable, _Entry[T]] = OrderedDict()
+        self._entries: FIFOCache[Hashable, _Entry[T]] = FIFOCache(MAX_KEPT)
         self._running: set[asyncio.Task[None]] = set()
         self._rate = RateLimit(MAX_LOOK_UPS_PER_SECOND)
 
@@ -67,9 +68,6 @@ class Recent(Generic[T]):
             self._running.add(entry.task)
             entry.task.add_done_callback(self._running.discard)
             self._entries[key] = entry
-            self._entries.move_to_end(key)
-            if len(self._entries) > MAX_KEPT:
-                self._entries.popitem(last=False)
         return entry
 
     async def _renew(self, entry: _Entry[T], find: Callable[[], Awaitable[T]]) -> None:

@@ -1,9 +1,10 @@
 """Which hosts are as good as equally near, and which of them each asker gets."""
 
 import hashlib
-from collections import OrderedDict
 from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import NamedTuple
+
+from cachetools import FIFOCache
 
 from ncsd.service.dns.recent import MAX_KEPT
 from ncsd.service.records import Record
@@ -59,7 +60,7 @@ class Chooser:
     """Turns the answers of ``nearest`` into choices, and remembers the last of each."""
 
     def __init__(self) -> None:
-        self._last: OrderedDict[tuple[str, Wanted], Choice] = OrderedDict()
+        self._last: FIFOCache[tuple[str, Wanted], Choice] = FIFOCache(MAX_KEPT)
 
     def last(self, origin: Record, wanted: Wanted) -> Choice:
         return self._last.get((origin.name, wanted), Choice(()))
@@ -67,7 +68,6 @@ class Chooser:
     async def choose(
         self, nearest: Callable[[NearestQuery], Awaitable[Nearest]], origin: Record, wanted: Wanted
     ) -> Choice:
-        key = origin.name, wanted
         before = self.last(origin, wanted).equals
         itself = wanted.tag in origin.tags and origin.may_have(wanted.ip_version)
         k = min(max(_FIRST_K, 2 * len(before)), MAX_EQUALS)
@@ -85,10 +85,7 @@ class Chooser:
             if len(choice.equals) < k or k == MAX_EQUALS:
                 break
             k = min(4 * k, MAX_EQUALS)
-        self._last[key] = choice
-        self._last.move_to_end(key)
-        if len(self._last) > MAX_KEPT:
-            self._last.popitem(last=False)
+        self._last[origin.name, wanted] = choice
         return choice
 
 
