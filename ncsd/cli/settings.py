@@ -1,6 +1,5 @@
 """Gives a command its shared flags, and lets each flag come from a variable or a file too."""
 
-import difflib
 import json
 import tomllib
 from collections.abc import Callable
@@ -15,6 +14,7 @@ from typer.core import TyperGroup, TyperOption
 
 from ncsd import InputError
 from ncsd.cli.flags import ARGUMENTS
+from ncsd.wording import did_you_mean
 
 _MAX_CONFIG_BYTES = 1 << 20
 
@@ -148,6 +148,4 @@ def _parse(path: Path) -> dict[str, Any]:
 def _refuse_unknown(path: Path, what: str, keys: list[str], known: set[str]) -> None:
     for key in keys:
         if key.replace("_", "-") not in known:
-            close = difflib.get_close_matches(key.lower(), known, n=1)
-            hint = f"; did you mean '{close[0]}'?" if close else ""
-            raise InputError(f"{path}: unknown {what} '{key}'{hint}")
+            raise InputError(f"{path}: unknown {what} '{key}'{did_you_mean(key, known)}")

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from ncsd import InputError
 from ncsd.files.cells import quoted
+from ncsd.wording import some_of
 
 _LISTED = 6
 _log = logging.getLogger("ncsd.files")
@@ -27,8 +28,7 @@ def doubt(message: str) -> None:
 
 
 def listed(names: Sequence[str]) -> str:
-    rest = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return ", ".join(map(quoted, names[:_LISTED])) + rest
+    return some_of(names, _LISTED, quoted)
 
 
 def left_out(names: Sequence[str]) -> str:

@@ -16,6 +16,7 @@ from ncsd.files.headers import METRES_PER_UNIT, length_named
 from ncsd.files.ranges import length_in, load_ranges
 from ncsd.files.records import unit_of_rows
 from ncsd.solvers.arrays import Floats, Ints
+from ncsd.wording import did_you_mean, some_of
 
 if TYPE_CHECKING:
     from ncsd.client import BlockingClient
@@ -205,8 +206,8 @@ def known_places(anchors: Anchors, measured: Measurements) -> Floats:
             f"{anchors.records.where(absent[0], 'name')}: '{name}' is not in {measured.source}"
         )
         if len(rows) < 3 or name.casefold() in {other.casefold() for other in others}:
-            raise InputError(problem + matching.suggestion(name, others))
-        unused = matching.some_of([anchors.names[row] for row in absent])
+            raise InputError(problem + did_you_mean(name, others))
+        unused = some_of([anchors.names[row] for row in absent])
         warn(f"{problem}; going on without {unused}")
     known = np.full((len(numbers), len(anchors.axes)), np.nan)
     known[[numbers[anchors.names[row]] for row in rows]] = anchors.places[rows]

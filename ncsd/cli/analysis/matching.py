@@ -1,7 +1,6 @@
 """Matches names between files, and points at the place of a bad value."""
 
-import difflib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -9,9 +8,7 @@ from ncsd.errors import InputError
 from ncsd.files import Table
 from ncsd.files.records import broken_rule
 from ncsd.solvers.arrays import Bools, Ints
-
-_LISTED = 5
-_MAX_SUGGESTED_FROM = 20_000
+from ncsd.wording import did_you_mean
 
 Place = Callable[[int], str]
 
@@ -34,23 +31,12 @@ def look_up(names: Sequence[str], known: Mapping[str, int], place: Place, what: 
     for position, name in enumerate(names):
         numbers = {known[name]} if name in known else folded.get(name.casefold(), set())
         if len(numbers) != 1:
-            raise InputError(f"{place(position)}: '{name}' is not {what}{suggestion(name, known)}")
+            advice = did_you_mean(name, known)
+            raise InputError(f"{place(position)}: '{name}' is not {what}{advice}")
         if numbers <= found.keys():
             raise InputError(f"{place(position)}: '{name}' stands twice")
         found |= dict.fromkeys(numbers)
     return np.array(list(found), dtype=np.intp)
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    folded = {other.casefold(): other for other in list(known)[:_MAX_SUGGESTED_FROM]}
-    close = difflib.get_close_matches(name.casefold()[:100], folded, n=1, cutoff=0.75)
-    return f"; did you mean '{folded[close[0]]}'?" if close else ""
-
-
-def some_of(names: Sequence[str]) -> str:
-    """The first few names, for a message."""
-    rest = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + rest
 
 
 def header_of(path: object, table: Table) -> Place:

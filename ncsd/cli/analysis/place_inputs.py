@@ -7,9 +7,9 @@ import numpy as np
 from ncsd.errors import InputError
 from ncsd.files import ColumnChoice, load_latency, read_records
 from ncsd.service.placing import Siting
-from ncsd.service.spelling import did_you_mean
 from ncsd.wire.base import NAME_RULE, is_name
 from ncsd.wire.plans import MAX_WEIGHT, Placement, PlaceRequest
+from ncsd.wording import did_you_mean
 
 MAX_FILE_PAIRS = 25_000_000
 _ALIASES = {"host": ("name", "client", "node"), "weight": ("weights",)}
@@ -50,7 +50,7 @@ def place_on_file(
 
     def check(name: str, where: str) -> None:
         if name not in tags:
-            advice = did_you_mean(name, tags.keys())
+            advice = did_you_mean(name, tags)
             raise InputError(f"{where}: {matrix} has no host {name!r}{advice}")
 
     for flag in "pin", "present", "among", "weights":

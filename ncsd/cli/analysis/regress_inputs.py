@@ -23,6 +23,7 @@ from ncsd.files import (
 from ncsd.files.choice import items_of
 from ncsd.files.notes import say_read
 from ncsd.solvers.arrays import Floats
+from ncsd.wording import some_of
 
 FORMAT, VERSION = "ncsd-regress", 1
 INTERCEPT_ROW = "(intercept)"
@@ -106,7 +107,7 @@ def _warn_of_copies(features: Table, targets: Table) -> None:
     copies = [n for n, c in zip(names, targets.values.T, strict=True) if hash(c.tobytes()) in known]
     if copies:
         warn(
-            f"the target(s) {matching.some_of(copies)} are also features, so predicting them "
+            f"the target(s) {some_of(copies)} are also features, so predicting them "
             "shows nothing: name the targets with --target-columns, or use --skip-columns"
         )
 
@@ -203,7 +204,7 @@ def predict(weights: Weights, weights_path: Path, features: Table, features_path
             features.column_names, known, place, f"a feature of {weights_path}"
         )
         if absent := [weights.features[row] for row in np.setdiff1d(np.arange(count), order)]:
-            raise InputError(f"{features_path} has no column for {matching.some_of(absent)}")
+            raise InputError(f"{features_path} has no column for {some_of(absent)}")
         values = values[order]
     elif (width := features.values.shape[1]) != count:
         hint = " (if its last row is the intercept, add --intercept)"

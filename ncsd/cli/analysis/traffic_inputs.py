@@ -27,6 +27,7 @@ from ncsd.files.headers import names_ids
 from ncsd.files.pairs import END_COLUMNS
 from ncsd.solvers.arrays import Bools, Floats, Ints
 from ncsd.solvers.traffic import route_links
+from ncsd.wording import some_of
 
 _ARROWS = ("->", "→", "=>", ">")
 _JOINERS = (*_ARROWS, " to ", "_to_", "-", "_", ":", "|", "/", " ")
@@ -239,7 +240,7 @@ def _by_link(
     loads = np.full((len(values), links), np.nan)
     loads[:, order] = values
     if absent := [routing.links[link] for link in np.setdiff1d(np.arange(links), order)]:
-        warn(f"{path} has no loads for {matching.some_of(absent)}: they count as missing")
+        warn(f"{path} has no loads for {some_of(absent)}: they count as missing")
     return loads
 
 

@@ -9,6 +9,7 @@ from ncsd.cli.asking import RemoteFlags
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
+from ncsd.wording import some_of
 
 if TYPE_CHECKING:
     from ncsd.solvers.localization import Locations
@@ -140,8 +141,6 @@ def _summary(found: "Locations", wanted: Any, names: Any) -> dict[str, Any]:
 
 
 def _warn(summary: dict[str, Any]) -> None:
-    from ncsd.cli.analysis.matching import some_of
-
     if lost := summary["unanchored"]:
         warn(f"no anchor is in the component of {some_of(lost)}: their places are left blank")
     if summary["misfit"] is not None:

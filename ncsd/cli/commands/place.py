@@ -12,13 +12,13 @@ from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, print_table, printable, warn
 from ncsd.errors import InputError
 from ncsd.limits import PLAN_TIMEOUT_S, Objective
+from ncsd.wording import some_of
 
 if TYPE_CHECKING:
     from ncsd.client import Placement
 
 _who, _file = under("Candidates and clients"), under("From a file")
 _SEVERAL = "repeated, or joined by commas"
-_NAMED = 5
 _COSTS = {
     "mean": "The mean RTT to the nearest replica",
     "worst": "The worst RTT to the nearest replica",
@@ -79,9 +79,11 @@ def command(
         with remote.connect(PLAN_TIMEOUT_S) as client:
             found = client.place(tags=tag or (), **asked)
     if found.skipped:
-        warn(f"these hosts are gone or not positioned, and are left out: {_some(found.skipped)}")
+        warn(f"these hosts are gone or not positioned, and are left out: {some_of(found.skipped)}")
     if found.unserved:
-        warn(f"these clients are not served, and are left out of the cost: {_some(found.unserved)}")
+        warn(
+            f"these clients are not served, and are left out of the cost: {some_of(found.unserved)}"
+        )
     if as_json:
         print_json(found.model_dump())
     else:
@@ -92,11 +94,6 @@ def _names(values: list[str] | None) -> list[str]:
     """A backslash keeps a comma in a name."""
     parts = (part for value in values or () for part in value.replace("\\,", "\0").split(","))
     return [name for part in parts if (name := part.replace("\0", ",").strip())]
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
-    return ", ".join(names[:_NAMED]) + more
 
 
 def _print(found: "Placement") -> None:
@@ -126,7 +123,7 @@ def _print(found: "Placement") -> None:
             f"{'loses' if old.gain_ms < 0 else 'gains'} {milliseconds(abs(old.gain_ms))} ms{share}."
         )
     elif old and old.cost_ms is not None:
-        left = f"all but {_some(old.unserved)}" if old.unserved else "all the clients"
+        left = f"all but {some_of(old.unserved)}" if old.unserved else "all the clients"
         print(printable(f"The present placement serves {left}, in {milliseconds(old.cost_ms)} ms."))
     elif old:
         print("The present placement serves no client.")

@@ -8,6 +8,7 @@ from ncsd.cli.analysis.options import ColumnFlags, PlotOption, check_outputs
 from ncsd.cli.flags import option, under
 from ncsd.cli.terminal import JsonFlag, print_json, progress, warn
 from ncsd.errors import InputError
+from ncsd.wording import some_of
 
 if TYPE_CHECKING:
     from ncsd.cli.analysis.traffic_inputs import Routing
@@ -123,8 +124,6 @@ def _summary(found: "TrafficEstimate", network: "Routing") -> dict[str, Any]:
 
 
 def _warn(found: "TrafficEstimate", network: "Routing", nodes: list[str]) -> None:
-    from ncsd.cli.analysis.matching import some_of
-
     if found.unconverged:
         warn(
             f"{len(found.unconverged):,} of {len(found.traffic):,} intervals did not converge "

@@ -10,8 +10,8 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from ncsd.errors import InputError
-from ncsd.service.spelling import did_you_mean
 from ncsd.solvers.arrays import Bools
+from ncsd.wording import did_you_mean, some_of
 
 Kind: TypeAlias = Literal["cut", "lossy", "shift"]
 
@@ -96,15 +96,10 @@ class _Groups:
         lines = [
             f"no group is named {unknown!r}{did_you_mean(unknown.rpartition('=')[2], known) or '.'}"
             " A group is a tag, a tag's value, a host, or a pattern of hosts with *. There are:",
-            *(f"  {key}: {_some(each, _LISTED_VALUES)}" for key, each in values.items()),
-            f"  hosts: {_some(self._names, _LISTED_HOSTS)}",
+            *(f"  {key}: {some_of(each, _LISTED_VALUES)}" for key, each in values.items()),
+            f"  hosts: {some_of(self._names, _LISTED_HOSTS)}",
         ]
         return "\n".join(lines)
-
-
-def _some(items: Sequence[str], shown: int) -> str:
-    more = f" and {len(items) - shown:,} more" if len(items) > shown else ""
-    return ", ".join(items[:shown]) + more
 
 
 def parse_link_faults(
