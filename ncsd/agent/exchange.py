@@ -82,15 +82,15 @@ class Exchange:
         if peer is None or peer.row.rtt_ms is None or peer.withdrawn or measurer.identity.doubted:
             return Beacon(own, sketch=sketch, checksum=checksum)
         rtt_ms, age_s = measurer.stated_ms(peer), now - peer.row.measured_at
-        return Beacon(own, rtt_ms, age_s, peer.order.identity, sketch, checksum)
+        return Beacon(own, rtt_ms, age_s, peer.heard, sketch, checksum)
 
     def _hear(self, name: str, heard: Beacon, now: float) -> bool:
         """Tells whether it had an RTT to where this host now is."""
         measurer, table, own = self._measurer, self._measurer.table, self._measurer.identity.value
         if heard.identity in (own, UNKNOWN):
             return False
-        if (peer := measurer.peers.get(name)) and peer.order.identity != heard.identity:
-            measurer.meet(name, heard.identity, peer.order.contact, now)
+        if peer := measurer.peers.get(name):
+            measurer.hear(peer, heard.identity, now)
         if self.told_by.get(name, heard.identity) != heard.identity:
             table.drop(self.told_by.pop(name))
         room = name in self.told_by or len(self.told_by) < MAX_PAIRS

@@ -165,7 +165,7 @@ class Fitter:
         """A reference whose latest samples are odd is left out until they are explained."""
         references, table, own = self._references, self._measurer.table, self._measurer.identity
         found = [
-            (each.sketch, each.rtt_ms, each.peer.order.identity)
+            (each.sketch, each.rtt_ms, each.peer.heard)
             for each in references.held.values()
             if each.rtt_ms and not each.peer.row.odd
         ]

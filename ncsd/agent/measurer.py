@@ -28,7 +28,10 @@ _WORTH = {"wide": 0, "audit": 1, "asked": 2, "near": 3}
 
 
 class Measurer:
-    """``peers`` are by name. ``urgent`` is set when a server should hear of a row without delay."""
+    """``peers`` are by name, and ``strangers`` are those that give an identity that no server has.
+
+    ``urgent`` is set when a server should hear of something without delay.
+    """
 
     def __init__(
         self,
@@ -41,6 +44,7 @@ class Measurer:
     ) -> None:
         self.identity, self.table, self.timing = identity, table, timing
         self.peers: dict[str, Peer] = {}
+        self.strangers: set[str] = set()
         self.schedule = Schedule(timing, sweep, rng, now)
         self.log = SampleLog(int(rng.integers(2**31)))
         self.audits, self.drift, self.alarm = Audits(), Drift(), Alarm()
@@ -72,10 +76,13 @@ class Measurer:
         """Probe this host from now on. What was known of it stays, unless it has moved."""
         peer = self.peers.get(order.name)
         if peer is None:
-            peer = self.peers[order.name] = Peer(order, Row(order.high_ms), now)
+            peer = self.peers[order.name] = Peer(order, Row(order.high_ms), now, order.identity)
         elif peer.order.identity != order.identity:
             self._put(peer.order.identity, DROPPED, now)
-            self._start_afresh(peer, now)
+            self.strangers.discard(order.name)
+            if peer.heard != order.identity:
+                peer.heard = order.identity
+                self._start_afresh(peer, now)
         peer.order, peer.expires_at = order, math.inf
         if order.role == "passing":
             peer.expires_at = now + self.timing.kept_s
@@ -104,9 +111,20 @@ class Measurer:
             )
             peer.expires_at = expires_at
 
+    def hear(self, peer: Peer, identity: int, now: float) -> None:
+        """The host says that this is who it is. It could name another, so a server is asked."""
+        if identity != peer.heard:
+            peer.heard, self.urgent = identity, True
+            self.strangers.add(peer.order.name)
+            if identity == peer.order.identity:
+                self.strangers.remove(peer.order.name)
+            self._start_afresh(peer, now)
+            self._update(peer)
+
     def drop(self, name: str) -> None:
         if peer := self.peers.pop(name, None):
             peer.demand = None
+            self.strangers.discard(name)
             self.schedule.remove(name)
             self._put(peer.order.identity, DROPPED, peer.since)
 

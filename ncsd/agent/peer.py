@@ -51,7 +51,8 @@ class Demand:
 
 @dataclass(slots=True, eq=False)
 class Peer:
-    """Samples count if they were sent ``since`` the row began.
+    """Samples count if they were sent ``since`` the row began. ``heard`` is the identity that the
+    host itself last gave. The row is filed under the order's, which comes from a server.
 
     ``asked`` is set while its row is wanted soon, ``checking`` while in a hurry, and
     ``withdrawn`` while its RTT is too doubtful to be an answer. ``worse_at`` is when it last rose
@@ -61,6 +62,7 @@ class Peer:
     order: Order
     row: Row
     since: float
+    heard: int
     probed_at: float = -math.inf
     unanswered: int = 0
     worse_at: float = -math.inf

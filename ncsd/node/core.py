@@ -146,7 +146,7 @@ class Core:
             revision=self.record.revision,
             solution=self._solution,
             seating=self._seating,
-            doubts=tuple(self.agent.references.dead()),
+            doubts=(*self.agent.references.dead(), *measurer.strangers)[: wire.MAX_NAMES],
             report=report,
             time=None if self._server_s is None else now + self._server_s,
         )

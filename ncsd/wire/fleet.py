@@ -42,7 +42,7 @@ MAX_REPORTED_CHANGES = 4
 KEY_BYTES = 32
 MAX_MEASURED_AT_ONCE = 16
 ROW_BYTES, SAMPLE_BYTES = 16, 18
-_MAX_NAMES = 256
+MAX_NAMES = 256
 
 
 def _checked_address(text: str) -> str:
@@ -51,7 +51,7 @@ def _checked_address(text: str) -> str:
 
 _Address = Annotated[str, Field(max_length=300), AfterValidator(_checked_address)]
 _Position = Annotated[bytes, Field(max_length=8192)]
-_Names = Annotated[tuple[Name, ...], Field(max_length=_MAX_NAMES)]
+_Names = Annotated[tuple[Name, ...], Field(max_length=MAX_NAMES)]
 _Rows = Annotated[bytes, Field(max_length=ROW_BYTES * MAX_ROWS), whole_entries(ROW_BYTES)]
 _Samples = Annotated[
     bytes, Field(max_length=SAMPLE_BYTES * MAX_LOGGED), whole_entries(SAMPLE_BYTES)
@@ -124,7 +124,7 @@ class Heartbeat(Credentials):
         default=0, description="The last landmark solution that the host received."
     )
     seating: Count = Field(default=0, description="From its last lease.")
-    doubts: _Names = Field(default=(), description="References that have stopped answering.")
+    doubts: _Names = Field(default=(), description="Hosts that may have gone or moved.")
     report: Report = Field(default_factory=Report)
     time: Seconds | None = Field(default=None, description="When it was made, by a lease's clock.")
 
@@ -178,7 +178,7 @@ class Lease(Message):
     assigned: _Position | None = None
     gone: _Names = Field(default=(), description="The doubts that have left the fleet.")
     present: tuple[Contact, ...] = Field(
-        default=(), max_length=_MAX_NAMES, description="The others."
+        default=(), max_length=MAX_NAMES, description="The others."
     )
     sweep: SweepOrders = Field(default_factory=SweepOrders)
     by: Name | None = Field(default=None, description="The server's `--metrics-by`.")

@@ -135,6 +135,18 @@ def test_a_sample_that_was_under_way_when_its_peer_moved_is_not_of_the_new_place
     assert math.isnan(host.stated("s"))
 
 
+def test_a_peer_that_names_another_identity_is_measured_afresh_but_not_filed_under_it():
+    host = Host().give(["s"]).run(10)
+    host.rtt_ms, own = lambda _: 50.0, host.agent.identity.value
+    host.agent.reflect("s", Beacon(5).to_bytes(), host.now)
+    assert math.isnan(host.stated("s"))
+    assert host.run(1).stated("s") == pytest.approx(50)
+    assert (host.measurer.table.read(own, 5), host.measurer.strangers) == (None, {"s"})
+    host.measurer.meet("s", 5, None, host.now)
+    assert host.measurer.table.read(own, 5).rtt_ms == pytest.approx(50)
+    assert not host.measurer.strangers
+
+
 @pytest.mark.parametrize(("as_of", "heard"), [(0, True), (1, False)])
 def test_another_hosts_rtt_counts_only_if_it_is_to_where_this_one_is(as_of, heard):
     agent = Host().agent

@@ -1,6 +1,7 @@
 """Placements against the optimum, and whether detours' claims hold."""
 
 import asyncio
+import copy
 import functools
 from pathlib import Path
 
@@ -83,7 +84,8 @@ def first_minute():
     for name in "planetlab169", "ripe-europe224", "wonder242", "planetlab490":
         fleet = young_fleet(name)
         true_ms, rng = completed(fleet.world.rtt_ms), np.random.default_rng(1)
-        noted, most = fleet.server.registry.memory._noted, 0
+        table, most = fleet.server.registry.memory.table, 0
+        rows = table.sources
         hosts = range(len(true_ms))
         guessed_ms = completed(fleet.answers(hosts, predicted=True).rtt_ms)
         report(f"{name}: pairs measured", float(100 * fleet.answers(hosts).measured.mean()), "%")
@@ -91,9 +93,10 @@ def first_minute():
             losses = {"its answers": [], "its predictions alone": []}
             for k in 3, 5, 9:
                 request = PlaceRequest(k=k, objective=objective)
+                # On a copy, so that no question gains from an earlier one.
+                table.sources, changes = copy.deepcopy(rows), table.changes
                 found = asyncio.run(routes_of(fleet, rng).place(request))
-                most = max(most, len(noted))
-                noted.clear()  # so that no question gains from an earlier one
+                most = max(most, table.changes - changes)
                 least_ms = cost_of(objective, true_ms, placed(objective, true_ms, k))
                 choices = map(int, found.hosts), placed(objective, guessed_ms, k)
                 for each, chosen in zip(losses.values(), choices, strict=True):
