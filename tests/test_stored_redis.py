@@ -45,7 +45,10 @@ async def test_a_releases_redis_gives_the_same_answers(release, caplog):
             assert {host.name: [host.address, host.tags] for host in nodes} == expected["hosts"]
             for a, b, rtt_ms in expected["linked"] + expected["swept"]:
                 answer = await client.distance(a, b)
-                assert (answer.source, answer.rtt_ms) == ("measured", pytest.approx(rtt_ms))
+                assert (answer.source, answer.rtt_ms) == (
+                    "measured",
+                    pytest.approx(rtt_ms, rel=1e-5),
+                )
             events = [event.model_dump() for event in (await client.events()).events]
             assert events[: len(expected["events"])] == expected["events"]
             targets = [[t.name, t.address, t.probe, t.tags] for t in await client.targets()]

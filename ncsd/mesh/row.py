@@ -14,7 +14,7 @@ WINDOW = 4
 # So many samples are kept, to learn from the older ones how much they scatter.
 _KEPT = 12
 # A sample is odd if it is above the floor by this share, and this many times the jitter.
-_TOLERANCE, _JITTERS = 0.05, 3
+_TOLERANCE, _JITTERS = 0.05, 4
 # Below this, a difference in RTT is the hosts' own scheduling.
 _TIMER_NOISE_MS = 0.05
 # Once the window is full, a floor moves only by more than this share, and the window's spread.

@@ -80,7 +80,11 @@ class Columns(NamedTuple):
         return Columns(self.to[wanted], self.code[wanted], self.at[wanted])
 
     def joined(self, other: "Columns") -> "Columns":
-        return Columns(*(np.concatenate([self[n], other[n]]) for n in range(len(self))))
+        return Columns(
+            np.append(self.to, other.to),
+            np.append(self.code, other.code),
+            np.append(self.at, other.at),
+        )
 
     def merged(self, other: "Columns") -> "Columns":
         """Both in the order of their times, as ``Table.replace`` takes them."""

@@ -45,9 +45,7 @@ class Member:
     key_digest: bytes
     expires_at: float
     audits: "array[float]" = field(default_factory=lambda: array("f"))
-    # When it was last given pairs to sweep, and how many hosts had arrived if that was all of them.
-    planned_at: float = -math.inf
-    arrivals: int = -1
+    planned_at: float = -math.inf  # when it was last given pairs to sweep
     joined_at: float = 0.0
 
 

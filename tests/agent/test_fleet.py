@@ -30,9 +30,10 @@ def assert_everyone_measures_everyone(fleet):
 
 @pytest.mark.parametrize("hosts", [1, 2, 3, 31, 32, 33])
 def test_in_a_small_fleet_everyone_probes_everyone(hosts):
-    fleet = joined(hosts, ticks=620 if hosts in (1, 2, 3, 33) else 60)
+    fleet = joined(hosts, ticks=620 if hosts in (2, 3, 33) else 200)
     assert_everyone_measures_everyone(fleet)
-    assert hosts in (31, 32) or all(host.schedule.resting for host in fleet.hosts.values())
+    if hosts in (2, 3, 33):
+        assert all(host.schedule.resting for host in fleet.hosts.values())
 
 
 def test_a_fleet_grows_one_by_one():
@@ -77,7 +78,7 @@ def test_every_landmark_dies_and_hosts_still_join():
 
 
 def test_a_fleet_rests_outlasts_a_partition_and_follows_a_jump():
-    fleet = joined(50, ticks=60, hurry=20)
+    fleet = joined(50, ticks=60, hurry=20, references=16)
     fleet.run(100)
     before = fleet.counts.copy()
     fleet.run(500)

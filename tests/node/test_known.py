@@ -8,8 +8,8 @@ import pytest
 from ncsd.client.transport import Transport
 from ncsd.node.fleet.known import KnownHosts
 from ncsd.node.fleet.uplink import Uplink
-from tests.fleets import live_fleet
 from tests.cores import core_of
+from tests.fleets import live_fleet
 from tests.records import register
 
 

@@ -41,10 +41,10 @@ class Node:
 @pytest.mark.parametrize(
     ("samples_ms", "reported_ms", "shifts"),
     [
-        pytest.param([11.5, 13, 11.5, 10], [10, 10, 10, 10], 0, id="jitter"),
+        pytest.param([11.5, 12, 11.5, 10], [10, 10, 10, 10], 0, id="jitter"),
         pytest.param([10.9] * 5, [10, 10, 10, 10.9, 10.9], 0, id="a slight rise"),
-        pytest.param([11.5] * 3, [10, 11.5, 11.5], 1, id="a small rise"),
-        pytest.param([20] * 3, [10, 20, 20], 1, id="a large rise"),
+        pytest.param([11.5] * 5, [10, 10, 10, 11.5, 11.5], 1, id="a small rise"),
+        pytest.param([20] * 5, [10, 10, 10, 20, 20], 1, id="a large rise"),
         pytest.param([8.5] * 2, [8.5, 8.5], 1, id="a fall"),
     ],
 )

@@ -16,6 +16,7 @@ from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.watcher import Watcher
 from ncsd.service.dns.names import Subject
 from ncsd.service.dns.view import Asker
+from ncsd.service.on_demand import OnDemand
 from ncsd.simulation.evaluator import evaluate
 from ncsd.stored.server import LandmarkPlan
 from ncsd.wire.answers import NearestQuery
@@ -82,7 +83,9 @@ class Fleet:
         async with aclosing(ServerView(registry, queries, lambda: None)) as view:
             named = await view.look_up(Subject("nearest", *tags), Asker(ip_address("127.0.1.1")))
         nearest = await queries.nearest(NearestQuery(from_=ASKER, tag=tags))
-        plans = PlanRoutes(registry.directory, registry.memory, None, "auto")
+        plans = PlanRoutes(
+            registry.directory, registry.memory, OnDemand(registry.memory, None), "auto"
+        )
         placed = await plans.place(PlaceRequest(k=1, tag=tags, weights={ASKER: 1}))
         return [named[0].name, nearest.hosts[0].to, *placed.hosts]
 

@@ -15,7 +15,7 @@ from ncsd.agent.changes import LEAST_DRIFT
 from ncsd.limits import DEAD_AFTER, MAX_PAIRS, MAX_ROWS
 from ncsd.mesh import sample
 from ncsd.mesh.sample import Samples
-from ncsd.mesh.table import LEVELS, UNREACHABLE, Columns, Table
+from ncsd.mesh.table import DROPPED, LEVELS, UNREACHABLE, Columns, Table
 from ncsd.pacing import Clock
 from ncsd.planning.cuts import Cut
 from ncsd.planning.sides import OUTSIDE
@@ -42,11 +42,13 @@ class Reporter:
     """What a host's reports say beside its rows. ``claimed`` is its own checksum of those.
 
     ``close`` are the identities of the hosts that found it nearest, and ``_levels`` their RTTs.
+    ``planned_for`` is the count of arrivals at which it was found to have all its pairs.
     """
 
     drift: float = LEAST_DRIFT
     claimed: int | None = None
     next_sample: int = 0
+    planned_for: int | None = None
     close: "array[int]" = field(default_factory=lambda: array("Q"))
     _levels: "array[int]" = field(default_factory=lambda: array("I"))
 
@@ -223,13 +225,16 @@ class FleetMemory(Memory):
             )
 
     def _index(self, source: Record, rows: Columns) -> None:
-        """Let the other ends know: of a near host, or of one that cannot probe them."""
+        """Tell the other ends of a near host, one that cannot probe them, or one that stops."""
         known, levels = self.directory.by_identity, rows.code % LEVELS
+        for other in filter(None, map(known.get, rows.to[levels == DROPPED].tolist())):
+            for reporter in filter(None, map(self.reporters.get, (source.name, other.name))):
+                reporter.planned_for = None
         for other in filter(None, map(known.get, rows.to[levels == UNREACHABLE].tolist())):
             if self.table.code(other.identity, source.identity) % LEVELS != UNREACHABLE:
                 self._ask(other, source)
         near = np.flatnonzero(levels > UNREACHABLE)
         near = near[levels[near].argsort()[:_NEAREST]]
         for to, level in zip(rows.to[near].tolist(), levels[near].tolist(), strict=True):
-            if to in known and (reporter := self.reporters.get(known[to].name)):
-                reporter.note_close(source.identity, level)
+            if to in known and (listing := self.reporters.get(known[to].name)):
+                listing.note_close(source.identity, level)

@@ -121,7 +121,8 @@ class SweepPlanner:
         if row.swept >= self._memory.capacity:
             review_s = max(10 * REVIEW_S, len(self._registry.members) / FULL_REVIEWS_PER_S)
             return now - max(member.planned_at, member.joined_at) > review_s
-        return member.arrivals != self._memory.arrivals or now - member.planned_at > REVIEW_S
+        planned_for = self._memory.reporters[record.name].planned_for
+        return planned_for != self._memory.arrivals or now - member.planned_at > REVIEW_S
 
     def _charge(self, cost_s: float) -> None:
         saved_since = self._registry.clock() - _SAVED_S
@@ -143,7 +144,8 @@ class SweepPlanner:
             assigned += [guess.described("audit") for guess in drawn[:audits]]
             assigned += [guess.described("wide") for guess in widest[: left - audits]]
         member.planned_at = self._registry.clock()
-        member.arrivals = memory.arrivals if len(assigned) < count else -1
+        has_all = len(assigned) < count
+        memory.reporters[record.name].planned_for = memory.arrivals if has_all else None
         return assigned
 
     def _plan_stranded(self, record: Record, row: Rows, count: int) -> list[SweptHost]:
