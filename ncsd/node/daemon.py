@@ -11,10 +11,12 @@ import numpy as np
 
 from ncsd.agent.agent import Agent
 from ncsd.client.transport import Transport, trust
+from ncsd.jobs.completions import CompletionRoutes
+from ncsd.jobs.completions.calling import Caller
+from ncsd.jobs.streams import StreamRoutes
 from ncsd.mesh.identity import Identity
 from ncsd.mesh.table import Table
 from ncsd.mesh.timing import Timing
-from ncsd.node.completions import CompletionRoutes
 from ncsd.node.core import Core
 from ncsd.node.fleet.fetcher import Fetcher
 from ncsd.node.fleet.known import KnownHosts
@@ -34,7 +36,6 @@ from ncsd.node.plans import NodePlans
 from ncsd.node.queries import NodeQueries
 from ncsd.node.settings import NodeSettings
 from ncsd.node.state import NodeState, StoredPairs
-from ncsd.node.streams import StreamRoutes
 from ncsd.node.targets import NodeTargetRoutes
 from ncsd.node.watch import NodeWatchRoutes
 from ncsd.probing.endpoint import probing
@@ -153,7 +154,10 @@ async def run_emulated_node(
             memory,
             duties,
         )
-        completions = CompletionRoutes(settings, core.agent.references, known, uplink, to_peers)
+        caller = Caller(
+            settings.name, known.directory, known.look_up, uplink.ask, to_peers, settings.tls_ca
+        )
+        completions = CompletionRoutes(caller, core.agent.references)
         metrics = status.metrics, streams.metrics, completions.metrics
         operations = OperationRoutes("node", status.not_ready, metrics)
         measuring = MeasureRoute(core, duties)

@@ -11,17 +11,17 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
 from ncsd.client.transport import Call
+from ncsd.dns.listener import serving_dns
+from ncsd.dns.names import Subject
+from ncsd.dns.recent import Recent
+from ncsd.dns.sharing import MAX_EQUALS, Choice, Wanted
+from ncsd.dns.view import FRESH_S, Asker, FleetView
 from ncsd.errors import NcsdError
 from ncsd.node.fleet.known import KEPT_S, KnownHosts
 from ncsd.node.fleet.uplink import Busy, Uplink
 from ncsd.node.queries import NodeQueries
 from ncsd.node.settings import NodeSettings
 from ncsd.pacing import RateLimit, jittered
-from ncsd.service.dns.listener import serving_dns
-from ncsd.service.dns.names import Subject
-from ncsd.service.dns.recent import Recent
-from ncsd.service.dns.sharing import MAX_EQUALS, Choice, Wanted
-from ncsd.service.dns.view import FRESH_S, Asker, FleetView
 from ncsd.service.operations import OperationRoutes
 from ncsd.service.queries import QueryRoutes
 from ncsd.service.records import Record

@@ -1,1 +1,1 @@
-"""Pure functions of a matrix of RTTs: summaries, cuts, placement and detours."""
+"""Pure functions of a matrix of RTTs: placement and detours."""

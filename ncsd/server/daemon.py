@@ -16,11 +16,9 @@ from ncsd.server.page.routes import PageRoutes
 from ncsd.server.plans.routes import PlanRoutes
 from ncsd.server.queries import ServerQueries
 from ncsd.server.registry import HEARTBEATS_PER_LEASE, Registry
+from ncsd.server.replica import RegistryReplica
 from ncsd.server.settings import ServerSettings
 from ncsd.server.status import ServerStatusRoutes
-from ncsd.server.stores.base import Replica, Store
-from ncsd.server.stores.replica import RegistryReplica
-from ncsd.server.stores.sqlite import SqliteStore
 from ncsd.server.sweep.calibration import Calibration
 from ncsd.server.sweep.keeper import PairKeeper
 from ncsd.server.sweep.planner import SweepPlanner
@@ -37,6 +35,8 @@ from ncsd.service.peers import peer_transport
 from ncsd.service.reachability import Reach
 from ncsd.service.state_folder import claimed
 from ncsd.service.tasks import background
+from ncsd.store.base import Replica, Store
+from ncsd.store.sqlite import SqliteStore
 from ncsd.wire.addresses import SERVER_PORT
 
 _TICK_S = 0.2
@@ -99,8 +99,8 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
         plans = PlanRoutes(registry.directory, registry.memory, on_demand, settings.model)
         owners = queries, plans, watch, status, ConsulRoutes(registry), fleet, page, listing
         if settings.dns_listen:
+            from ncsd.dns.listener import serving_dns
             from ncsd.server.dns import ServerView
-            from ncsd.service.dns.listener import serving_dns
 
             view = ServerView(registry, queries, lambda: _not_ready(store, registry))
             await stack.enter_async_context(serving_dns(settings, view, operations))
@@ -123,7 +123,7 @@ async def run_server(settings: ServerSettings) -> AsyncIterator[Daemon]:
 
 def _store(settings: ServerSettings) -> Store:
     if settings.store:
-        from ncsd.server.stores.redis import RedisStore
+        from ncsd.store.redis import RedisStore
 
         return RedisStore(settings.store, settings.tls_ca)
     return SqliteStore(settings.state_dir) if settings.state_dir else Store()

@@ -9,12 +9,12 @@ from functools import partial
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 
+from ncsd.dns.names import Subject
+from ncsd.dns.recent import Recent
+from ncsd.dns.sharing import MAX_EQUALS, Choice, Wanted, reachable
+from ncsd.dns.view import FRESH_S, Asker, FleetView, site_of
 from ncsd.errors import NcsdError
 from ncsd.server.registry import Registry
-from ncsd.service.dns.names import Subject
-from ncsd.service.dns.recent import Recent
-from ncsd.service.dns.sharing import MAX_EQUALS, Choice, Wanted, reachable
-from ncsd.service.dns.view import FRESH_S, Asker, FleetView, site_of
 from ncsd.service.queries import QueryRoutes
 from ncsd.service.records import Record
 from ncsd.wire.addresses import IpVersion

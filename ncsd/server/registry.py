@@ -14,12 +14,12 @@ from ncsd.mesh.sample import Samples
 from ncsd.pacing import Clock
 from ncsd.server.clones import Clones
 from ncsd.server.settings import ServerSettings
-from ncsd.server.stores.base import Store
-from ncsd.server.stores.changes import Publication, Removal, Renewal
 from ncsd.server.sweep.memory import FleetMemory
 from ncsd.server.watch.log import ProbeLog, RecentProbes
 from ncsd.service.directory import Directory
 from ncsd.service.records import Record
+from ncsd.store.base import Store
+from ncsd.store.changes import Publication, Removal, Renewal
 from ncsd.stored.server import LandmarkPlan, Passage
 from ncsd.wire.addresses import Address, check_contactable
 from ncsd.wire.duties import DutyReport

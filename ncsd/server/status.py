@@ -15,7 +15,6 @@ from ncsd.positioning import ModelName
 from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.server.sweep.calibration import Calibration
 from ncsd.server.targets.routes import TargetRoutes
 from ncsd.server.watch.problems import problems
@@ -24,6 +23,7 @@ from ncsd.service.access import Access
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.operations import accuracy_metrics, labelled
 from ncsd.service.routes import route
+from ncsd.store.base import Store
 from ncsd.wire.status import MAX_ROUTE_CHANGES, Accuracy, Finding, FleetStatus, RouteChange, Status
 
 # The fleet's error is pooled from the recent audits of at most this many hosts.

@@ -10,13 +10,13 @@ from ncsd.server.draws import Draws
 from ncsd.server.fleet_routes import FleetRoutes
 from ncsd.server.landmarks import Landmarks
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.server.sweep.calibration import Calibration
 from ncsd.server.sweep.planner import SweepPlanner
 from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.watcher import Watcher
 from ncsd.service.distances import AnswerTable, Distances
 from ncsd.service.records import Record
+from ncsd.store.base import Store
 from ncsd.wire.fleet import Contact, Draw, Heartbeat, Lease, Reachability
 
 

@@ -126,7 +126,7 @@ async def web_server(row, port):
 async def test_curl_follows_the_nearest_web_server_as_hosts_and_the_server_die(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("ncsd.service.dns.zone.TTL_S", 1)
+    monkeypatch.setattr("ncsd.dns.zone.TTL_S", 1)
     monkeypatch.setattr("ncsd.node.dns._CHECK_S", 1)
     port, web_port = free_port(), free_port()
     async with AsyncExitStack() as stack:

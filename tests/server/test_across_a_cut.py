@@ -5,10 +5,10 @@ from ipaddress import ip_address
 
 import numpy as np
 
+from ncsd.dns.names import Subject
+from ncsd.dns.view import Asker
 from ncsd.mesh.table import UNREACHABLE
 from ncsd.server.dns import ServerView
-from ncsd.service.dns.names import Subject
-from ncsd.service.dns.view import Asker
 from ncsd.service.queries import QueryRoutes
 from ncsd.simulation.worlds import World
 from ncsd.wire.plans import DetourQuery, PlaceRequest

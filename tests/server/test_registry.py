@@ -8,9 +8,9 @@ from ncsd.client import UnknownHost
 from ncsd.limits import landmarks_for
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Member, Registry
-from ncsd.server.stores.base import Store
 from ncsd.simulation.evaluator import evaluate
 from ncsd.simulation.worlds import synthetic_world
+from ncsd.store.base import Store
 from ncsd.wire.fleet import Credentials, Draw, Heartbeat, Lease, Records
 from ncsd.wire.problems import BadRequest, NameTaken, TooMany
 from ncsd.wire.status import Health

@@ -12,11 +12,11 @@ import dns.edns
 import dns.message
 import pytest
 
+from ncsd.dns import listener, recent, responder
+from ncsd.dns.sharing import Choice, Chooser
 from ncsd.errors import InputError, NcsdError
 from ncsd.pacing import RateLimit
 from ncsd.server import ServerSettings, run_server
-from ncsd.service.dns import listener, recent, responder
-from ncsd.service.dns.sharing import Choice, Chooser
 from tests.fleets import eventually, free_port, http
 from tests.records import register
 from tests.resolvers import dig, values

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from ncsd.dns.addresses import hosts_of
+from ncsd.dns.catalogue import Catalogue
+from ncsd.dns.names import Subject
+from ncsd.dns.sharing import Choice, Chooser, Wanted
 from ncsd.service.directory import Directory
-from ncsd.service.dns.addresses import hosts_of
-from ncsd.service.dns.catalogue import Catalogue
-from ncsd.service.dns.names import Subject
-from ncsd.service.dns.sharing import Choice, Chooser, Wanted
 from ncsd.service.records import Record
 from ncsd.wire.answers import Distance, Nearest
 from ncsd.wire.base import is_name

@@ -8,7 +8,7 @@ import dns.edns
 import dns.message
 import dns.rrset
 
-from ncsd.service.dns.zone import Zone
+from ncsd.dns.zone import Zone
 from tests.fleets import free_port
 from tests.records import register
 from tests.resolvers import dig, dnsmasq, values

@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ncsd import InputError
-from ncsd.node.completions.rtts import RttColumn, default_rank
+from ncsd.jobs.completions.rtts import RttColumn, default_rank
 from ncsd.solvers.completion import Graph, complete_with_agents
 
 

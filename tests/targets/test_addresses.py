@@ -6,11 +6,11 @@ import pytest
 
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import LandmarkPlan, Store
 from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.watch.journal import Journal
 from ncsd.simulation.evaluator import evaluate
 from ncsd.simulation.worlds import synthetic_world
+from ncsd.store.base import LandmarkPlan, Store
 from ncsd.wire.targets import TargetRequest
 from tests.records import enrol
 from tests.targets.reports import duty_report

@@ -6,20 +6,20 @@ from ipaddress import ip_address
 import numpy as np
 import pytest
 
-from ncsd.planning.incidents import Incident
+from ncsd.diagnosis.incidents import Incident
+from ncsd.dns.names import Subject
+from ncsd.dns.view import Asker
 from ncsd.server import ServerSettings
 from ncsd.server.dns import ServerView
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.server.sweep.planner import SweepPlanner
 from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.watch.chronicle import Chronicle
 from ncsd.server.watch.journal import Journal
-from ncsd.service.dns.names import Subject
-from ncsd.service.dns.view import Asker
 from ncsd.service.on_demand import MAX_PER_HOST, OnDemand
 from ncsd.service.queries import QueryRoutes
 from ncsd.simulation.evaluator import evaluate
+from ncsd.store.base import Store
 from ncsd.wire.fleet import Report
 from ncsd.wire.problems import TooMany
 from ncsd.wire.targets import TargetRequest

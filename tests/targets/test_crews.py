@@ -6,7 +6,6 @@ import pytest
 from ncsd.positioning.target import is_in_many_places
 from ncsd.server import ServerSettings
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.targets.routes import TargetRoutes
 from ncsd.server.watch.journal import Journal
@@ -14,6 +13,7 @@ from ncsd.service.distances import Distances
 from ncsd.service.lookalikes import lookalikes
 from ncsd.simulation.evaluator import evaluate
 from ncsd.simulation.worlds import synthetic_world
+from ncsd.store.base import Store
 from ncsd.stored.server import LandmarkPlan
 from ncsd.wire import duties
 from ncsd.wire.problems import NotPositioned

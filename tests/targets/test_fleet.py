@@ -7,8 +7,8 @@ import time
 import pytest
 
 from ncsd.client import ApiError, Client
+from ncsd.jobs.completions import calling
 from ncsd.mesh.sample import Status
-from ncsd.node.completions import calling
 from ncsd.server.targets import keeper, tracked
 from ncsd.wire import duties
 from ncsd.wire.duties import MAX_DEMANDS

@@ -5,19 +5,19 @@ from ipaddress import ip_address
 
 import numpy as np
 
+from ncsd.dns.names import Subject
+from ncsd.dns.view import Asker
 from ncsd.server import ServerSettings
 from ncsd.server.dns import ServerView
 from ncsd.server.plans.routes import PlanRoutes
 from ncsd.server.queries import ServerQueries
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.server.targets.keeper import TargetKeeper
 from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.watcher import Watcher
-from ncsd.service.dns.names import Subject
-from ncsd.service.dns.view import Asker
 from ncsd.service.on_demand import OnDemand
 from ncsd.simulation.evaluator import evaluate
+from ncsd.store.base import Store
 from ncsd.stored.server import LandmarkPlan
 from ncsd.wire.answers import NearestQuery
 from ncsd.wire.fleet import Report

@@ -18,7 +18,7 @@ def command(
 ) -> None:
     """Copy a server's state, even while it runs."""
     from ncsd.files import check_output
-    from ncsd.server.stores.backup import back_up
+    from ncsd.store.backup import back_up
     from ncsd.wire.addresses import SERVER_PORT
 
     check_output(out, endings=(".sqlite",))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ncsd.planning.summaries import MAX_METRIC_GROUPS, groups_by, usual_key
+from ncsd.diagnosis.summaries import MAX_METRIC_GROUPS, groups_by, usual_key
 from ncsd.service.directory import Directory
 from ncsd.wire.answers import Reference
 from ncsd.wire.watch import GroupSummary

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.special import bdtrc
 
-from ncsd.planning.losses import USUAL
-from ncsd.planning.probes import CURRENT_S, Probes
-from ncsd.planning.sides import OUTSIDE, across
+from ncsd.diagnosis.losses import USUAL
+from ncsd.diagnosis.probes import CURRENT_S, Probes
+from ncsd.diagnosis.sides import OUTSIDE, across
 
 # On a full heat map at the usual loss, chance marks about one pair or none.
 _CHANCE = 1e-4

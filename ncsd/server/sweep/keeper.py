@@ -14,8 +14,8 @@ import numpy as np
 from ncsd.limits import MAX_DRIFT
 from ncsd.mesh.table import STEADY, Columns, code_of
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.service.records import Record
+from ncsd.store.base import Store
 from ncsd.stored.pairs import ROW, Blob
 
 _ROUND_S = 2.0

@@ -12,13 +12,13 @@ from itertools import chain
 import numpy as np
 
 from ncsd.agent.changes import LEAST_DRIFT
+from ncsd.diagnosis.cuts import Cut
+from ncsd.diagnosis.sides import OUTSIDE
 from ncsd.limits import DEAD_AFTER, MAX_PAIRS, MAX_ROWS
 from ncsd.mesh import sample
 from ncsd.mesh.sample import Samples
 from ncsd.mesh.table import DROPPED, LEVELS, UNREACHABLE, Columns, Table
 from ncsd.pacing import Clock
-from ncsd.planning.cuts import Cut
-from ncsd.planning.sides import OUTSIDE
 from ncsd.service.directory import Directory
 from ncsd.service.memory import Memory
 from ncsd.service.records import Record

@@ -10,7 +10,6 @@ from ncsd.client.names import FIRST_WAIT_S, STANDS_S
 from ncsd.errors import InputError
 from ncsd.pacing import jittered
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.server.targets.addresses import TargetAddresses
 from ncsd.server.targets.crews import Crews
 from ncsd.server.targets.news import TargetNews
@@ -21,6 +20,7 @@ from ncsd.server.targets.tracked import Tracked
 from ncsd.server.watch.journal import Journal
 from ncsd.service.on_demand import OnDemand
 from ncsd.service.spelling import did_you_mean
+from ncsd.store.base import Store
 from ncsd.wire.addresses import as_ip
 from ncsd.wire.problems import Conflict, NameTaken, TooMany, Unavailable, UnknownHost
 from ncsd.wire.target_rule import read_networks

@@ -3,9 +3,9 @@
 import time
 from collections.abc import Iterable
 
-from ncsd.server.stores.base import Store
 from ncsd.server.targets.tracked import Tracked
 from ncsd.server.watch.journal import Journal
+from ncsd.store.base import Store
 from ncsd.stored.server import Passage
 
 

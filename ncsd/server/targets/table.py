@@ -10,7 +10,7 @@ import math
 import time
 
 from ncsd.errors import InputError
-from ncsd.server.stores.base import Store
+from ncsd.store.base import Store
 from ncsd.stored.server import FORMAT, VERSION_DIGITS, Passage, Target
 from ncsd.wire.targets import TargetRequest
 

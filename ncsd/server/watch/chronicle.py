@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from itertools import chain, islice, starmap
 
-from ncsd.planning.incidents import Incident, name_hosts
+from ncsd.diagnosis.incidents import Incident, name_hosts
 from ncsd.server.registry import Registry
 from ncsd.server.watch.batches import Batch, Batches
 from ncsd.server.watch.journal import Journal

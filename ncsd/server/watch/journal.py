@@ -8,7 +8,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 
 from ncsd.errors import InputError
-from ncsd.server.stores.base import Store
+from ncsd.store.base import Store
 from ncsd.stored.server import FORMAT, Event, JournalEntry
 from ncsd.wire import watch
 from ncsd.wire.watch import MAX_EVENT_HOSTS, MAX_EVENTS, Events

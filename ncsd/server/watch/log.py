@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ncsd.diagnosis.probes import Probes
 from ncsd.limits import RECENT_S
 from ncsd.mesh import sample
 from ncsd.mesh.sample import Samples, Status
-from ncsd.planning.probes import Probes
 from ncsd.service.records import Record
 
 # In a fleet that sends more in that time, they are kept for less of it.

@@ -9,9 +9,8 @@ from contextlib import suppress
 from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 
-from ncsd.planning.summaries import MAX_METRIC_GROUPS, usual_key
+from ncsd.diagnosis.summaries import MAX_METRIC_GROUPS, usual_key
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
 from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.summaries import Summaries
 from ncsd.server.watch.watcher import Watcher
@@ -20,6 +19,7 @@ from ncsd.service.group_metrics import group_metrics
 from ncsd.service.operations import labelled
 from ncsd.service.routes import route
 from ncsd.service.tasks import wait_for
+from ncsd.store.base import Store
 from ncsd.wire.problems import TooMany
 from ncsd.wire.watch import EVENT_KINDS, Events, EventsQuery, Summary, SummaryQuery
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ncsd.diagnosis import summaries
 from ncsd.errors import InputError
-from ncsd.planning import summaries
 from ncsd.server.registry import Registry
 from ncsd.server.watch.log import RecentProbes
 from ncsd.service.distances import Distances

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from ncsd.planning.cuts import CutFinder
-from ncsd.planning.losses import LossFinder
-from ncsd.planning.shifts import ShiftFinder
-from ncsd.planning.target_sides import target_sides
+from ncsd.diagnosis.cuts import CutFinder
+from ncsd.diagnosis.losses import LossFinder
+from ncsd.diagnosis.shifts import ShiftFinder
+from ncsd.diagnosis.target_sides import target_sides
 from ncsd.server.registry import Registry
 from ncsd.server.watch.chronicle import Chronicle
 from ncsd.server.watch.journal import Journal

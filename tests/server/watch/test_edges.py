@@ -14,16 +14,16 @@ from ncsd.mesh.timing import Timing
 from ncsd.server import ServerSettings
 from ncsd.server.queries import ServerQueries
 from ncsd.server.registry import Registry
-from ncsd.server.stores.base import Store
-from ncsd.server.stores.sqlite import SqliteStore
 from ncsd.server.watch.journal import Journal
 from ncsd.server.watch.problems import problems
 from ncsd.server.watch.watcher import Watcher
+from ncsd.store.base import Store
+from ncsd.store.sqlite import SqliteStore
 from ncsd.stored.server import Passage
 from ncsd.wire.answers import NearestQuery
 from ncsd.wire.fleet import Report
 from tests.records import enrol, identity, samples_of
-from tests.server.stores.sharing import opened
+from tests.store.sharing import opened
 
 
 class Server:

@@ -8,14 +8,14 @@ import pytest
 
 from ncsd import InputError
 from ncsd.client import ApiError
-from ncsd.server.stores.base import Store
-from ncsd.server.stores.sqlite import SqliteStore
 from ncsd.server.watch.journal import Journal
+from ncsd.store.base import Store
+from ncsd.store.sqlite import SqliteStore
 from ncsd.wire.watch import MAX_EVENT_HOSTS, MAX_EVENTS
 from tests.fleets import eventually, http, live_fleet, ncsd_process
 from tests.records import register
 from tests.redis_server import RedisServer
-from tests.server.stores.sharing import leave, opened, publish, second_server
+from tests.store.sharing import leave, opened, publish, second_server
 from tests.support import ROOT, run_ncsd
 
 

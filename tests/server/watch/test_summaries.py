@@ -9,8 +9,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from ncsd import InputError
 from ncsd.client import ApiError
+from ncsd.diagnosis.summaries import MAX_GROUPS, MAX_METRIC_GROUPS
 from ncsd.mesh.timing import Timing
-from ncsd.planning.summaries import MAX_GROUPS, MAX_METRIC_GROUPS
 from ncsd.server.watch import summaries
 from ncsd.simulation.worlds import World
 from tests.faults import between, cut, lossy

@@ -1,0 +1,1 @@
+"""Pure functions of a fleet's samples: summaries, cuts, loss and shifts."""

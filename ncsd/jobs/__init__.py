@@ -1,0 +1,1 @@
+"""What a node hosts for its users: completions and streams."""

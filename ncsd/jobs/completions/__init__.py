@@ -1,0 +1,5 @@
+"""The decentralized matrix completions that a node takes part in."""
+
+from ncsd.jobs.completions.routes import CompletionRoutes
+
+__all__ = ["CompletionRoutes"]
