@@ -65,8 +65,9 @@ class _Queue:
 class Schedule:
     """Each host has one task. A ``demand`` is sent when it is due, outside the turns.
 
-    While ``hurried``, every reason hurries, and while ``restless``, turns come as fast as tokens.
-    ``on_sooner`` is called when ``wake_at`` comes forward.
+    While ``hurried``, every reason hurries, and while ``restless``, turns come as fast as tokens,
+    or a little faster while more are left than a join takes. ``on_sooner`` is called when
+    ``wake_at`` comes forward.
     """
 
     def __init__(self, timing: Timing, sweep: float, rng: np.random.Generator, now: float) -> None:
@@ -142,8 +143,8 @@ class Schedule:
         yield_s = min(_YIELD * (now - self.wake_at), _MOST_YIELD_S)
         self._hurry_at = now + max(jitter * timing.hurried_s, yield_s)
         if at_rest:
-            pause_s = timing.interval_s / (_REFILL if self.restless else 1)
-            self._rest_at = now + max(jitter * pause_s, yield_s)
+            turns = _REFILL + (self._tokens > _DEPTH / 3) if self.restless else 1
+            self._rest_at = now + max(jitter * timing.interval_s / turns, yield_s)
         return queue
 
     def _choose(self, now: float, *, everyone: bool) -> _Queue | None:

@@ -16,6 +16,7 @@ from pydantic.alias_generators import to_pascal
 from ncsd.positioning import Position
 from ncsd.server.registry import Registry
 from ncsd.service.access import Access
+from ncsd.service.process import share_of_files
 from ncsd.service.routes import route
 from ncsd.wire.base import Message
 from ncsd.wire.codec import JSON, encode
@@ -136,8 +137,9 @@ class ConsulRoutes:
         held = int(query.index or 0)
         if held != index():
             return
-        if self._watchers >= MAX_WATCHERS:
-            raise TooMany(f"{MAX_WATCHERS} blocking queries are waiting already")
+        # Half of the connections, so that other queries find room.
+        if self._watchers >= share_of_files(1 / 4, MAX_WATCHERS):
+            raise TooMany(f"{self._watchers} blocking queries are waiting already")
         deadline = time.monotonic() + query.wait_s * random.uniform(1, 1 + _WAIT_JITTER)
         looked_in = _period()
         self._watchers += 1

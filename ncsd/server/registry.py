@@ -102,8 +102,8 @@ class Registry:
             age_s = self.directory.records[credentials.name].age_s
             raise NameTaken(
                 f"the name {credentials.name!r} belongs to a host with another key, last heard "
-                f"{age_s:.0f} s ago. Choose another --name; or, if that host is gone for good, "
-                f"give --take-over to get the name when its {self.lease_s:g} s lease ends"
+                f"{age_s:.0f} s ago. If that host stays, choose another --name. A node with "
+                f"--take-over, or one that lost its key, waits out the {self.lease_s:g} s lease"
             )
         return True
 

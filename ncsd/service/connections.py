@@ -91,8 +91,9 @@ class Connections:
         assert task
         assert isinstance(connection, HttpConnection)
         if self._idle_since.pop(connection, None) is not None:
-            self._busy.add(connection)
-            task.add_done_callback(partial(self._rest, connection))  # once the reply is written
+            self._idle_since[connection] = time.monotonic()
+        # Until its body has come, the daemon waits for the client, as for an idle one.
+        request.content.on_eof(partial(self._work, connection, task))
         response = await handler(request)
         if len(self) > self._most_busy:
             response.force_close()  # else it might be closed just as its client uses it again
@@ -113,6 +114,11 @@ class Connections:
             await loop.connect_accepted_socket(lambda: connection, accepted, ssl=tls)
         except OSError:
             self._forget(connection)
+
+    def _work(self, connection: HttpConnection, task: asyncio.Task[object]) -> None:
+        if self._idle_since.pop(connection, None) is not None:
+            self._busy.add(connection)
+            task.add_done_callback(partial(self._rest, connection))  # once the reply is written
 
     def _rest(self, connection: HttpConnection, _: object) -> None:
         if connection in self._busy:

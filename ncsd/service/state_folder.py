@@ -74,9 +74,13 @@ def read_json(path: Path, kind: type[File], known_format: int) -> File | None:
         return None
 
 
+def aside_name(path: Path) -> str:
+    return f"{path}.damaged-{time.time_ns() // 1000}"
+
+
 def set_aside(path: Path, reason: str, *, companions: tuple[str, ...] = ()) -> None:
     """Rename a damaged file, and those whose names add ``companions`` to it. Nothing is deleted."""
-    aside = f"{path}.damaged-{time.time_ns() // 1000}"
+    aside = aside_name(path)
     try:
         for ending in ("", *companions):
             if (source := Path(f"{path}{ending}")).exists():
@@ -102,8 +106,8 @@ class DamagedFiles:
             return []
         named = ", ".join(map(str, self._paths[:_NAMED])) + ", ..." * (len(self._paths) > _NAMED)
         message = (
-            "damaged state was set aside, and the daemon runs without what it could not restore. "
-            f"Check the disk, and then remove {named}"
+            "damaged or outdated state was set aside, and the daemon runs without what it could "
+            f"not restore. Check the disk, and then remove {named}"
         )
         return [Finding.of("state-damaged", message)]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ncsd.errors import NcsdError
-from ncsd.service.state_folder import DamagedFiles, newer_format, set_aside
+from ncsd.service.state_folder import DamagedFiles, aside_name, newer_format, set_aside
 from ncsd.store import base, target_copy
 from ncsd.store.changes import (
     Change,
@@ -216,22 +216,24 @@ def _code(error: sqlite3.Error) -> int:
 
 def _connect(path: Path) -> sqlite3.Connection:
     """Others may read the file, for a backup. That takes an index file, and so room on the disk."""
-    if not path.exists():
+    if is_new := not path.exists():
         _create(path)
     elif (size := path.stat().st_size) < _SMALLEST_PAGE_BYTES:
         # SQLite would take it for a new one, and delete its log.
         raise sqlite3.DatabaseError(f"it is cut to {size} bytes")
     try:
-        return _connect_locking(path, "NORMAL")
+        return _connect_locking(path, "NORMAL", is_new=is_new)
     except sqlite3.Error as error:
         if _code(error) not in _NO_ROOM:
             raise
-    return _connect_locking(path, "EXCLUSIVE")
+    return _connect_locking(path, "EXCLUSIVE", is_new=is_new)
 
 
 def _create(path: Path) -> None:
     """All or nothing, so that an empty file is always a damaged one."""
-    draft = path.with_suffix(".new")
+    draft, log = path.with_suffix(".new"), Path(f"{path}-wal")
+    if log.exists():
+        set_aside(log, f"{path.name} is missing")
     for stale in draft, *(Path(f"{path}{ending}") for ending in _COMPANIONS):
         stale.unlink(missing_ok=True)
     with closing(sqlite3.connect(draft)) as database:
@@ -239,7 +241,7 @@ def _create(path: Path) -> None:
     draft.rename(path)
 
 
-def _connect_locking(path: Path, mode: str) -> sqlite3.Connection:
+def _connect_locking(path: Path, mode: str, *, is_new: bool) -> sqlite3.Connection:
     database = sqlite3.connect(path)
     try:
         database.execute(f"PRAGMA locking_mode = {mode}")
@@ -254,6 +256,8 @@ def _connect_locking(path: Path, mode: str) -> sqlite3.Connection:
         if found == 0:  # as in a file that is restored from a dump
             database.execute(f"PRAGMA user_version = {FORMAT}")
         if lost := target_copy.lost_from(_targets(database), path.parent):
+            if not is_new:  # whatever took these may have taken more
+                database.execute("VACUUM INTO ?", (aside_name(path),))
             _save(database, "targets", lost, {})
     except (sqlite3.Error, NcsdError):
         database.close()

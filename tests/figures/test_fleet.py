@@ -78,7 +78,7 @@ def test_a_fleet_rests_and_then_its_routes_change():
             "at rest: stretch": 1.0,
             "at rest: model's median error": 0.0491,
             "at rest: model's 90th percentile": 0.174,
-            "probes a second": 2.07,
+            "probes a second": 2.5,
         },
         high={
             "at rest: measured": 1.0,
@@ -115,7 +115,7 @@ def test_honest_hosts_among_liars():
             "stretch": 1.0,
             "model's median error": 0.0657,  # seed 1; seed 0 gives 0.0552
             "model's 90th percentile": 0.288,
-            "width of intervals": 0.600,
+            "width of intervals": 0.670,
         },
         high={"measured": 1.0, "measurements in interval": 0.886, "predictions in interval": 0.910},
         exact={"answered": 1, "pairs predicted": 1},

@@ -1,15 +1,14 @@
 """More clients than a daemon has open files for."""
 
 import asyncio
-import json
 import resource
+import signal
 import socket
 import ssl
 from contextlib import ExitStack, asynccontextmanager
 
 import pytest
 
-from ncsd.client import Client
 from tests.certificates import self_signed
 from tests.fleets import eventually, free_port, http, ncsd_process
 from tests.records import register
@@ -68,19 +67,35 @@ async def test_idle_clients_make_way(role, tls, tmp_path):
     [
         b"GET /v1/coordinate/node/absent?index=1 HTTP/1.1\r\nHost: localhost\r\n\r\n",
         b"POST /v1/matrix HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n",
+        b"POST /v1/fleet/2/heartbeat HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{",
     ],
-    ids=["watchers", "slow bodies"],
+    ids=["watchers", "slow bodies", "slow heartbeats"],
 )
-async def test_requests_that_last_leave_room_for_health_checks_and_heartbeats(request_):
-    async with cramped("server") as (daemon, port, get), Client(f"127.0.0.1:{port}") as client:
+async def test_requests_that_last_leave_room_for_all_others(request_):
+    async with cramped("server") as (_, port, get):
         with ExitStack() as stack:
             crowd(stack, port, request_)
             assert (await get("/healthz")).status == 200
             assert (await register(f"http://127.0.0.1:{port}", "a")).hosts == 1
-            refused = await get("/v1/hosts")
-            assert (refused.status, "is busy" in json.loads(refused.body)["detail"]) == (429, True)
-            assert "open-file limit" in daemon.log()
-        await eventually(client.status)
+            assert (await get("/v1/hosts")).status == 200
+
+
+async def test_a_daemon_that_is_busy_with_queries_says_so_and_answers_health_checks():
+    async with (
+        cramped("server") as (server, server_port, _),
+        cramped("node", "--server", f"127.0.0.1:{server_port}") as (node, port, get),
+    ):
+
+        async def passes_queries_on():
+            return (await get("/v1/events")).status == 200
+
+        await eventually(passes_queries_on)
+        with ExitStack() as stack:
+            server.popen.send_signal(signal.SIGSTOP)
+            stack.callback(server.popen.send_signal, signal.SIGCONT)
+            crowd(stack, port, b"GET /v1/events HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            assert (await get("/healthz")).status == 200
+            assert "busy with 96 requests" in node.log()
 
 
 async def test_idle_clients_of_dns_leave_room_for_http():

@@ -81,6 +81,15 @@ async def test_each_copy_of_a_releases_targets_mends_the_other(tmp_path, harm):
             database.execute(harm)
         await fleet.start_server()
         assert await targets(fleet.client) == before
+        assert "server.sqlite" in (await problems(fleet.client))["state-damaged"]
+
+
+async def test_a_log_that_has_lost_its_file_is_kept_and_is_a_problem(tmp_path):
+    (tmp_path / "server.sqlite-wal").write_bytes(b"the last commits")
+    async with live_fleet(state_dir=tmp_path) as fleet:
+        (aside,) = tmp_path.glob("*.damaged-*")
+        assert aside.read_bytes() == b"the last commits"
+        assert aside.name in (await problems(fleet.client))["state-damaged"]
 
 
 def dump_and_restore(source, copy):

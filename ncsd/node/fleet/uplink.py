@@ -14,6 +14,7 @@ from ncsd.wire.fleet import FLEET, PROTOCOL, Lease
 from ncsd.wire.problems import (
     ApiError,
     Forbidden,
+    NameTaken,
     NotFound,
     OtherProtocol,
     TooMany,
@@ -111,4 +112,6 @@ def explain(error: ApiError) -> Finding:
         return Finding.of("address-unreachable", str(error))
     if isinstance(error, Unavailable):
         return Finding.of("server-down", f"the information server is down: {error}")
+    if isinstance(error, NameTaken):
+        return Finding.of(error.code, f"this node is waiting for its name: {error}")
     return Finding.of(error.code, f"the server refuses this node: {error}")
