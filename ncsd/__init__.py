@@ -5,6 +5,6 @@ The names in each package's ``__all__`` are the public interface; everything els
 
 from ncsd.errors import InputError, NcsdError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 __all__ = ["InputError", "NcsdError", "__version__"]

@@ -9,4 +9,4 @@ resources:
 images:
   - name: ncsd
     newName: registry.example.com/ncsd
-    newTag: 0.2.0
+    newTag: 0.3.0.dev0

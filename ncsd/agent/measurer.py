@@ -80,9 +80,8 @@ class Measurer:
         elif peer.order.identity != order.identity:
             self._put(peer.order.identity, DROPPED, now)
             self.strangers.discard(order.name)
-            if peer.heard != order.identity:
-                peer.heard = order.identity
-                self._start_afresh(peer, now)
+            peer.heard = order.identity
+            self._start_afresh(peer, now)
         peer.order, peer.expires_at = order, math.inf
         if order.role == "passing":
             peer.expires_at = now + self.timing.kept_s

@@ -15,6 +15,7 @@ from ncsd.service.directory import Directory
 from ncsd.service.memory import Memory, places_of
 from ncsd.service.records import Record
 from ncsd.solvers.arrays import Bools
+from ncsd.wire.addresses import Address
 from ncsd.wire.answers import Distance, Reference
 from ncsd.wire.fleet import Contact, HostRecord
 
@@ -119,6 +120,9 @@ class NodeMemory(Memory):
             if isinstance(order.contact, Contact):
                 contact = order.contact.model_copy(update={"identity": order.identity})
                 return Record(HostRecord(**dict(contact)), self.clock())
+            address = str(Address(order.contact.ip, order.contact.port))
+            target = HostRecord(name=name, address=address, identity=order.identity, target=True)
+            return Record(target, self.clock())
         if (identity := self._told_by.get(name)) is None:
             return None
         return Record(HostRecord(name=name, address=_NO_ADDRESS, identity=identity), self.clock())

@@ -157,17 +157,16 @@ class Registry:
         some = known.values() if among is None else filter(None, map(known.get, set(among)))
         return self._probes.snapshot(list(some), self.clock())
 
-    def excuse(self, names: Iterable[str]) -> None:
-        """The probes lost so far to or from these hosts say nothing of the network."""
-        until = self.clock() + _DATED_WITHIN_S
-        known = self.directory.records
-        self._probes.excused_until.update((name, until) for name in names if name in known)
+    def excuse(self, names: Iterable[str], since: float = -math.inf) -> None:
+        """The probes lost since then to or from these hosts say nothing of the network."""
+        for name in filter(self.directory.records.__contains__, names):
+            self._probes.excuse(name, since, self.clock() + _DATED_WITHIN_S)
 
     def drop_target(self, name: str) -> None:
         if name in self.directory.targets:
             self.memory.dismiss(self.directory.records[name])
             self.directory.remove(name)
-            self._probes.excused_until.pop(name, None)
+            self._probes.excused.pop(name, None)
 
     def apply(self, change: Renewal | Removal | LandmarkPlan) -> None:
         match change:
@@ -189,7 +188,7 @@ class Registry:
             case Removal() if member := self.members.get(change.name):
                 if member.key_digest == change.key_digest:
                     del self.members[change.name]
-                    self._probes.excused_until.pop(change.name, None)
+                    self._probes.excused.pop(change.name, None)
                     self.problems.pop(change.name, None)
                     self.route_changes.pop(change.name, None)
                     self.memory.dismiss(self.directory.records[change.name])
@@ -227,7 +226,7 @@ class Registry:
     def _extend(self, name: str, member: Member) -> None:
         now, lease_s = self.clock(), self.lease_s
         if member.expires_at - now < (1 - _MISSED) * lease_s:
-            self.excuse([name])
+            self.excuse([name], member.expires_at - lease_s - _DATED_WITHIN_S)
         member.expires_at = now + lease_s
 
     def _change(self, change: Renewal | Removal | LandmarkPlan) -> None:

@@ -143,8 +143,17 @@ def test_a_peer_that_names_another_identity_is_measured_afresh_but_not_filed_und
     assert host.run(1).stated("s") == pytest.approx(50)
     assert (host.measurer.table.read(own, 5), host.measurer.strangers) == (None, {"s"})
     host.measurer.meet("s", 5, None, host.now)
-    assert host.measurer.table.read(own, 5).rtt_ms == pytest.approx(50)
+    assert host.run(1).measurer.table.read(own, 5).rtt_ms == pytest.approx(50)
     assert not host.measurer.strangers
+
+
+def test_losses_at_a_hosts_old_address_do_not_count_at_its_new_one():
+    host = Host().give(["s"]).run(10)
+    host.rtt_ms, own = lambda _: None, host.agent.identity.value
+    host.agent.reflect("s", Beacon(5).to_bytes(), host.now)
+    assert host.run(20).stated("s") == math.inf
+    host.measurer.meet("s", 5, "elsewhere", host.now)
+    assert host.measurer.table.read(own, 5) is None
 
 
 @pytest.mark.parametrize(("as_of", "heard"), [(0, True), (1, False)])

@@ -62,3 +62,4 @@ def test_a_simulation_positions_its_targets():
     flags = "--nodes", 8, "--targets", 0.25, "--lease", 2, "--listen", "127.0.0.1:0"
     told = json.loads(run_ncsd("simulate", *flags, "--duration", 10, "--json").stdout)
     assert (told["nodes"], told["targets"]["count"], told["positioned"]) == (6, 2, 8)
+    assert not told["targets"].get("pairs")  # every node probes both, so no pair is held out

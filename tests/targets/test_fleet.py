@@ -248,3 +248,17 @@ async def test_dns_names_targets_and_a_silent_one_does_not_fail_the_askers_besid
             assert await values(port, "mute.host.ncsd") == ["127.0.0.1"]
             assert await values(port, "db.role.nearest.ncsd") == ["127.0.0.2"]
             assert await values(port, "db.role.nearest.ncsd", "SRV") == ["0 0 5432 db.host.ncsd."]
+
+
+async def test_a_node_answers_for_the_targets_that_it_probes_while_the_server_is_down():
+    async with live_fleet(2, **NETWORK) as fleet:
+        with Listener() as db:
+            await fleet.client.add_target("db", db.address)
+
+            async def probed():
+                return (await fleet.client.distance("host-0", "db")).source == "measured"
+
+            await eventually(probed)
+            await fleet.server.stop()
+            answer = await fleet.ask("host-0").distance("host-0", "db")
+            assert (answer.source, answer.targets) == ("measured", ["db"])

@@ -21,12 +21,20 @@ _BATCH_S, _BATCH_REPORTS = 2.0, 2000
 _LAYOUT = np.dtype([*sample.KEPT.descr, ("source", "<u8")])
 
 
+class Excuse(NamedTuple):
+    """A host's losses are no news ``before`` one time, nor ``since`` another ``until`` a third."""
+
+    before: float = -math.inf
+    since: float = math.inf
+    until: float = -math.inf
+
+
 class RecentProbes(NamedTuple):
     """The log at one moment. Nothing changes it, so a thread may read it."""
 
     batches: Sequence[Samples]
     records: Sequence[Record]
-    excused_until: Mapping[str, float]
+    excused: Mapping[str, Excuse]
     now: float
 
     def sent_by(self, name: str) -> "RecentProbes":
@@ -55,9 +63,11 @@ class RecentProbes(NamedTuple):
         source, target = place_of("source"), place_of("peer")
         status, failures, effects = sample.states_of(log)
         up_until = np.array([record.confirmed_at for record in records])
-        until = np.array([self.excused_until.get(name, -math.inf) for name in names])
-        excused = log["at"] <= np.maximum(until[source], until[target])
-        excused |= log["at"] > up_until[target]
+        none = Excuse()
+        before, since, until = np.reshape([self.excused.get(n, none) for n in names], (-1, 3)).T
+        excused = log["at"] > up_until[target]
+        for end in source, target:
+            excused |= log["at"] <= np.where(since[end] <= log["at"], until[end], before[end])
         kept = (source >= 0) & (target >= 0) & (source != target) & (status != Status.SPOILT)
         kept &= np.where(failures, ~excused, log["rtt"] > 0)
         log = log[kept]
@@ -81,10 +91,8 @@ def _number_of(name: str) -> int:
 
 
 class ProbeLog:
-    """``excused_until`` has, by name, the time up to which that host's losses are no news."""
-
     def __init__(self) -> None:
-        self.excused_until: dict[str, float] = {}
+        self.excused: dict[str, Excuse] = {}
         self._batches: deque[tuple[float, Samples]] = deque()  # with when each was closed
         self._count = 0
         self._fresh: list[tuple[Samples, int]] = []
@@ -100,9 +108,16 @@ class ProbeLog:
         if len(self._fresh) >= _BATCH_REPORTS or now - self._closed_at >= _BATCH_S:
             self._close(now)
 
+    def excuse(self, name: str, since: float, until: float) -> None:
+        """The span takes in the host's last one, while that has probes in the log."""
+        last = self.excused.get(name, Excuse())
+        before = until if since == -math.inf else last.before
+        since = min(since, last.since) if last.until > until - RECENT_S else since
+        self.excused[name] = Excuse(before) if before == until else Excuse(before, since, until)
+
     def snapshot(self, records: Sequence[Record], now: float) -> RecentProbes:
         batches = [*(batch for _, batch in self._batches), self._batch()]
-        return RecentProbes(batches, records, self.excused_until, now)
+        return RecentProbes(batches, records, self.excused, now)
 
     def _batch(self) -> Samples:
         found = np.frombuffer(b"".join(each.tobytes() for each, _ in self._fresh), sample.KEPT)

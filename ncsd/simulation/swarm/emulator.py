@@ -61,7 +61,7 @@ class Emulator:
         if (source := self._rows.get(sender)) is None:
             return 0.0  # a real node that has joined the swarm
         self.sent[source] += 1
-        if is_for_model(beacon):
+        if not beacon or is_for_model(beacon):  # a target is sent none
             self.probed[source, target] = True
         if self.loss and self._rng.random() < self.loss:
             return None

@@ -368,3 +368,14 @@ def test_a_sample_that_is_sent_again_counts_once(order):
     for report, made_at in map(reports.__getitem__, order):
         server.registry.renew("a", report, server.now - made_at)
     assert ages_s(server) == [15, 10, 5]
+
+
+def test_a_late_heartbeat_excuses_only_the_losses_since_the_one_before():
+    server = Server()
+    server.join("a", "b")
+    for gap_s in 5, 5, 5, 12:
+        server.now += gap_s
+        server.renew("a", [("b", 1), ("b", 0)], ago_s=2)
+        server.renew("b")
+    probes = server.registry.recent_probes().probes()
+    assert probes.age_s[probes.failures > 0].round().tolist() == [24, 19, 14]
