@@ -28,6 +28,7 @@ def assert_everyone_measures_everyone(fleet):
         assert measured == set(fleet.hosts) - {host}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hosts", [1, 2, 3, 31, 32, 33])
 def test_in_a_small_fleet_everyone_probes_everyone(hosts):
     fleet = joined(hosts, ticks=620 if hosts in (2, 3, 33) else 200)
@@ -36,6 +37,7 @@ def test_in_a_small_fleet_everyone_probes_everyone(hosts):
         assert all(host.schedule.resting for host in fleet.hosts.values())
 
 
+@pytest.mark.slow
 def test_a_fleet_grows_one_by_one():
     fleet = VirtualFleet(WORLD)
     for host in range(33):
@@ -46,12 +48,14 @@ def test_a_fleet_grows_one_by_one():
     assert fleet.epoch % 64 >= 28
 
 
+@pytest.mark.slow
 def test_a_fleet_comes_near_the_evaluator():
     found = joined(80, World(WORLD.rtt_ms), ticks=500).score()
     assert found.median_error < 1.3 * evaluate(WORLD.rtt_ms[:80, :80]).score.median_error
     assert 0.85 < found.coverage < 0.96
 
 
+@pytest.mark.slow
 def test_honest_hosts_stay_accurate_among_liars():
     fleet = VirtualFleet(World(WORLD.rtt_ms))
     for host in range(70):
@@ -65,6 +69,7 @@ def test_hosts_position_themselves_without_beacons():
     assert joined(60, beacons=False, ticks=300).score().median_error < 0.03
 
 
+@pytest.mark.slow
 def test_every_landmark_dies_and_hosts_still_join():
     fleet = joined(66, ticks=150)
     fleet.kill(*range(32))
@@ -77,6 +82,7 @@ def test_every_landmark_dies_and_hosts_still_join():
     assert fleet.score().median_error < 0.03
 
 
+@pytest.mark.slow
 def test_a_fleet_rests_outlasts_a_partition_and_follows_a_jump():
     fleet = joined(50, ticks=60, hurry=20, references=16)
     fleet.run(100)

@@ -30,6 +30,7 @@ def errors(fleet):
     return np.abs(answered_ms / np.where(APART, fleet.world.rtt_ms, 1) - APART)
 
 
+@pytest.mark.slow
 def test_a_fleet_measures_every_pair_within_its_rate_and_then_falls_quiet():
     fleet = fleet_of(seconds=300)
     answers = fleet.answers(range(HOSTS))
@@ -49,12 +50,14 @@ def test_a_fleet_measures_every_pair_within_its_rate_and_then_falls_quiet():
     assert 0.85 < fleet.score().coverage < 0.95
 
 
+@pytest.mark.slow
 def test_without_the_sweep_only_references_are_measured():
     fleet = fleet_of(sweep=0.0, seconds=60)
     measured = fleet.answers(range(HOSTS)).measured
     assert not (measured & APART & ~(fleet.probed | fleet.probed.T)).any()
 
 
+@pytest.mark.slow
 def test_hosts_that_do_not_sweep_or_cannot_probe_are_swept_by_the_others():
     rtt_ms = RTT_MS.copy()
     rtt_ms[63, :63] = rtt_ms[40, :20] = np.nan
@@ -65,6 +68,7 @@ def test_hosts_that_do_not_sweep_or_cannot_probe_are_swept_by_the_others():
     assert answers.rtt_ms[30:63, 63] == pytest.approx(RTT_MS[30:63, 63], rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ones", "others", "added_ms"), [(20, 20, 40), (1, 63, 50)])
 def test_no_stale_answer_outlives_a_change(ones, others, added_ms):
     fleet, order = fleet_of(), np.random.default_rng(1).permutation(HOSTS)
@@ -78,6 +82,7 @@ def test_no_stale_answer_outlives_a_change(ones, others, added_ms):
         assert np.quantile(errors(fleet)[changed], 0.9) < 0.1
 
 
+@pytest.mark.slow
 def test_a_host_that_returns_at_another_place_inherits_nothing():
     fleet, rtt_ms = fleet_of(), RTT_MS.copy()
     rtt_ms[50, APART[50]] += 300
@@ -93,6 +98,7 @@ def test_a_host_that_returns_at_another_place_inherits_nothing():
     assert measured[50].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_liars_spoil_no_pair_of_honest_hosts_nor_its_interval():
     liars = range(3, HOSTS, 10)
     fleet = fleet_of(kinds={host: {"kind": Liar} for host in liars}, seconds=150)
@@ -108,6 +114,7 @@ def test_liars_spoil_no_pair_of_honest_hosts_nor_its_interval():
     assert 0.8 < fleet.score(honest).coverage < 0.97
 
 
+@pytest.mark.slow
 def test_a_partition_shows_in_swept_pairs_and_heals():
     fleet = fleet_of()
     fleet.partition(range(20))
@@ -120,6 +127,7 @@ def test_a_partition_shows_in_swept_pairs_and_heals():
     assert fleet.unreachable() == 0
 
 
+@pytest.mark.slow
 def test_with_too_little_room_each_host_keeps_its_nearest_and_what_was_asked():
     fleet = fleet_of(max_pairs=8 * HOSTS)
     assert max(host.measurer.swept for host in fleet.hosts.values()) <= 8
@@ -132,6 +140,7 @@ def test_with_too_little_room_each_host_keeps_its_nearest_and_what_was_asked():
     assert fleet.answers([a, b]).measured.all()
 
 
+@pytest.mark.slow
 def test_where_rtts_do_not_last_spikes_are_no_answer_but_intervals_allow_for_them():
     fleet, rng = fleet_of(seconds=30), np.random.default_rng(0)
     for _ in range(12):
@@ -143,6 +152,7 @@ def test_where_rtts_do_not_last_spikes_are_no_answer_but_intervals_allow_for_the
     assert (answers.high_ms >= fleet.world.rtt_ms)[swept].mean() > 0.8
 
 
+@pytest.mark.slow
 def test_one_pair_and_many_get_the_same_measurements():
     rng = np.random.default_rng(2)
     rtt_ms = np.where(
@@ -160,6 +170,7 @@ def test_one_pair_and_many_get_the_same_measurements():
         np.testing.assert_allclose(block, together[:, 3:20, 10:], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_host_whose_address_changes_takes_no_measurement_along():
     fleet, rtt_ms = fleet_of(), RTT_MS.copy()
     rtt_ms[50, APART[50]] += 400

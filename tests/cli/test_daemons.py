@@ -23,6 +23,7 @@ async def ask(*arguments, **options):
     return await asyncio.to_thread(run_ncsd, *arguments, **options)
 
 
+@pytest.mark.slow
 async def test_a_fleet_of_processes_from_start_to_sigterm(tmp_path):
     ports = [free_port() for _ in range(3)]
     url, a_url, _ = (f"http://127.0.0.1:{port}" for port in ports)
@@ -99,6 +100,7 @@ def test_every_flag_has_its_variable():
         assert option.envvar == "NCSD_" + max(option.opts, key=len)[2:].upper().replace("-", "_")
 
 
+@pytest.mark.slow
 async def test_a_flag_beats_a_variable_which_beats_the_file(tmp_path):
     async with live_fleet(lease_s=600) as fleet:
         for place in range(6):
@@ -135,6 +137,7 @@ async def test_an_export_is_safe_in_a_spreadsheet_and_reads_back(tmp_path):
     np.testing.assert_array_equal(read_latency(out).rtt_ms, expected)
 
 
+@pytest.mark.slow
 async def test_a_fleet_too_large_for_one_request_is_exported_whole(tmp_path):
     async with live_fleet(lease_s=600) as fleet:
         for host in range(1010):

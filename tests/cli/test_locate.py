@@ -82,6 +82,7 @@ def test_rtts_come_in_any_latency_layout(files, text):
     assert (list(measured.names), measured.values) == (["a", "b"], pytest.approx([7]))
 
 
+@pytest.mark.slow
 async def test_hosts_are_placed_from_a_file_and_from_a_live_fleet(files, tmp_path, monkeypatch):
     truth = np.array([(42, -4), (58, -2), (59, 24), (41, 25), (50, 10), (46, 3), (54, 17)])
     rtt = 1 + 0.015 * great_circle_km(truth[:, None], truth)

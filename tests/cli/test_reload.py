@@ -20,6 +20,7 @@ async def shows(url, folder):
     return shown == (folder / "cert").read_text()
 
 
+@pytest.mark.slow
 async def test_a_fleet_moves_to_a_new_authority_as_it_runs(tmp_path, caplog):
     old, new = issued(tmp_path / "old"), issued(tmp_path / "new", kind="rsa:2048")
     files = {name: tmp_path / name for name in ("cert", "key", "ca")}

@@ -24,6 +24,7 @@ def limit_files(soft, hard):
     return lambda: resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
 
 
+@pytest.mark.slow
 async def test_it_fills_prints_a_working_curl_line_and_ends_on_ctrl_c():
     flags = "--nodes", 44, "--listen", "127.0.0.1:0"
     options = {"start_new_session": True, "preexec_fn": limit_files(64, 260)}
@@ -60,6 +61,7 @@ async def test_it_replays_a_file_with_its_names_and_leaves_nothing_behind_when_k
         await eventually(all_ended)
 
 
+@pytest.mark.slow
 async def test_a_partition_makes_pairs_unreachable_until_it_heals():
     address, names = f"127.0.0.1:{free_port()}", [f"host-{row}" for row in range(4)]
     flags = "--nodes", 4, "--listen", address, "--partition", "4-14"
@@ -93,6 +95,7 @@ async def test_hosts_that_a_user_adds_are_not_counted_among_the_simulated():
         assert (await simulation.read(0)).positioned == 2
 
 
+@pytest.mark.slow
 async def test_churn_ends_hosts_and_rebuilds_them():
     address, seen = f"127.0.0.1:{free_port()}", set()
     with ncsd_process("simulate", "--nodes", 8, "--listen", address, "--churn", 4, "--lease", 3):
@@ -105,6 +108,7 @@ async def test_churn_ends_hosts_and_rebuilds_them():
             await eventually(one_is_back, within_s=120)
 
 
+@pytest.mark.slow
 async def test_loss_and_liars_show_in_the_answers(tmp_path):
     np.save(file := tmp_path / "flat.npy", 50 * (1 - np.eye(4)))
     address, names = f"127.0.0.1:{free_port()}", [f"host-{row}" for row in range(4)]
@@ -143,6 +147,7 @@ def test_bad_input(flags, cause):
     assert cause in run_ncsd("simulate", "--listen", "127.0.0.1:0", *flags, **options).stderr
 
 
+@pytest.mark.slow
 async def test_no_worker_takes_ctrl_c_for_itself():
     with ncsd_process("simulate", "--nodes", 2, "--listen", "127.0.0.1:0") as process:
         await eventually(lambda: "Simulating" in process.log())
@@ -154,6 +159,7 @@ async def test_no_worker_takes_ctrl_c_for_itself():
         assert "Every host is positioned" in process.log()
 
 
+@pytest.mark.slow
 async def test_faults_between_groups_reach_every_worker_and_are_not_scored(tmp_path):
     names = [f"{zone}:{k}" for zone in ("a", "b", "c") for k in range(4)]
     rows = [",".join([x, *("0" if x == y else "20" for y in names)]) for x in names]

@@ -58,6 +58,7 @@ def test_the_evaluator_scores_only_what_nodes_never_probed_of_targets(tmp_path):
     assert told["median_error"] < 0.15
 
 
+@pytest.mark.slow
 def test_a_simulation_positions_its_targets():
     flags = "--nodes", 8, "--targets", 0.25, "--lease", 2, "--listen", "127.0.0.1:0"
     told = json.loads(run_ncsd("simulate", *flags, "--duration", 10, "--json").stdout)

@@ -7,6 +7,7 @@ import subprocess
 from contextlib import asynccontextmanager, contextmanager
 from string import Template
 
+import pytest
 import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -83,6 +84,7 @@ async def check_dashboard(url):
     return True
 
 
+@pytest.mark.slow
 async def test_metrics_are_clean_bounded_documented_and_all_that_dashboard_and_alerts_use(tmp_path):
     async with audited_fleet(tmp_path) as urls:
         with prometheus(tmp_path, urls) as monitor:

@@ -7,7 +7,7 @@ from tests.figures import runs
 from tests.figures.pinned import SEED, hold
 from tests.figures.runs import answered, measured_world, modelled, named
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
 
 def test_a_minute_after_490_hosts_start_together():

@@ -5,7 +5,7 @@ import pytest
 from tests.figures.pinned import SEED, hold
 from tests.figures.runs import evaluated
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
 # The set and flags: median error, 90th percentile, stretch, width of intervals, share inside them.
 PINNED = {

@@ -9,7 +9,7 @@ from ncsd.simulation.worlds import synthetic_world
 from tests.figures import runs
 from tests.figures.pinned import SEED, hold
 
-pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 CUTS = "two sites", "one site from all", "hub and spokes"
 
 

@@ -92,6 +92,7 @@ fleet_names = (
 ).filter(is_name)
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.lists(names | fleet_names, min_size=1, max_size=5, unique=True).map(tuple))
 @example(("a\u2028b", "\u2029", "é", "e\u0301", "a b", "a\xa0b", "\ufeff", "\u200b"))

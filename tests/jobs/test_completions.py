@@ -268,6 +268,7 @@ async def test_bad_requests_are_refused_at_once(fleet):
     assert [(await refusal(ask(name)))[0] for name in "45"] == [409, 429]
 
 
+@pytest.mark.slow
 async def test_one_call_starts_a_job_on_the_fleets_own_rtts():
     world = World(np.outer(range(3, 8), range(3, 8)).astype(float))
     async with live_fleet(5, world=world, node_options={"probe_interval_s": 0.03}) as fleet:

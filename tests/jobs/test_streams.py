@@ -189,6 +189,7 @@ async def test_streams_survive_a_restart_and_a_damaged_one_comes_back_as_it_was_
     assert len(list(damaged.parent.glob("*.damaged-*"))) == 1
 
 
+@pytest.mark.slow
 def test_one_damaged_bit_is_mended_from_the_copy_or_changes_nothing(tmp_path):
     files, tracker, rng = StreamFiles(tmp_path), Tracker(600, 2), np.random.default_rng(1)
     files.save("s", whole := packed("s", tracker))
@@ -250,6 +251,7 @@ async def test_a_stream_that_cannot_be_saved_works_and_says_so(tmp_path):
     assert [tracker.vectors for _, tracker in StreamFiles(tmp_path).load()] == [len(ROWS)]
 
 
+@pytest.mark.slow
 async def test_a_killed_node_comes_back_with_its_streams(tmp_path):
     address = f"127.0.0.1:{free_port()}"
     async with live_fleet() as fleet, Client(f"http://{address}") as node:

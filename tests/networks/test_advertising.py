@@ -40,6 +40,7 @@ async def test_a_host_that_is_renumbered_is_found_again(network):
     await mover.reports()
 
 
+@pytest.mark.slow
 async def test_an_address_of_the_other_family_is_advertised_when_it_comes(network, monkeypatch):
     monkeypatch.setattr("ncsd.node.fleet.whereabouts._INTERFACES_KEPT_S", 0)
     hub = await network.machine("46").server()

@@ -1,5 +1,7 @@
 """Cuts and loss that nftables makes, as real daemons see them."""
 
+import pytest
+
 from ncsd.client import Client
 from tests.fleets import eventually
 
@@ -11,6 +13,7 @@ async def problem(server, code):
     return status.problems[0].message
 
 
+@pytest.mark.slow
 async def test_spokes_that_reach_only_their_hub_are_one_problem_and_never_nearest(network):
     server = await network.machine().server(landmark_count=5, lease_s=3)
     sites = {name: [network.machine() for _ in range(3)] for name in ("hub", "east", "west")}
@@ -44,6 +47,7 @@ async def test_spokes_that_reach_only_their_hub_are_one_problem_and_never_neares
     await server.reports()
 
 
+@pytest.mark.slow
 async def test_a_site_that_reaches_only_the_server_gets_answers_for_its_own_pairs(network):
     server = await network.machine().server(landmark_count=3, lease_s=3)
     others = [await network.machine().node(f"host-{n}", **QUICK) for n in range(3)]
@@ -64,6 +68,7 @@ async def test_a_site_that_reaches_only_the_server_gets_answers_for_its_own_pair
     assert "2 hosts (island-0, island-1)" in await problem(server, "cut")
 
 
+@pytest.mark.slow
 async def test_a_link_that_drops_three_in_ten_is_named_with_its_loss(network):
     one, other, third = await network.fleet(3, probe_interval_s=0.02)
     one.filter("input", f"ip saddr {other.v4} meta l4proto udp numgen random mod 10 < 3 drop")

@@ -48,6 +48,7 @@ async def test_a_closed_port_is_reported_though_replies_get_in(network, wall, op
     await network.hub.until(lambda s: [(p.host, p.code) for p in s.problems] == [("walled", code)])
 
 
+@pytest.mark.slow
 async def test_behind_nat_all_is_well_only_with_the_mapped_address(network):
     (other,) = await network.fleet(1)
     hidden, outside = network.behind_nat("tcp", "udp")
@@ -68,6 +69,7 @@ async def test_a_port_that_closes_later_is_reported_until_it_opens(network):
     await node.reports()
 
 
+@pytest.mark.slow
 async def test_a_server_that_may_not_call_nodes_raises_no_alarm(network):
     nodes = await network.fleet(2)
     network.hub.filter("output", "th dport 7401 reject")
@@ -76,6 +78,7 @@ async def test_a_server_that_may_not_call_nodes_raises_no_alarm(network):
         assert (await nodes[0].until(lambda status: True)).problems == []
 
 
+@pytest.mark.slow
 async def test_what_a_node_cannot_send_is_reported(network):
     node, _ = await network.fleet(2)
     node.filter("output", "udp dport 7401 drop")
@@ -88,6 +91,7 @@ async def test_what_a_node_cannot_send_is_reported(network):
     await node.reports()
 
 
+@pytest.mark.slow
 async def test_a_token_that_only_the_server_shares_is_reported(network, tmp_path):
     """As when a rotation skips a step. With two families, only some probes are even refused."""
     ours = network.token_file.read_text()

@@ -2,10 +2,13 @@
 
 from functools import partial
 
+import pytest
+
 from ncsd.client import Client
 from tests.fleets import eventually
 
 
+@pytest.mark.slow
 async def test_they_leave_the_fleet_answer_for_each_other_and_come_back(network):
     nodes = await network.fleet(5)
     kept, lost = nodes[:3], nodes[3:]

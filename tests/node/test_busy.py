@@ -5,6 +5,7 @@ from collections import Counter
 from contextlib import asynccontextmanager
 
 import aiohttp
+import pytest
 from aiohttp import web
 from aiohttp.test_utils import RawTestServer
 
@@ -45,6 +46,7 @@ async def test_a_burst_through_a_distant_server_is_answered():
         assert Counter(reply.status for reply in replies) == {200: QUERIES}
 
 
+@pytest.mark.slow
 async def test_a_busy_node_says_so_and_its_heartbeats_go_on(caplog):
     seen, release = Counter(), asyncio.Event()
 

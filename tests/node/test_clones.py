@@ -19,6 +19,7 @@ async def has(client, problem):
     return problem in await problems(client)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("servers", [1, 2])
 async def test_a_clone_is_reported_and_kept_out_until_the_other_is_gone(tmp_path, servers):
     with RedisServer() as redis:
@@ -59,6 +60,7 @@ async def test_a_clone_is_reported_and_kept_out_until_the_other_is_gone(tmp_path
             await eventually(has_taken_over)
 
 
+@pytest.mark.slow
 async def test_a_host_that_is_kept_out_stops_sweeping_too(tmp_path):
     async with live_fleet(state_dir=tmp_path) as other:
         await register(other.url, "a")

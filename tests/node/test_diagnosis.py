@@ -4,6 +4,8 @@ import asyncio
 import shutil
 from contextlib import suppress
 
+import pytest
+
 from tests.certificates import self_signed
 from tests.fleets import eventually, free_port, live_fleet
 from tests.support import run_ncsd
@@ -33,6 +35,7 @@ async def tcp_only_relay(to_port):
     return await asyncio.start_server(relay, "127.0.0.1", free_port())
 
 
+@pytest.mark.slow
 async def test_udp_silent_while_http_works_is_explained_at_both_ends():
     port = free_port()
     async with live_fleet(lease_s=4) as fleet, await tcp_only_relay(port) as relay:
@@ -44,6 +47,7 @@ async def test_udp_silent_while_http_works_is_explained_at_both_ends():
         await explained(fleet.client, "udp-silent", "walled")
 
 
+@pytest.mark.slow
 async def test_an_advertised_address_that_nobody_reaches():
     async with live_fleet(2, lease_s=4) as fleet:
         address = f"127.0.0.1:{free_port()}"
@@ -55,6 +59,7 @@ async def test_an_advertised_address_that_nobody_reaches():
         assert (await fleet.ask("host-0").status()).problems == []
 
 
+@pytest.mark.slow
 async def test_a_wrong_token(tmp_path):
     (right := tmp_path / "right").write_text("right-token")
     (wrong := tmp_path / "wrong").write_text("wrong-token")
@@ -70,6 +75,7 @@ async def test_a_wrong_token(tmp_path):
         await fleet.filled(1)
 
 
+@pytest.mark.slow
 async def test_another_host_at_the_advertised_address():
     async with live_fleet(1, lease_s=4) as fleet:
         await fleet.add("second", advertise=fleet.nodes["host-0"].url.removeprefix("http://"))

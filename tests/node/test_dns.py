@@ -35,6 +35,7 @@ def answers(port, name, expected, kind="A"):
     return eventually(check, 60)
 
 
+@pytest.mark.slow
 async def test_a_node_of_a_large_fleet_answers_with_and_without_its_server():
     """Most hosts are not its references, and it is first asked about some in the outage."""
     count, port, webs = 36, free_port(), (2, 6, 15, 30)
@@ -69,6 +70,7 @@ async def test_a_node_of_a_large_fleet_answers_with_and_without_its_server():
             assert await values(port, f"host-{row}.host.ncsd") == [f"127.0.1.{row + 1}"]
 
 
+@pytest.mark.slow
 async def test_a_node_asks_its_server_for_names_that_it_has_never_held():
     """The hosts are of another epoch, so they are not among those that it keeps for an outage."""
     port = free_port()
@@ -90,6 +92,7 @@ async def test_a_node_asks_its_server_for_names_that_it_has_never_held():
         assert await values(port, "unasked.host.ncsd") == "SERVFAIL"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("leaves", "stays"), [(1, 2), (2, 1)], ids=["nearest", "runner-up"])
 async def test_an_outage_does_not_bring_back_a_host_that_just_left(monkeypatch, leaves, stays):
     monkeypatch.setattr("ncsd.node.dns._RECORDS_FRESH_S", 60)
@@ -123,6 +126,7 @@ async def web_server(row, port):
         await runner.cleanup()
 
 
+@pytest.mark.slow
 async def test_curl_follows_the_nearest_web_server_as_hosts_and_the_server_die(
     tmp_path, monkeypatch
 ):

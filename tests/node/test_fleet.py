@@ -35,6 +35,7 @@ async def median_error(fleet, rows, columns):
     return found.median_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 3, 31, 32, 33])
 async def test_in_a_small_fleet_every_answer_is_a_measurement(size):
     async with live_fleet(size) as fleet:
@@ -67,6 +68,7 @@ async def test_each_direction_has_its_own_measurement():
         await eventually(both_ways)
 
 
+@pytest.mark.slow
 async def test_new_hosts_join_well_after_half_of_the_landmarks_die():
     world = World(synthetic_world(60, seed=2).rtt_ms)
     options = {"crashes": True, "probe_interval_s": 0.2}
@@ -90,6 +92,7 @@ async def test_new_hosts_join_well_after_half_of_the_landmarks_die():
         await eventually(mended)
 
 
+@pytest.mark.slow
 async def test_a_pair_that_cannot_connect_is_unreachable_and_then_recovers():
     async with live_fleet(3) as fleet:
         await all_measured(fleet, list(fleet.nodes))
@@ -107,6 +110,7 @@ async def test_a_pair_that_cannot_connect_is_unreachable_and_then_recovers():
         await all_measured(fleet, list(fleet.nodes))
 
 
+@pytest.mark.slow
 async def test_a_departed_host_leaves_the_answers_the_records_and_the_metrics():
     async with live_fleet(3, lease_s=2) as fleet:
         await all_measured(fleet, list(fleet.nodes))
@@ -185,6 +189,7 @@ async def counted_after(fleet, probes, series):
     return float(page.split(f"\n{series} ")[1].split()[0])
 
 
+@pytest.mark.slow
 async def test_a_fleet_at_rest_stops_publishing_and_logs_nothing(caplog):
     series = "ncsd_server_publications_total"
     async with live_fleet(4, node_options={"probe_interval_s": 0.01}) as fleet:
@@ -194,6 +199,7 @@ async def test_a_fleet_at_rest_stops_publishing_and_logs_nothing(caplog):
     assert not caplog.records
 
 
+@pytest.mark.slow
 async def test_in_a_large_fleet_nodes_at_rest_draw_less_often(monkeypatch):
     series = 'ncsd_http_requests_total{code="200",route="/v1/fleet/2/draw"}'
     async with live_fleet(4, node_options={"probe_interval_s": 0.01}) as fleet:

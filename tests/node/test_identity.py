@@ -26,6 +26,7 @@ async def test_the_keys_holder_moves_and_answers_at_once_from_its_saved_position
         await eventually(has_moved)
 
 
+@pytest.mark.slow
 async def test_a_rebuilt_host_is_refused_unless_it_may_take_over():
     async with live_fleet(lease_s=4) as fleet:
         old = await fleet.add("a", crashes=True)
@@ -47,6 +48,7 @@ async def test_a_rebuilt_host_is_refused_unless_it_may_take_over():
         await eventually(has_taken_over)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["a full disk", "a disk that stays full", "a damaged key"])
 async def test_a_node_that_has_lost_its_key_waits_for_its_name(tmp_path, fault):
     async def codes():
@@ -131,6 +133,7 @@ def test_a_newer_format_is_refused_and_left_alone(tmp_path):
     assert [file.read_text() for file in tmp_path.iterdir()] == [text]
 
 
+@pytest.mark.slow
 async def test_a_full_disk_stops_no_answers_and_spoils_no_file(tmp_path):
     NodeState(tmp_path, "a").save(positions()[0])
     before = (tmp_path / "position.json").read_bytes()

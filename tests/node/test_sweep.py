@@ -49,6 +49,7 @@ def unlinked(fleet):
     return [(NAMES[a], NAMES[b]) for a, b in np.argwhere(np.triu(~(probed | probed.T), 1))]
 
 
+@pytest.mark.slow
 async def test_what_the_sweep_measures_serves_every_query_and_outlasts_the_server(tmp_path):
     async with sparse_fleet(state_dir=tmp_path / "server") as fleet:
         matrix, client = await learnt(fleet), fleet.client
@@ -104,6 +105,7 @@ async def test_what_the_sweep_measures_serves_every_query_and_outlasts_the_serve
         assert "predicted" in np.ravel((await fleet.client.matrix(NAMES)).source)
 
 
+@pytest.mark.slow
 async def test_a_restarted_node_keeps_its_pairs_unless_it_is_somewhere_else(tmp_path):
     async with sparse_fleet(hosts=HOSTS - 1) as fleet:
         name, rtt_ms = NAMES[-1], fleet.emulator.world.rtt_ms
@@ -149,6 +151,7 @@ async def test_a_restarted_node_keeps_its_pairs_unless_it_is_somewhere_else(tmp_
         assert (await restarted())["incarnation"] != first["incarnation"]
 
 
+@pytest.mark.slow
 async def test_a_pair_is_measured_on_demand():
     async with sparse_fleet(sweep=0.0) as fleet:
         client, rtt_ms = fleet.client, fleet.emulator.world.rtt_ms
@@ -182,6 +185,7 @@ async def test_a_pair_is_measured_on_demand():
         )
 
 
+@pytest.mark.slow
 async def test_a_queue_during_one_demand_is_not_the_pairs_rtt():
     async with sparse_fleet() as fleet:
         await learnt(fleet)
@@ -198,6 +202,7 @@ async def test_a_queue_during_one_demand_is_not_the_pairs_rtt():
         await eventually(is_usual, within_s=30)
 
 
+@pytest.mark.slow
 async def test_measuring_on_demand_is_limited_and_says_why_it_cannot():
     async with live_fleet(2, world=World(np.ones((2, 2))), lease_s=600) as fleet:
         closed = f"127.0.0.1:{free_port()}"
@@ -224,6 +229,7 @@ async def test_measuring_on_demand_is_limited_and_says_why_it_cannot():
         assert 200 - 2 * 64 <= len(refusals) < 200
 
 
+@pytest.mark.slow
 async def test_servers_share_the_pairs_through_redis():
     with RedisServer() as redis:
         async with sparse_fleet(store=redis.url) as fleet:

@@ -4,6 +4,7 @@ from contextlib import aclosing
 from ipaddress import ip_address
 
 import numpy as np
+import pytest
 
 from ncsd.dns.names import Subject
 from ncsd.dns.view import Asker
@@ -34,6 +35,7 @@ async def webs_for_the_first_host(fleet):
     return [int(record.name) for record in found]
 
 
+@pytest.mark.slow
 async def test_no_answer_leads_across_a_cut():
     fleet, rng = started(WORLD, 50, references=8, tags=True), np.random.default_rng(0)
     assert (await webs_for_the_first_host(fleet))[0] == 1

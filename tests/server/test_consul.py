@@ -73,6 +73,7 @@ async def test_a_blocking_query_waits_for_a_change(method, names):
         assert [node["Node"] for node in nodes] == ["b"]
 
 
+@pytest.mark.slow
 async def test_watchers_wake_at_most_every_five_seconds_and_share_one_listing():
     async with live_fleet() as fleet:
         await register(fleet.url, "a", 0)

@@ -126,6 +126,7 @@ async def test_the_panels_show_what_the_api_answers(browser):
             await expect(page.locator("#pair .answer")).to_be_hidden()
 
 
+@pytest.mark.slow
 async def test_the_share_of_pairs_measured_and_its_growth(browser):
     async with fleet_of(1) as fleet, visiting(browser, fleet.url) as page:
         tile, chart = page.locator("#tile-measured"), page.locator(".growth")
@@ -244,6 +245,7 @@ async def test_paging_and_search_reach_hosts_that_the_map_leaves_out(browser, mo
         await expect(page.locator("#hosts footer")).to_contain_text("No name or tag contains")
 
 
+@pytest.mark.slow
 async def test_the_keyboard_alone(browser):
     async with fleet_of(12) as fleet, visiting(browser, fleet.url) as page:
         await expect(rows(page, "hosts")).to_have_count(12)
@@ -325,6 +327,7 @@ async def test_behind_a_path_prefix(browser):
         await expect(rows(page, "nearest")).to_have_count(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "width"), [("light", 1400), ("dark", 340)])
 async def test_it_fits_and_passes_an_accessibility_audit(browser, scheme, width):
     long = "n" * 253

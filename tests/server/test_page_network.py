@@ -61,6 +61,7 @@ async def test_of_a_hundred_groups_the_troubled_come_first_and_too_many_are_refu
             await expect(heads).to_have_text(["all hosts"])
 
 
+@pytest.mark.slow
 async def test_a_silent_host_is_named_and_is_on_the_timeline(browser):
     async with live_fleet(lease_s=2) as fleet, visiting(browser, fleet.url) as page:
         await expect(page.locator("#timeline .message")).to_have_text("No events yet.")
@@ -72,6 +73,7 @@ async def test_a_silent_host_is_named_and_is_on_the_timeline(browser):
         await expect(page.locator("#timeline li")).to_have_count(0)
 
 
+@pytest.mark.slow
 async def test_a_cut_and_loss_show_everywhere_under_whole_names(browser, monkeypatch):
     # Leases of an hour outlast a busy machine, but the server must still look soon and often.
     monkeypatch.setattr(watcher, "_LOOKS_PER_LEASE", 10_000)

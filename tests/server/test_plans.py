@@ -66,6 +66,7 @@ def test_a_gain_must_exceed_the_doubt_and_a_cut_prefers_known_relays():
     assert prospects(cut, legs, measured, np.inf).tolist() == [1, 0, 5, 2, 3]
 
 
+@pytest.mark.slow
 async def test_a_live_fleet_finds_detours_and_places_replicas(monkeypatch):
     options = {"timing": Timing(timeout_s=1.5)}
     tags = [("role=hub",) * (name == "hub") for name in NAMES]

@@ -129,6 +129,7 @@ async def test_a_web_page_cannot_write_to_a_loopback_daemon():
             assert "Access-Control-Allow-Origin" not in reply.headers
 
 
+@pytest.mark.slow
 async def test_tokens_rotate_with_no_failed_probe_or_heartbeat(tmp_path, caplog):
     files = [tmp_path / name for name in ("server", "x", "y")]
     for file in files:

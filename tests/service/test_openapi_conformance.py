@@ -101,6 +101,7 @@ def fuzz_all(url, document):
 
 
 # The daemons draw random numbers on another thread, which hypothesis takes for its own.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Do not use the `random` module")
 @pytest.mark.parametrize("role", ["server", "node"])
 async def test_no_server_error_and_no_answer_outside_the_schema(role):

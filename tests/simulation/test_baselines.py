@@ -152,6 +152,7 @@ def test_a_title_is_no_formula_and_no_pairs_is_no_failure(tmp_path):
     assert "no pair was left to score" in (tmp_path / "a.svg").read_text()
 
 
+@pytest.mark.slow
 def test_a_comparison_prints_each_model_and_draws_them(tmp_path):
     write_table(file := tmp_path / "rtt.csv", fleet(50))
     plot = tmp_path / "errors.png"

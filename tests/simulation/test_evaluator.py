@@ -134,6 +134,7 @@ def test_the_command_says_what_is_wrong(tmp_path, options, code, message):
     assert message in run_ncsd("evaluate", "rtt.npz", *options, code=code, cwd=tmp_path).stderr
 
 
+@pytest.mark.slow
 def test_minutes_scores_all_pairs_as_answered_beside_two_baselines(tmp_path):
     rtt_ms = synthetic_world(50, seed=1).rtt_ms
     np.save(tmp_path / "series.npy", [3 * rtt_ms, *[rtt_ms] * 5])

@@ -50,6 +50,7 @@ def test_a_planted_matrix_is_recovered_at_any_scale_or_offset(solve, scale, offs
     assert np.array_equal(done.filled[seen], sample[seen])
 
 
+@pytest.mark.slow
 def test_the_papers_case_is_solved_and_sooner_by_sor():
     truth, sample = planted(1)
     graph = scattered([str(i) for i in range(50)], 1)

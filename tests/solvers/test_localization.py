@@ -108,6 +108,7 @@ def test_a_false_minimum_is_not_taken_for_noise():
     assert distances(found.positions, truth)[found.trusted].max() < 1e-9
 
 
+@pytest.mark.slow
 def test_the_default_goes_by_size_and_noise():
     assert locate(*field(20, 5, 0.5)[0]).method == "sdp"
     assert locate(*field(20, 5, 0.5, 0.01)[0]).method == "rho-sdp"
@@ -130,6 +131,7 @@ def test_units_origin_and_repeats_do_not_matter():
     assert moved.trusted.tolist() == plain.trusted.tolist()
 
 
+@pytest.mark.slow
 def test_an_offset_and_a_few_wild_ranges_are_seen_through():
     (pairs, ranges, known), truth = field(30, 6, 0.55, 0.005)
     ranges[::40] *= 1.6

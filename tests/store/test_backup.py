@@ -18,6 +18,7 @@ from tests.store.sharing import holds, store_problem
 from tests.support import ROOT, run_ncsd
 
 
+@pytest.mark.slow
 async def test_a_backup_of_a_busy_server_restores_every_host_that_it_had(tmp_path):
     url, acknowledged = f"http://127.0.0.1:{(port := free_port())}", []
     (restored := tmp_path / "restored").mkdir()

@@ -110,6 +110,7 @@ async def test_no_acknowledged_registration_is_lost_to_kill_9(store):
         assert {host.name for host in await fleet.client.hosts()} >= set(acknowledged)
 
 
+@pytest.mark.slow
 async def test_no_stored_change_loses_its_event_to_kill_9(store):
     url = f"http://127.0.0.1:{(port := free_port())}"
     flags = "--listen", f"127.0.0.1:{port}", "--lease", 6, "--target-network", "127.0.0.0/8"

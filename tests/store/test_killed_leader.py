@@ -3,10 +3,13 @@
 import asyncio
 import signal
 
+import pytest
+
 from tests.fleets import eventually, free_port, http, live_fleet, ncsd_process
 from tests.store.sharing import holds, leaders
 
 
+@pytest.mark.slow
 async def test_nodes_answer_throughout_and_the_other_server_takes_over(redis_server):
     url = f"http://127.0.0.1:{(port := free_port())}"
     flags = "--listen", f"127.0.0.1:{port}", "--store", redis_server.url, "--lease", 4

@@ -42,6 +42,7 @@ async def test_two_servers_share_one_fleet_and_one_leads(redis_server):
         await eventually(lambda: leaders(second))
 
 
+@pytest.mark.slow
 async def test_the_next_leader_tells_what_happened_while_none_led(redis_server):
     redis_server.client.set("ncsd:leader", "a server that has died")
     async with live_fleet(store=redis_server.url, lease_s=1) as fleet:
@@ -127,6 +128,7 @@ async def test_a_store_never_swallows_a_cancellation(redis_server):
     await store.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stopped", ["server", "redis"])
 async def test_sigterm_ends_a_server_after_a_pause(redis_server, stopped):
     listen = f"127.0.0.1:{free_port()}"

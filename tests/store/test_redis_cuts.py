@@ -56,6 +56,7 @@ async def outlasts_its_lease(fleet, name):
     assert b"expired_leases_total 0" in (await http("GET", f"{fleet.url}/metrics")).body
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "behind"), [("stall", "two URLs"), ("reset", "a balancer")])
 async def test_a_node_moves_from_a_server_that_is_cut_off(redis_server, monkeypatch, fault, behind):
     monkeypatch.setattr("ncsd.node.daemon.random.sample", lambda urls, _: list(urls))

@@ -127,6 +127,7 @@ async def test_any_order_of_steps_ends_in_agreement(redis_server, seed):
             await server.store.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 async def test_real_daemons_end_in_agreement(redis_server, tmp_path, seed):
     rng, alive = random.Random(seed), {}

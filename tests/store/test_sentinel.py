@@ -57,6 +57,7 @@ async def group():
         yield SimpleNamespace(primary=primary, replica=replica, watch=watch)
 
 
+@pytest.mark.slow
 async def test_the_fleet_outlives_its_primary_and_a_sentinel(group):
     sentinels = await group.watch(3, quorum=2)
     await eventually(lambda: all(len(s.client.sentinel_sentinels("fleet")) == 2 for s in sentinels))

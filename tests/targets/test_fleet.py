@@ -33,6 +33,7 @@ async def kinds(client):
     return [e.kind for e in (await client.events()).events if not e.kind.startswith("host-")]
 
 
+@pytest.mark.slow
 async def test_a_target_is_in_every_answer_and_never_serves_the_fleet(monkeypatch):
     monkeypatch.setattr(tracked, "SILENT_LOSSES", 3)
     for limit in "MAX_HOSTS", "MAX_PAGE":
@@ -106,6 +107,7 @@ async def told(client, *expected):
     return True
 
 
+@pytest.mark.slow
 async def test_asking_cannot_flood_an_address_however_many_names_it_has(tmp_path, monkeypatch):
     monkeypatch.setattr(duties, "LEAST_GAP_S", 0.1)  # only hastens each prober's second probe
     for name in "fleet", "read":
@@ -149,6 +151,7 @@ async def test_asking_cannot_flood_an_address_however_many_names_it_has(tmp_path
                 await reader.nearest("db-0", max_age_s=0)
 
 
+@pytest.mark.slow
 async def test_a_name_is_followed_only_within_the_networks(monkeypatch):
     zone, real = {"db.test": "127.0.0.1"}, socket.getaddrinfo
 
@@ -193,6 +196,7 @@ async def test_a_name_is_followed_only_within_the_networks(monkeypatch):
             assert outside.times == []
 
 
+@pytest.mark.slow
 async def test_dns_gives_the_address_of_a_target_that_still_answers(monkeypatch):
     real, port = socket.getaddrinfo, free_port()
 

@@ -28,6 +28,7 @@ async def told(client, *expected):
     return await eventually(check)
 
 
+@pytest.mark.slow
 async def test_hosts_that_come_and_go_together_are_one_event_and_it_outlives_the_server(tmp_path):
     async with live_fleet(lease_s=2, state_dir=tmp_path) as fleet:
         for name in "abcd":

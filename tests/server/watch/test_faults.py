@@ -24,6 +24,7 @@ def kinds(fleet):
     return [event.kind for event in events(fleet)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pairs", "words"),
     [
@@ -55,12 +56,14 @@ def test_a_cut_is_one_event_and_its_pairs_are_suspect_until_it_heals(pairs, word
     assert all(words in event.message or swapped in event.message for event in events(fleet))
 
 
+@pytest.mark.slow
 def test_spokes_that_never_met_are_suspect_without_tags():
     fleet = started(cut(WORLD, A_TO_B), 70, references=8)
     assert np.array_equal(flagged(fleet), A_TO_B)
     assert kinds(fleet) == ["cut-began"]
 
 
+@pytest.mark.slow
 def test_a_site_that_reaches_only_itself_measures_its_own_pairs():
     island = np.arange(HOSTS) >= 28
     fleet = started(cut(WORLD, between(island, ~island)), 0, references=8)
@@ -75,6 +78,7 @@ def test_a_site_that_reaches_only_itself_measures_its_own_pairs():
     assert np.array_equal(flagged(fleet), between(island, ~island))
 
 
+@pytest.mark.slow
 def test_neither_a_dead_host_nor_one_that_cannot_be_probed_is_a_cut():
     deaf = np.zeros((HOSTS, HOSTS), bool)
     deaf[:, 7] = True
@@ -87,6 +91,7 @@ def test_neither_a_dead_host_nor_one_that_cannot_be_probed_is_a_cut():
     assert kinds(fleet) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tags", [False, True])
 def test_loss_begins_and_ends_once(tags):
     fleet = at_rest(tags=tags)
@@ -101,6 +106,7 @@ def test_loss_begins_and_ends_once(tags):
     assert began.host_count >= (20 if tags else 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pairs", [A_TO_B, between(np.arange(HOSTS) == 5, np.arange(HOSTS) != 5)])
 def test_a_shift_and_its_return_are_one_event_each(pairs):
     fleet = at_rest()

@@ -74,6 +74,7 @@ async def test_groups_are_limited():
         assert (len(sources), "(other)" in sources) == (MAX_METRIC_GROUPS + 1, True)
 
 
+@pytest.mark.slow
 async def test_loss_is_current_everywhere_and_a_node_repeats_what_is_suspect():
     side = np.arange(4) // 2
     world = World(np.full((4, 4), 10.0), [(f"side={s}",) for s in side], jitter=0.02)
